@@ -1,0 +1,5 @@
+import sys
+
+from sejax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,119 @@
+"""Means and paired comparisons, with bootstrap intervals that respect instances and seeds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sejax.sweep import Runs
+from sejax.sweep.errors import unknown
+from sejax.sweep.panels import Clock
+
+_RESAMPLES = 1000
+_DRAWS_AT_ONCE = 2**17  # keeps the working arrays in cache, and memory flat
+
+
+class Estimate(NamedTuple):
+    """A value with its bootstrap interval. The ends are NaN if there is a single run."""
+
+    value: Any
+    low: Any
+    high: Any
+
+
+class Comparison(NamedTuple):
+    """One learner against another, over the instances and seeds that both have finished."""
+
+    ratio: Estimate  # of the first learner's mean time to solve to the second's
+    faster: int  # runs that the first solved sooner
+    slower: int
+    tied: int
+    undecided: int  # runs whose order censoring hides
+    censored: tuple[int, int]  # each learner's runs that never solved
+
+
+def bootstrap_mean(
+    values: ArrayLike,  # [instance, seed, ...], NaN where there is no run
+    *,
+    confidence: float = 0.95,
+    resamples: int = _RESAMPLES,
+    seed: int = 0,
+) -> Estimate:
+    """The mean over runs. The interval resamples instances, and then the seeds within each."""
+    return _estimate(*_resampled_means(values, resamples, seed), confidence)
+
+
+def time_to_solve(runs: Runs, clock: Clock = "episodes") -> tuple[np.ndarray, np.ndarray]:
+    """Each run's time to solve, and whether it is censored: both [instance, seed].
+
+    A run that never solved counts as the time that it played, which is a lower bound.
+    """
+    if clock not in ("episodes", "samples"):
+        raise unknown("clock", clock, ("episodes", "samples"))
+    solved = runs.solved_episode if clock == "episodes" else runs.solved_samples
+    played = runs.final_episode if clock == "episodes" else runs.final_samples
+    censored = runs.finished & np.isnan(solved)
+    return np.where(censored, played, solved), censored
+
+
+def compare(
+    first: Runs,
+    second: Runs,
+    clock: Clock = "episodes",
+    *,
+    confidence: float = 0.95,
+    resamples: int = _RESAMPLES,
+    seed: int = 0,
+) -> Comparison:
+    """Compare two learners' times to solve, pairing the runs with the same instance and seed."""
+    shared = tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
+    paired = first.finished[shared] & second.finished[shared]
+    a, a_censored = (array[shared] for array in time_to_solve(first, clock))
+    b, b_censored = (array[shared] for array in time_to_solve(second, clock))
+    mean, resampled = _resampled_means(np.stack([a, b], axis=-1), resamples, seed)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a run can fail before it is evaluated
+        ratio = _estimate(mean[0] / mean[1], resampled[:, 0] / resampled[:, 1], confidence)
+
+    a_solved, b_solved = paired & ~a_censored, paired & ~b_censored
+    faster = int(np.sum(a_solved & np.where(b_censored, a <= b, a < b)))
+    slower = int(np.sum(b_solved & np.where(a_censored, b <= a, b < a)))
+    tied = int(np.sum(a_solved & b_solved & (a == b)))
+    censored = int(np.sum(paired & a_censored)), int(np.sum(paired & b_censored))
+    undecided = int(paired.sum()) - faster - slower - tied
+    return Comparison(ratio, faster, slower, tied, undecided, censored)
+
+
+def _resampled_means(values: ArrayLike, resamples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean [...], and the mean of each resample [resample, ...]."""
+    values = np.asarray(values, float)
+    if values.ndim < 2:
+        raise ValueError(f"values must have the axes [instance, seed, ...], not {values.shape}.")
+    shape = values.shape[2:]
+    present = ~np.isnan(values).any(axis=tuple(range(2, values.ndim)))
+    runs = values[present].reshape(present.sum(), int(np.prod(shape)))  # grouped by instance
+    mean = runs.mean(0).reshape(shape) if len(runs) else np.full(shape, np.nan)
+    if len(runs) < 2:
+        return mean, np.full((resamples, *shape), np.nan)
+
+    seeds = present.sum(1)[present.any(1)]  # [instance]
+    first_run = np.cumsum(seeds) - seeds
+    generator = np.random.default_rng(seed)
+    means = []
+    step = max(1, _DRAWS_AT_ONCE // len(runs))
+    for count in np.diff([*range(0, resamples, step), resamples]):
+        drawn = generator.integers(len(seeds), size=(count, len(seeds)))
+        row_start = np.arange(count)[:, None] * len(runs)
+        chosen = (row_start + first_run[drawn]).ravel()
+        if len(runs) > len(seeds):
+            sizes = seeds[drawn].ravel()
+            chosen = chosen.repeat(sizes) + generator.integers(sizes.repeat(sizes))
+        weights = np.bincount(chosen, minlength=count * len(runs)).reshape(count, len(runs))
+        means.append(weights.astype(float) @ runs / weights.sum(1, keepdims=True))
+    return mean, np.concatenate(means).reshape(resamples, *shape)
+
+
+def _estimate(value: np.ndarray, resampled: np.ndarray, confidence: float) -> Estimate:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+    return Estimate(value[()], low, high)

@@ -1,0 +1,154 @@
+"""Games and learners as users write them: `name:setting=value,...`, or a TOML table."""
+
+import ast
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from sejax.sweep.errors import InputError
+
+MAX_PAIRS = 10_000
+OPENSPIEL = "openspiel:"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One game or learner of a sweep, before its name has been looked up."""
+
+    label: str  # its name in the results; empty for an object that is yet to be named
+    source: Any  # a name, the Path of a game file, or the user's own object
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def normalise(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+def parse_entries(given: Any, folder: Path = Path()) -> tuple[Entry, ...]:
+    """Expand one item, a list of items or a `{label: item}` mapping. Paths start at `folder`."""
+    if isinstance(given, Mapping) and not _is_table(given):
+        return tuple(_labelled(str(label), item, folder) for label, item in given.items())
+    entries: list[Entry] = []
+    # An exact type test, because a user's object may be a named tuple.
+    for item in given if type(given) in (list, tuple) else [given]:
+        entries += _expand(item, folder)
+        _check_size(len(entries))
+    return tuple(entries)
+
+
+def format_label(name: str, settings: Mapping[str, Any]) -> str:
+    """The text that `parse_entries` reads as this name and these settings."""
+    values = ",".join(f"{key}={_format_value(value)}" for key, value in settings.items())
+    return f"{name}:{values}" if values else name
+
+
+def _is_table(item: Mapping[str, Any]) -> bool:
+    return any(normalise(str(key)) == "name" for key in item)
+
+
+def _labelled(label: str, item: Any, folder: Path) -> Entry:
+    entry, *others = _expand(item, folder)
+    if others:
+        raise InputError(f"The label {label!r} names a whole grid. Give each point its own label.")
+    return Entry(label, entry.source, entry.settings)
+
+
+def _expand(item: Any, folder: Path) -> list[Entry]:
+    if isinstance(item, Mapping):
+        settings = {normalise(key): value for key, value in item.items()}
+        name = settings.pop("name", None)
+        if not isinstance(name, str):
+            raise InputError(f'The table {dict(item)} needs a name, as in name = "decoy".')
+        return _grid(name.strip(), settings) if settings else _expand(name, folder)
+    if not isinstance(item, str | Path):
+        return [Entry("", item)]
+
+    text = str(item).strip()
+    if text.lower().startswith(OPENSPIEL):
+        return [Entry(text, OPENSPIEL + text[len(OPENSPIEL) :].strip())]
+    if isinstance(item, Path) or text.lower().endswith(".npz"):
+        return [Entry(text, folder / Path(text).expanduser())]
+    name, _, tail = (part.strip() for part in text.partition(":"))
+    if name.endswith(".py"):
+        example = f"{Path(name).stem}.{tail or 'Name'}"
+        raise InputError(f"Name your own code as it is imported: {example}, not {text}.")
+    settings = _parse_settings(tail, text)
+    if any(map(_is_grid, settings.values())):
+        return _grid(name, settings)
+    return [Entry(text, name, settings)]
+
+
+def _grid(name: str, settings: dict[str, Any]) -> list[Entry]:
+    axes = {key: value if _is_grid(value) else [value] for key, value in settings.items()}
+    for key, values in axes.items():
+        if not values:
+            raise InputError(f"{name}: {key} is an empty list. Give it at least one value.")
+    _check_size(math.prod(map(len, axes.values())))
+    points = (dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values()))
+    return [Entry(format_label(name, point), name, point) for point in points]
+
+
+def _is_grid(value: Any) -> bool:
+    """Whether this lists alternatives. A list of lists is one value, a matrix."""
+    return isinstance(value, list) and not (value and _is_grid(value[0]))
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_PAIRS:
+        raise InputError(
+            f"The grid has at least {size:,} points, and the limit is {MAX_PAIRS:,}. "
+            "Split it into several sweeps."
+        )
+
+
+def _parse_settings(tail: str, whole: str) -> dict[str, Any]:
+    if tail.count("[") != tail.count("]"):
+        raise InputError(f"The brackets in {whole!r} do not match.")
+    settings = {}
+    for assignment in _split(tail):
+        key, _, value = assignment.partition("=")
+        if not key.strip() or not value.strip():
+            raise InputError(
+                f"Cannot read {assignment!r} in {whole!r}. Write NAME:setting=value,setting=value, "
+                "with a grid of values in brackets: setting=[1,2]."
+            )
+        if normalise(key) in settings:
+            raise InputError(f"{whole!r} sets {key.strip()} twice. Keep one.")
+        settings[normalise(key)] = _parse_value(value.strip())
+    return settings
+
+
+def _split(text: str) -> Iterator[str]:
+    """The pieces between the commas that stand outside brackets."""
+    depth = start = 0
+    for mark in re.finditer(r"[][,]|\Z", text):
+        depth += {"[": 1, "]": -1}.get(mark[0], 0)
+        if depth == 0 and mark[0] in (",", ""):
+            if piece := text[start : mark.start()].strip():
+                yield piece
+            start = mark.end()
+
+
+def _parse_value(text: str) -> Any:
+    if text.startswith("[") and text.endswith("]"):
+        return [_parse_value(piece) for piece in _split(text[1:-1])]
+    words = {"true": True, "false": False, "none": None, "null": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    for parse in (int, float, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError):
+            continue
+    return text
+
+
+def _format_value(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return json.dumps(value, separators=(",", ":"), default=str)

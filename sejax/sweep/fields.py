@@ -1,0 +1,82 @@
+"""Checking what users type against the annotated parameters that receive it."""
+
+import contextlib
+import inspect
+import math
+import numbers
+import types
+import typing
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from sejax.sweep.entries import normalise
+from sejax.sweep.errors import InputError, unknown
+
+_NOUNS = {
+    int: "a whole number",
+    float: "a finite number",
+    bool: "true or false",
+    str: "text",
+    types.NoneType: "none",
+}
+
+
+def parameters(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The parameters of a function or class, with their annotations evaluated where possible."""
+    try:
+        signature = inspect.signature(function, eval_str=True)
+    except NameError:  # an annotation that only type checkers can see
+        signature = inspect.signature(function)
+    return dict(signature.parameters)
+
+
+def check_fields(
+    given: Mapping[str, Any], accepted: Iterable[inspect.Parameter], kind: str
+) -> dict[str, Any]:
+    """Match `given` to the parameters, ignoring case, and convert each value to its type."""
+    known = {normalise(parameter.name): parameter for parameter in accepted}
+    open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
+    checked = {}
+    for key, value in given.items():
+        parameter = known.get(normalise(key))
+        if parameter is None and not open_ended:
+            raise unknown(kind, key, known)
+        if parameter is None:
+            checked[key] = value
+        elif parameter.name in checked:
+            raise InputError(f"{parameter.name} is set twice. Keep one.")
+        else:
+            checked[parameter.name] = _convert(value, parameter)
+    return checked
+
+
+def _convert(value: Any, parameter: inspect.Parameter) -> Any:
+    annotation = parameter.annotation
+    if annotation is parameter.empty and parameter.default is not None:
+        annotation = type(parameter.default)
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    options = typing.get_args(annotation) if is_union else (annotation,)
+
+    for option in options:
+        if typing.get_origin(option) is typing.Literal:
+            for choice in typing.get_args(option):
+                if normalise(str(value)) == normalise(str(choice)):
+                    return choice
+            if not is_union:
+                raise unknown(parameter.name, str(value), map(str, typing.get_args(option)))
+        elif option in _NOUNS:
+            with contextlib.suppress(TypeError, OverflowError):
+                return _as(option, value)
+    if all(option in _NOUNS for option in options):
+        wanted = " or ".join(_NOUNS[option] for option in options if option is not types.NoneType)
+        raise InputError(f"{parameter.name} must be {wanted}, not {value!r}.")
+    return value  # a richer type, which its receiver checks
+
+
+def _as(kind: type, value: Any) -> Any:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if math.isfinite(value) and (kind is float or (kind is int and value % 1 == 0)):
+            return kind(value)
+    elif kind is not int and isinstance(value, kind):
+        return value.strip() if isinstance(value, str) else value
+    raise TypeError

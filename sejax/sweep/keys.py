@@ -1,0 +1,22 @@
+"""The random keys of a sweep, as raw Threefry key data. They are part of the stored format.
+
+A hash on the host depends on nothing but its arguments, and adds nothing to the compilation.
+"""
+
+import hashlib
+
+import numpy as np
+
+KEY_IMPL = "threefry2x32"
+
+
+def instance_key_data(base_seed: int, instance: int) -> np.ndarray:  # [2] uint32
+    return _hash(f"game/{base_seed}/{instance}")
+
+
+def run_key_data(base_seed: int, instance: int, seed: int) -> np.ndarray:  # [2] uint32
+    return _hash(f"run/{base_seed}/{instance}/{seed}")
+
+
+def _hash(text: str) -> np.ndarray:
+    return np.frombuffer(hashlib.blake2b(text.encode(), digest_size=8).digest(), "<u4")

@@ -1,0 +1,66 @@
+"""The panels of a sweep file: which curves to draw together. `sejax.report` draws them."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from sejax.sweep.entries import Entry, normalise, parse_entries
+from sejax.sweep.errors import InputError, unknown
+from sejax.sweep.fields import check_fields, parameters
+
+Clock = Literal["episodes", "samples"]
+Measure = Literal["nash_conv", "lower", "upper", "target_share"]
+Band = Literal["deviation", "interval", "none"]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The keys of a `[[panels]]` table."""
+
+    games: Any = None  # by default all
+    learners: Any = None  # by default all
+    also: Any = ()  # further [game, learner] pairs
+    title: str = ""
+    x: Clock = "episodes"
+    y: Measure = "nash_conv"
+    band: Band = "deviation"
+    log_x: bool = False
+    x_max: float | None = None
+
+
+def parse_panel(table: Any, games: Sequence[Entry], learners: Sequence[Entry]) -> dict[str, Any]:
+    """The keyword arguments of `sejax.report.plot_curves` that draw this table."""
+    if not isinstance(table, dict):
+        raise InputError("Write each panel as a [[panels]] table.")
+    options = check_fields(table, parameters(Panel).values(), "panel key")
+    if options.get("x_max", 1) <= 0:
+        raise InputError(f"A panel's x_max must be positive, not {options['x_max']}.")
+    also = options.pop("also", [])
+    if not isinstance(also, list) or any(type(pair) is not list or len(pair) != 2 for pair in also):
+        raise InputError('Write a panel\'s further curves as also = [["GAME", "LEARNER"]].')
+    pairs: list[tuple[str, str]] = []
+    for game, learner in [(options.pop("games", None), options.pop("learners", None)), *also]:
+        pairs += itertools.product(
+            _select(game, games, "game"), _select(learner, learners, "learner")
+        )
+    return {"pairs": pairs, **options}
+
+
+def _select(given: Any, entries: Sequence[Entry], kind: str) -> list[str]:
+    """The labels of the entries that have a given name and all the settings given with it."""
+    if given is None:
+        return [entry.label for entry in entries]
+    labels = []
+    for wanted in parse_entries(given):
+        matches = [entry.label for entry in entries if _matches(entry, wanted)]
+        if not matches:
+            raise unknown(f"{kind} in a panel:", wanted.label, (entry.label for entry in entries))
+        labels += matches
+    return labels
+
+
+def _matches(entry: Entry, wanted: Entry) -> bool:
+    same_name = normalise(str(entry.source)) == normalise(str(wanted.source))
+    same_settings = all(entry.settings.get(key) == value for key, value in wanted.settings.items())
+    return entry.label == wanted.label or (same_name and same_settings)

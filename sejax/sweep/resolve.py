@@ -1,0 +1,246 @@
+"""Looking up a sweep's games and learners, and checking them before anything large is made."""
+
+import contextlib
+import dataclasses
+import functools
+import importlib
+import inspect
+import os
+import platform
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import jax
+import jaxlib
+import numpy as np
+
+import sejax
+from sejax import games, learners, training
+from sejax.sweep import compute, keys
+from sejax.sweep.entries import OPENSPIEL, Entry, format_label, normalise
+from sejax.sweep.errors import InputError, unknown
+from sejax.sweep.fields import check_fields, parameters
+from sejax.sweep.fingerprint import digest, recordable
+from sejax.sweep.plan import Pair, format_bytes
+from sejax.sweep.spec import Spec
+
+
+@dataclasses.dataclass(frozen=True)
+class _Learner:
+    label: str
+    learner: Any
+    chosen: frozenset[str]  # the settings that the user gave, which no default replaces
+
+
+class _Game:
+    """A family with its settings, or one fixed game."""
+
+    def __init__(self, entry: Entry, folders: Sequence[Path]) -> None:
+        source, name, settings = entry.source, "fixed", {}
+        if isinstance(source, Path):
+            source = sejax.load_game(source)
+        elif isinstance(source, str) and source.startswith(OPENSPIEL):
+            source = games.from_openspiel(source.removeprefix(OPENSPIEL))
+        elif isinstance(source, str):
+            source = _look_up(source, games.FAMILIES, "game", folders)
+
+        if isinstance(source, sejax.Game):
+            if entry.settings:
+                raise InputError("A fixed game takes no settings.")
+            self.label, content = entry.label or "game", digest(source)
+        elif callable(source):
+            source = functools.partial(source, **_check_settings(source, entry.settings, skip=1))
+            name, content = _name_of(source.func, games.FAMILIES), digest(source.func)
+            self.label = entry.label or format_label(name, _record(source.keywords))
+            settings = _defaults(source.func) | source.keywords
+            content = digest([content, source.args])
+        else:
+            raise InputError(f"{source!r} is not a Game, nor a function from a key to one.")
+
+        self.source = source
+        self.shape = jax.eval_shape(compute.instantiate, *self._first_instance())
+        if not isinstance(self.shape, sejax.Game):
+            raise InputError(f"The family returns a {type(self.shape).__name__}, not a Game.")
+        x64 = bool(jax.config.values["jax_enable_x64"])
+        self.definition = {
+            "name": name,
+            "settings": _record(settings),
+            "digest": content,
+            "x64": x64,
+        }
+        self.pickled = cloudpickle.dumps((source, x64))
+
+    @functools.cached_property
+    def example(self) -> Any:
+        """An instance with its arrays, once the game is known to fit in memory."""
+        if isinstance(self.source, sejax.Game):
+            return self.source
+        return jax.jit(compute.instantiate)(*self._first_instance())
+
+    def _first_instance(self) -> tuple[Any, np.ndarray]:
+        return compute.as_argument(self.source), keys.instance_key_data(0, 0)
+
+
+def resolve(spec: Spec, budget: int) -> tuple[list[Pair], dict[str, str]]:
+    """Every pair of the sweep, and the versions of the packages that run them."""
+    folders = [*([spec.file.parent] if spec.file else []), Path()]
+    # Learners come first, as a slip in one should not wait for the import of a large game.
+    found_learners = []
+    for entry in spec.learners:
+        with _blaming("Learner", entry):
+            found_learners.append(_find_learner(entry, folders))
+    pairs: dict[tuple[str, str], Pair] = {}
+    for entry in spec.games:
+        with _blaming("Game", entry):
+            game = _Game(entry, folders)
+        for learner in found_learners:
+            pair = _make_pair(game, learner, spec, budget)
+            if pairs.setdefault((game.label, learner.label), pair).id != pair.id:
+                raise InputError(
+                    f"Two different pairs would both be called {pair}. "
+                    "Label them with a mapping, as in games={'small': ..., 'large': ...}."
+                )
+    versions = {module.__name__: module.__version__ for module in (sejax, jax, jaxlib, np)}
+    return list(pairs.values()), versions | {"python": platform.python_version()}
+
+
+def _find_learner(entry: Entry, folders: Sequence[Path]) -> _Learner:
+    source = entry.source
+    if isinstance(source, str):
+        source = _look_up(source, learners.LEARNERS, "learner", folders)
+    if isinstance(source, type) and issubclass(source, sejax.Learner):
+        settings = _check_settings(source, entry.settings, skip=0)
+        learner, chosen = source(**settings), frozenset(settings)
+    elif isinstance(source, sejax.Learner) and not entry.settings:
+        learner, chosen = source, frozenset(_settings_of(source))
+    else:
+        raise InputError(f"{source!r} is not a subclass of sejax.Learner, nor an instance of one.")
+    defaults = _record(_defaults(type(learner)))
+    changed = {k: v for k, v in _record(_settings_of(learner)).items() if v != defaults.get(k, ...)}
+    label = entry.label or format_label(_name_of(type(learner), learners.LEARNERS), changed)
+    return _Learner(label, learner, chosen)
+
+
+def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
+    name, learner = f"{found.label} on {game.label}", found.learner
+    if spec.episodes * game.shape.horizon > (limit := np.iinfo(np.int32).max):
+        raise InputError(
+            f"{game.label} allows at most {limit // game.shape.horizon:,} episodes, "
+            "because samples are counted in 32 bits."
+        )
+    try:
+        run_bytes = int(training.run_bytes(learner, game.shape, spec.protocol.evaluations))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if run_bytes > budget:
+        raise InputError(
+            f"One run of {name} needs {format_bytes(run_bytes)}, and the memory budget is "
+            f"{format_bytes(budget)}. Choose a smaller game, or raise --memory or --eval-every."
+        )
+
+    practical = learner.practical_settings(game.example)
+    practical = {key: float(value) for key, value in practical.items() if key not in found.chosen}
+    learner = dataclasses.replace(learner, **practical)
+    caveat = learner.caveat(game.example, spec.episodes)
+    definition = {
+        "name": _name_of(type(learner), learners.LEARNERS),
+        "settings": _record(_settings_of(learner)),
+        "digest": digest(type(learner)),
+    }
+    record = {
+        "id": digest([game.definition, definition]),
+        "game": game.label,
+        "learner": found.label,
+        "game_definition": game.definition,
+        "learner_definition": definition,
+        "caveat": caveat and f"{name}: {caveat}",
+    }
+    notes = tuple(
+        f"{name}: using {key}={value:.4g}, the practical default for this game."
+        for key, value in practical.items()
+    )
+    program = f"{digest(game.definition)} {hash(jax.tree.structure(learner))} {definition['name']}"
+    static = digest([v for v in _settings_of(learner).values() if not isinstance(v, float)])
+    return Pair(
+        record, game.pickled, cloudpickle.dumps(learner), program + static, run_bytes, notes
+    )
+
+
+@contextlib.contextmanager
+def _blaming(kind: str, entry: Entry) -> Iterator[None]:
+    """Report what a family, an importer or a constructor refuses as bad input."""
+    try:
+        yield
+    except (ValueError, ImportError, OSError) as error:
+        named = not entry.label or repr(entry.label) in str(error)
+        raise InputError(str(error) if named else f"{kind} {entry.label!r}: {error}") from None
+
+
+def _look_up(name: str, built_in: Mapping[str, Any], kind: str, folders: Sequence[Path]) -> Any:
+    """One of ours by its name, or the user's own by `module.Name`."""
+    module_name, _, attribute = name.rpartition(".")
+    if not all(part.isidentifier() for part in name.split(".")) or not module_name:
+        if normalise(name) not in built_in:
+            raise unknown(kind, name, built_in)
+        return built_in[normalise(name)]
+
+    search = [os.path.abspath(folder) for folder in folders]
+    sys.path[:0] = search
+    try:
+        module = importlib.import_module(module_name)
+    except SyntaxError as error:
+        raise InputError(f"Cannot import {module_name}: {error}.") from None
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{error}. A dotted name is imported from this folder or the sweep file's"
+            + (", and a game file must end in .npz." if kind == "game" else ".")
+        ) from None
+    finally:
+        del sys.path[: len(search)]
+    if not hasattr(module, attribute):
+        raise unknown(f"name in {module_name}:", attribute, (n for n in dir(module) if n[0] != "_"))
+    _ship_local_modules(search)
+    return getattr(module, attribute)
+
+
+def _ship_local_modules(folders: Sequence[str]) -> None:
+    """Send modules from the user's folders by value, as the workers cannot import them."""
+    for name, module in list(sys.modules.items()):
+        path = str(getattr(module, "__file__", None))
+        homes = (os.path.join(folder, name.partition(".")[0]) for folder in folders)
+        is_local = any(path == f"{home}.py" or path.startswith(home + os.sep) for home in homes)
+        if is_local and name.partition(".")[0] != "sejax":
+            cloudpickle.register_pickle_by_value(module)
+
+
+def _check_settings(
+    function: Callable[..., Any], given: Mapping[str, Any], skip: int
+) -> dict[str, Any]:
+    accepted = list(parameters(function).values())[skip:]
+    settings = check_fields(given, accepted, "setting")
+    for parameter in accepted:
+        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        if parameter.default is parameter.empty and not variadic and parameter.name not in settings:
+            raise InputError(f"The setting {parameter.name} has no default. Give it a value.")
+    return settings
+
+
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    listed = inspect.signature(function).parameters.values()
+    return {item.name: item.default for item in listed if item.default is not item.empty}
+
+
+def _settings_of(learner: Any) -> dict[str, Any]:
+    return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
+
+
+def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: recordable(value) for key, value in settings.items()}
+
+
+def _name_of(thing: Any, built_in: Mapping[str, Any]) -> str:
+    ours = (name for name, candidate in built_in.items() if candidate is thing)
+    return next(ours, getattr(thing, "__name__", type(thing).__name__))

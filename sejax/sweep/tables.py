@@ -1,0 +1,45 @@
+"""The CSV files of a results folder."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sejax.sweep.results import OUTCOMES, Results, Runs
+from sejax.sweep.store import atomic_write
+
+_ROWS_AT_ONCE = 10_000
+
+
+def write_runs_csv(results: Results) -> None:
+    header = ("game", "learner", "instance", "seed", *OUTCOMES)
+    write_csv(results.folder / "runs.csv", header, (r for runs in results for r in _rows(runs)))
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with atomic_write(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)
+
+
+def text_cell(text: str) -> str:
+    """Text that a spreadsheet does not run as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def number_cells(values: np.ndarray, digits: int = 10) -> list[str]:
+    """Numbers as text, and NaN as an empty cell. Ten digits hold any int32 or float32."""
+    return ["" if value != value else f"{value:.{digits}g}" for value in values.tolist()]
+
+
+def _rows(runs: Runs) -> Iterator[Sequence[Any]]:
+    labels = text_cell(runs.game), text_cell(runs.learner)
+    finished = np.argwhere(runs.finished)
+    for start in range(0, len(finished), _ROWS_AT_ONCE):
+        instance, seed = finished[start : start + _ROWS_AT_ONCE].T
+        outcomes = (number_cells(getattr(runs, name)[instance, seed]) for name in OUTCOMES)
+        for row in zip(instance.tolist(), seed.tolist(), *outcomes, strict=True):
+            yield labels + row
