@@ -1,0 +1,91 @@
+"""Strategically efficient exploration in zero-sum Markov games, in JAX.
+
+Names load on first use, so that `sejax --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sejax import games, nash, report, theory
+    from sejax.episode import Episode
+    from sejax.game import Game
+    from sejax.learners import (
+        IndependentQ,
+        Learner,
+        NashVI,
+        OptimisticNashQ,
+        OptimisticULCB,
+        StrategicNashQ,
+        StrategicULCB,
+        VLearning,
+    )
+    from sejax.planning import best_response, nash_conv, solve
+    from sejax.policy import Policy, uniform_policy
+    from sejax.storage import load_game, save_game
+    from sejax.sweep import load_results, run_sweep
+    from sejax.training import Run, train
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Episode",
+    "Game",
+    "IndependentQ",
+    "Learner",
+    "NashVI",
+    "OptimisticNashQ",
+    "OptimisticULCB",
+    "Policy",
+    "Run",
+    "StrategicNashQ",
+    "StrategicULCB",
+    "VLearning",
+    "best_response",
+    "games",
+    "load_game",
+    "load_results",
+    "nash",
+    "nash_conv",
+    "report",
+    "run_sweep",
+    "save_game",
+    "solve",
+    "theory",
+    "train",
+    "uniform_policy",
+]
+
+_SUBMODULES = ("games", "nash", "report", "testing", "theory")
+_HOMES = {
+    "episode": ("Episode",),
+    "game": ("Game",),
+    "learners": (
+        "IndependentQ",
+        "Learner",
+        "NashVI",
+        "OptimisticNashQ",
+        "OptimisticULCB",
+        "StrategicNashQ",
+        "StrategicULCB",
+        "VLearning",
+    ),
+    "planning": ("best_response", "nash_conv", "solve"),
+    "policy": ("Policy", "uniform_policy"),
+    "storage": ("load_game", "save_game"),
+    "sweep": ("load_results", "run_sweep"),
+    "training": ("Run", "train"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"sejax.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"sejax.{module}"), name)
+    raise AttributeError(f"module 'sejax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

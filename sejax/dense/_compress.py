@@ -1,0 +1,85 @@
+"""From dense arrays to the edges that exist."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sejax.checks import is_traced
+from sejax.dense import _validate as validate
+from sejax.layout import Layout
+
+
+def compress(
+    transitions: Any, rewards: Any, initial: Any, max_mask: Any, min_mask: Any, return_bounds: Any
+) -> dict[str, Any]:
+    """Check `Game.from_dense`'s arguments, and turn them into `assemble`'s."""
+    transitions = validate.numeric("transitions", transitions)
+    shape = transitions.shape
+    if len(shape) != 5 or shape[1] != shape[4] or 0 in shape:
+        raise ValueError(f"transitions must have shape [H, S, A, B, S], not {shape}")
+    horizon, states, rows, columns, _ = shape
+    rewards = validate.numeric("rewards", rewards, shape[:4], shape, axes="[H, S, A, B]")
+    max_mask = validate.mask("max_mask", max_mask, shape[:3], "[H, S, A]")
+    min_mask = validate.mask("min_mask", min_mask, (horizon, states, columns), "[H, S, B]")
+    legal = max_mask[..., :, None] & min_mask[..., None, :]
+    validate.transitions(transitions, legal)
+    validate.finite("rewards", rewards, legal)
+    initial = validate.initial(initial, states)
+    if return_bounds is not None:
+        return_bounds = validate.return_bounds(return_bounds)
+    by_outcome = rewards.ndim == 5
+    rewards = rewards if by_outcome else rewards[..., None]
+    if not is_traced(transitions, initial):
+        possible = legal[..., None] & (transitions > 0)
+        validate.play(possible, rewards, legal, initial, return_bounds)
+
+    # A state without actions is unreachable. It keeps its number, and one action that ends play.
+    stuck = ~legal.any(axis=(2, 3))[..., None]
+    max_mask = np.where(stuck, np.arange(rows) == 0, max_mask)
+    min_mask = np.where(stuck, np.arange(columns) == 0, min_mask)
+    layout = Layout(
+        np.full(horizon, states),
+        max_mask.sum(-1).ravel(),
+        min_mask.sum(-1).ravel(),
+        np.nonzero(max_mask)[-1],
+        np.nonzero(min_mask)[-1],
+        (rows, columns),
+    )
+    edges = np.nonzero(max_mask[..., :, None] & min_mask[..., None, :])
+    real, last = legal[edges][:, None], edges[0][:, None] == horizon - 1
+
+    xp: Any = jnp if is_traced(transitions, rewards) else np
+    goes_on = real if by_outcome else real & ~last
+    targets, probabilities = _support(transitions[edges], goes_on)
+    ends = probabilities.sum(-1, keepdims=True) == 0
+    following = (edges[0][:, None] + 1) * states + targets
+    rewards = xp.where(real, rewards[edges], 0)
+    if by_outcome:
+        rewards = xp.take_along_axis(rewards, targets, axis=-1)
+    if rewards.dtype.kind != "f":
+        rewards = rewards.astype(float)
+    probabilities = xp.where(ends, np.arange(targets.shape[-1]) == 0, probabilities)
+    if return_bounds is None:
+        paid = real & (probabilities > 0)
+        least = xp.where(paid, rewards, np.inf).min()
+        most = xp.where(paid, rewards, -np.inf).max()
+        return_bounds = xp.minimum(least, horizon * least), xp.maximum(most, horizon * most)
+    return {
+        "layout": layout,
+        "successors": xp.where(ends | last | (probabilities == 0), layout.end, following),
+        "probabilities": probabilities,
+        "rewards": xp.broadcast_to(rewards, targets.shape),
+        "initial": initial,
+        "return_bounds": return_bounds,
+    }
+
+
+def _support(rows: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
+    """`[E, S]` distributions as `[E, K]` states and their probabilities."""
+    if is_traced(rows):  # the support is unknown, so it is every state
+        return np.broadcast_to(np.arange(rows.shape[-1]), rows.shape), jnp.where(kept, rows, 0)
+    rows = np.where(kept, rows, 0)
+    width = max(1, (rows > 0).sum(-1).max())
+    targets = np.argsort(rows == 0, axis=-1, kind="stable")[:, :width]
+    return targets, np.take_along_axis(rows, targets, axis=-1)

@@ -1,0 +1,74 @@
+"""From a game's edges to dense arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sejax import checks
+from sejax.layout import ranks
+
+
+def expand(game: Any) -> dict[str, np.ndarray]:
+    """`Game.from_dense`'s arguments for `game`.
+
+    The dense format cannot end an episode by chance, so such outcomes lead to one more state,
+    which ends it. Outcomes that share a successor pay their mean reward.
+    """
+    layout = game.layout
+    successors, probabilities, rewards = (
+        np.asarray(table)[: layout.num_edges]
+        for table in (game.successors, game.probabilities, game.rewards)
+    )
+    possible = probabilities > 0
+    goes_on = (possible & (successors != layout.end)).any(-1, keepdims=True)
+    detours = possible & goes_on & (successors == layout.end)
+    states = int(layout.layer_sizes.max() + detours.any())
+    shape = (layout.horizon, states, *layout.action_counts, states)
+    checks.fits_in_memory(
+        f"the dense form of this game, of shape {shape},",
+        4 * math.prod(shape) * rewards.itemsize,
+        "Keep it as a Game; sejax.save_game stores one.",
+    )
+
+    masks = [np.zeros((*shape[:2], count), bool) for count in layout.action_counts]
+    for mask, slots in zip(masks, layout.slots, strict=True):
+        mask[slots.layer, slots.state, slots.action] = True
+    nodes = layout.edge_nodes
+    row, column = np.divmod(ranks(layout.rows * layout.columns), layout.columns[nodes])
+    layers = layout.layers[nodes]
+    edges = (
+        layers,
+        nodes - layout.layer_starts[layers],
+        layout.max_actions[(np.cumsum(layout.rows) - layout.rows)[nodes] + row],
+        layout.min_actions[(np.cumsum(layout.columns) - layout.columns)[nodes] + column],
+    )
+    edge, outcome = np.nonzero(possible & goes_on)
+    following = successors - layout.layer_starts[layers + 1, None]
+    cells = (
+        *(axis[edge] for axis in edges),
+        np.where(detours, states - 1, following)[edge, outcome],
+    )
+    transitions = np.zeros(shape, probabilities.dtype)
+    np.add.at(transitions, cells, probabilities[edge, outcome])
+
+    likeliest = np.take_along_axis(rewards, probabilities.argmax(-1)[:, None], axis=-1)
+    surplus = probabilities * (rewards - likeliest)
+    dense_rewards = np.zeros(shape[:4], rewards.dtype)
+    dense_rewards[edges] = likeliest[:, 0] + np.where(goes_on, 0, surplus).sum(-1)
+    if (goes_on & (surplus != 0)).any():
+        dense_rewards = np.repeat(dense_rewards[..., None], states, axis=-1)
+        np.add.at(dense_rewards, cells, surplus[edge, outcome] / transitions[cells])
+
+    bounds = np.array(game.return_bounds)
+    if detours.any():
+        masks[0][:, -1, 0] = masks[1][:, -1, 0] = True
+        bounds = np.array([min(bounds[0], 0), max(bounds[1], 0)])
+    return {
+        "transitions": transitions,
+        "rewards": dense_rewards,
+        "initial": np.pad(np.asarray(game.initial), (0, states - len(game.initial))),
+        "max_mask": masks[0],
+        "min_mask": masks[1],
+        "return_bounds": bounds,
+    }

@@ -1,0 +1,131 @@
+"""The `Game` pytree."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax import dense, xla
+from sejax.layout import Layout, Shape
+from sejax.stage import Stage
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Game:
+    """A two-player zero-sum Markov game with a finite horizon.
+
+    Build one with `Game.from_dense` or a family in `sejax.games`. Arrays run over `E` edges (the
+    legal joint actions of all states, then some padding) and `K` outcomes (the largest support,
+    padded with probability 0), so memory follows the edges that exist.
+    """
+
+    layout: Layout = field(metadata={"static": True})
+    successors: Array  # [E, K], nodes; `num_states` ends the episode
+    probabilities: Array  # [E, K]
+    rewards: Array  # [E, K], to the max player
+    initial: Array  # [states of the first layer], a distribution
+    return_bounds: tuple[Array, Array]  # [] each: low and high of the return from any state
+    target: Array | None = None  # [], the first move whose share of episodes `train` reports
+
+    @classmethod
+    def from_dense(
+        cls,
+        transitions: Any,  # [H, S, A, B, S]
+        rewards: Any,  # [H, S, A, B], or [H, S, A, B, S] if they depend on the outcome
+        initial: Any = 0,  # a state, or a distribution [S]
+        max_mask: Any = None,  # [H, S, A]
+        min_mask: Any = None,  # [H, S, B]
+        return_bounds: Any = None,  # (low, high)
+    ) -> "Game":
+        """Build a game from the textbook arrays.
+
+        A row of zeros in `transitions` ends the episode, as does step H. Rewards go to the max
+        player. In the masks true means legal, and a player with one legal action waits.
+        `return_bounds` hold for the return from any state; by default they follow from H and the
+        range of the rewards.
+
+        Everything but the masks may be traced, in which case only its shape is checked.
+
+        Raises:
+            ValueError: naming the index of the first entry that is wrong.
+        """
+        parts = dense.compress(transitions, rewards, initial, max_mask, min_mask, return_bounds)
+        return assemble(**parts)
+
+    def to_dense(self) -> dict[str, np.ndarray]:
+        """The inverse of `from_dense`: its arguments, by name."""
+        return dense.expand(self)
+
+    @property
+    def horizon(self) -> int:
+        return self.layout.horizon
+
+    @property
+    def num_states(self) -> int:
+        """The states of all steps together."""
+        return self.layout.end
+
+    @property
+    def num_edges(self) -> int:
+        """The legal joint actions of all states together."""
+        return self.layout.num_edges
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether some joint action has several outcomes."""
+        return self.successors.shape[-1] > 1
+
+    def node(self, step: ArrayLike, state: ArrayLike) -> Array:
+        """The number, among the states of all steps, of `step`'s `state`."""
+        return xla.gather(self.layout.layer_starts, jnp.asarray(step)) + jnp.asarray(
+            state, jnp.int32
+        )
+
+    def stage(self, node: ArrayLike) -> Stage:
+        """`node` as a matrix game, padded to the most actions that each player has anywhere."""
+        first_edge, rows, columns, _ = xla.get(self.layout.node_table, node)
+        shape = Shape(True, int(self.layout.rows.max()), int(self.layout.columns.max()))
+        return Stage(jnp.asarray(node), first_edge, rows, columns, shape)
+
+    def node_table(self, value: ArrayLike, dtype: Any = None) -> Array:
+        """A table that holds `value` for each node, and for the end of an episode."""
+        return jnp.full(self.num_states + 1, value, dtype or self.rewards.dtype)
+
+    def edge_table(self, value: ArrayLike, dtype: Any = None) -> Array:
+        """A table that holds `value` for each edge, and for the padding."""
+        return jnp.full(self.layout.padded_edges, value, dtype or self.rewards.dtype)
+
+
+def assemble(
+    layout: Layout,
+    successors: ArrayLike,  # [edges, K], or [edges] if moves are deterministic
+    rewards: ArrayLike,  # the same shape
+    return_bounds: tuple[ArrayLike, ArrayLike],
+    probabilities: ArrayLike | None = None,  # the same shape
+    initial: ArrayLike | None = None,  # [states of the first layer]; state 0 by default
+    target: ArrayLike | None = None,
+) -> Game:
+    """Pad the edges' arrays into a `Game`. The caller vouches for them."""
+    dtype = jnp.result_type(rewards, jnp.float32)
+    dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
+
+    def padded(values: ArrayLike, padding: float, dtype: Any) -> Array:
+        values = jnp.asarray(values, dtype).reshape(layout.num_edges, -1)
+        extra = layout.padded_edges - layout.num_edges
+        return jnp.pad(values, ((0, extra), (0, 0)), constant_values=padding)
+
+    low, high = return_bounds
+    return Game(
+        layout,
+        padded(successors, layout.end, jnp.int32),
+        padded(jnp.ones(layout.num_edges) if probabilities is None else probabilities, 1, dtype),
+        padded(rewards, 0, dtype),
+        jnp.asarray(np.arange(layout.layer_sizes[0]) == 0 if initial is None else initial, dtype),
+        (jnp.asarray(low, dtype), jnp.asarray(high, dtype)),
+        None if target is None else jnp.asarray(target, jnp.int32),
+    )

@@ -1,0 +1,20 @@
+"""Families of games. Each is traceable in its key, so `jax.vmap` gives instances."""
+
+from collections.abc import Callable
+
+from sejax.game import Game
+from sejax.games._decoy import decoy, deep_sea
+from sejax.games._matrix import matrix
+from sejax.games._stochastic import stochastic
+from sejax.games._tree import simultaneous_tree, tree
+
+FAMILIES: dict[str, Callable[..., Game]] = {
+    "decoy": decoy,
+    "deep_sea": deep_sea,
+    "matrix": matrix,
+    "simultaneous_tree": simultaneous_tree,
+    "stochastic": stochastic,
+    "tree": tree,
+}
+
+__all__ = ["decoy", "deep_sea", "matrix", "simultaneous_tree", "stochastic", "tree"]

@@ -1,0 +1,87 @@
+"""The paper's decoy game, and the deep sea that each of its tasks is."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sejax import checks
+from sejax.game import Game, assemble
+from sejax.layout import Layout
+
+
+def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
+    """The max player picks one of `decoys + 1` deep seas; the key picks which is the target.
+
+    The target is entered at once. Before a decoy the min player continues (action 0), or stops
+    with reward 0.5 (action 1).
+    """
+    checks.whole_number("decoys", decoys, least=0)
+    checks.whole_number("size", size)
+    _check_fits(f"decoy with decoys={decoys}, size={size}", decoys + 1, size)
+    # The target starts a step earlier than the decoys, and comes first in each layer.
+    target_sizes = np.r_[0, 1 : size + 1, 0]
+    decoy_sizes = np.r_[0, 1, 1 : size + 1]
+    layer_sizes = target_sizes + decoys * decoy_sizes + (np.arange(size + 2) == 0)
+    starts = np.r_[0, np.cumsum(layer_sizes)]
+    board = _Board(layer_sizes[layer_sizes > 0])
+    board.add_seas(starts[1:-2, None])
+    firsts = (starts[:-1] + target_sizes)[:, None] + decoy_sizes[:, None] * np.arange(decoys)
+    board.add_seas(firsts[2:])
+    gates = firsts[1]
+    board.columns[gates] = 2
+    board.successors[gates, 0] = firsts[2]
+    board.rewards[gates, 1] = 0.5
+
+    # Instances differ only in the order of the root's actions.
+    target = jax.random.randint(key, (), 0, decoys + 1, jnp.int32)
+    action = jnp.arange(decoys + 1, dtype=jnp.int32)
+    tasks = 1 + jnp.where(action == target, 0, action + (action < target))
+    board.rows[0] = decoys + 1
+    layout, successors, rewards = board.edges(skip=1)
+    rewards = np.r_[np.zeros(decoys + 1), rewards]
+    return assemble(layout, jnp.concatenate([tasks, successors]), rewards, (0, 1), target=target)
+
+
+def deep_sea(key: Array | None = None, size: int = 20) -> Game:
+    """`size - 1` moves left (action 0) or right, then a step that pays 1 in the last column.
+
+    The max player moves alone. Every instance is the same, so the key is not used.
+    """
+    checks.whole_number("size", size)
+    _check_fits(f"deep_sea with size={size}", 1, size)
+    board = _Board(np.arange(1, size + 1))
+    board.add_seas(np.cumsum(np.arange(size))[:, None])
+    return assemble(*board.edges(), (0, 1))
+
+
+class _Board:
+    """States with one or two actions, which end the episode until told otherwise."""
+
+    def __init__(self, layer_sizes: np.ndarray) -> None:
+        states = int(layer_sizes.sum())
+        self.layer_sizes = layer_sizes
+        self.rows, self.columns = np.ones((2, states), np.int32)
+        self.successors = np.full((states, 2), states, np.int32)
+        self.rewards = np.zeros((states, 2))
+
+    def add_seas(self, firsts: np.ndarray) -> None:
+        """`firsts[depth, sea]` is the node of that sea's column 0 at that depth."""
+        for depth in range(len(firsts) - 1):
+            column = np.arange(depth + 1)
+            nodes = firsts[depth, :, None] + column
+            moved = np.stack([np.maximum(column - 1, 0), column + 1], axis=-1)
+            self.rows[nodes] = 2
+            self.successors[nodes] = firsts[depth + 1, :, None, None] + moved
+        self.rewards[firsts[-1] + len(firsts) - 1, 0] = 1
+
+    def edges(self, skip: int = 0) -> tuple[Layout, np.ndarray, np.ndarray]:
+        """The layout, with the successors and rewards of all but the first `skip` states."""
+        legal = (np.arange(2) < (self.rows * self.columns)[:, None])[skip:]
+        layout = Layout(self.layer_sizes, self.rows, self.columns)
+        return layout, self.successors[skip:][legal], self.rewards[skip:][legal]
+
+
+def _check_fits(description: str, seas: int, size: int) -> None:
+    states = int(seas) * (int(size) * (int(size) + 1) // 2 + 1)
+    checks.game_fits(description, states, 2 * states, "Choose smaller settings.")

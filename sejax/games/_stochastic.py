@@ -1,0 +1,68 @@
+"""Random layered games with chance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sejax import checks
+from sejax.game import Game, assemble
+from sejax.games._payoffs import random_payoffs
+from sejax.layout import Layout
+
+
+def stochastic(
+    key: Array,
+    states: int = 10,
+    depth: int = 4,
+    actions: int = 3,
+    successors: int = 3,
+    moves: str = "simultaneous",
+) -> Game:
+    """One first state, then `depth - 1` layers of `states` states.
+
+    Each joint action pays a number uniform on [0, 1], and leads to `successors` different states
+    of the next layer with probabilities uniform on the simplex. `moves` is `"simultaneous"`, or
+    `"turn_based"` for players who alternate, max first.
+    """
+    settings = {"states": states, "depth": depth, "actions": actions, "successors": successors}
+    for name, value in settings.items():
+        checks.whole_number(name, value)
+    checks.one_of("moves", moves, ("simultaneous", "turn_based"))
+    if successors > states:
+        raise ValueError(
+            f"successors={successors} exceeds states={states}: lower it, or add states"
+        )
+    together = moves == "simultaneous"
+    description = "stochastic with " + ", ".join(f"{n}={v}" for n, v in settings.items())
+    nodes = 1 + states * (depth - 1)
+    outcomes = nodes * actions ** (1 + together) * successors
+    checks.game_fits(description, nodes, outcomes, "Choose smaller settings.")
+
+    sizes = np.r_[1, np.full(depth - 1, states)]
+    max_turn = np.repeat(np.arange(depth) % 2 == 0, sizes)
+    layout = Layout(
+        sizes, np.where(max_turn | together, actions, 1), np.where(~max_turn | together, actions, 1)
+    )
+    shape = (layout.num_edges, successors)
+    reward_key, target_key, weight_key = jax.random.split(key, 3)
+    next_starts = layout.layer_starts[layout.layers[layout.edge_nodes] + 1, None]
+    targets = jnp.minimum(next_starts + _distinct(target_key, shape, states), layout.end)
+    weights = -jnp.log(jax.random.uniform(weight_key, shape, jnp.float32, minval=1e-7)).astype(
+        float
+    )
+    rewards = jnp.broadcast_to(random_payoffs(reward_key, layout.num_edges)[:, None], shape)
+    return assemble(layout, targets, rewards, (0, depth), weights / weights.sum(-1, keepdims=True))
+
+
+def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
+    """Rows of different numbers below `states`, by Floyd's algorithm, in memory of `shape`."""
+    rows, count = shape
+    tops = jnp.arange(states - count, states, dtype=jnp.int32)
+    draws = jax.random.randint(key, shape, 0, tops[None, :] + 1, jnp.int32)
+
+    def add(column: Array, chosen: Array) -> Array:
+        taken = (chosen == draws[:, column, None]).any(-1)
+        return chosen.at[:, column].set(jnp.where(taken, tops[column], draws[:, column]))
+
+    return lax.fori_loop(0, count, add, jnp.full((rows, count), -1, jnp.int32))

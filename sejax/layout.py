@@ -1,0 +1,159 @@
+"""The part of a game that every learner knows beforehand: its states and legal actions."""
+
+import hashlib
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Each shape compiles its own copy of the per-state code.
+_MOST_SHAPES_PER_KIND = 3
+
+
+class Shape(NamedTuple):
+    """The padded size at which a group of states is computed."""
+
+    simultaneous: bool
+    rows: int  # at turn-based states, the mover's actions, whoever moves
+    columns: int
+
+
+class Slots(NamedTuple):
+    """One player's legal actions in every state, and where a policy keeps their weights."""
+
+    slot: np.ndarray  # [actions]
+    layer: np.ndarray  # [actions]
+    state: np.ndarray  # [actions], within the layer
+    action: np.ndarray  # [actions], as the user numbers it
+
+
+class Layout:
+    """Numbers a game's states (*nodes*) and legal joint actions (*edges*).
+
+    Nodes run layer by layer. Node `n` owns `rows[n] * columns[n]` consecutive edges, row by row.
+    One more node, `end`, stands for the end of an episode and owns the padding edges: steps past
+    the end read and write there, so kernels need no mask for them.
+
+    A layout is static under `jit`. Instances of a family share one, however they are batched.
+    """
+
+    def __init__(
+        self,
+        layer_sizes: ArrayLike,  # [H]
+        rows: ArrayLike,  # [N], the max player's number of legal actions
+        columns: ArrayLike,  # [N], the min player's
+        max_actions: ArrayLike | None = None,  # [rows.sum()], their numbers; 0, 1, ... by default
+        min_actions: ArrayLike | None = None,  # [columns.sum()]
+        action_counts: tuple[int, int] | None = None,  # A and B of the dense format
+    ) -> None:
+        self.layer_sizes = np.asarray(layer_sizes, np.int32)
+        self.rows = np.asarray(rows, np.int32)
+        self.columns = np.asarray(columns, np.int32)
+        self.max_actions = np.asarray(_default(max_actions, self.rows), np.int32)
+        self.min_actions = np.asarray(_default(min_actions, self.columns), np.int32)
+        self.action_counts = action_counts or (
+            int(self.max_actions.max()) + 1,
+            int(self.min_actions.max()) + 1,
+        )
+        self.horizon = len(self.layer_sizes)
+        self.end = len(self.rows)
+        self.layer_starts = _starts(self.layer_sizes)  # [H + 1]
+        self.first_edges = _starts(self.rows * self.columns)  # [N + 1]
+        self.num_edges = int(self.first_edges[-1])
+        # The padding lets the last node be read as widely as the widest.
+        self.padded_edges = self.num_edges + int(max(self.rows.max(), self.columns.max()))
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(repr((self.horizon, self.end, self.action_counts)).encode())
+        for part in (self.layer_sizes, self.rows, self.columns, self.max_actions, self.min_actions):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"Layout(horizon={self.horizon}, states={self.end}, edges={self.num_edges})"
+
+    @cached_property
+    def layers(self) -> np.ndarray:  # [N]
+        return np.repeat(np.arange(self.horizon, dtype=np.int32), self.layer_sizes)
+
+    @cached_property
+    def edge_nodes(self) -> np.ndarray:  # [E]
+        return np.repeat(np.arange(self.end, dtype=np.int32), self.rows * self.columns)
+
+    @cached_property
+    def slots(self) -> tuple[Slots, Slots]:
+        """The max player's and the min player's."""
+
+        def of(counts: np.ndarray, actions: np.ndarray) -> Slots:
+            nodes = np.repeat(np.arange(self.end), counts)
+            layers = self.layers[nodes]
+            slots = self.first_edges[nodes] + ranks(counts)
+            return Slots(slots, layers, nodes - self.layer_starts[layers], actions)
+
+        return of(self.rows, self.max_actions), of(self.columns, self.min_actions)
+
+    @cached_property
+    def groups(self) -> dict[Shape, np.ndarray]:
+        """The nodes computed at each shape, so that a few wide states do not widen the rest."""
+        simultaneous = (self.rows > 1) & (self.columns > 1)
+        rows = np.where(simultaneous, self.rows, self.rows * self.columns)
+        columns = np.where(simultaneous, self.columns, 1)
+        groups = {}
+        for kind in map(bool, np.unique(simultaneous)):
+            nodes = np.flatnonzero(simultaneous == kind).astype(np.int32)
+            for size in _padded_sizes(rows[nodes], columns[nodes]):
+                fits = (rows[nodes] <= size[0]) & (columns[nodes] <= size[1])
+                groups[Shape(kind, *size)], nodes = nodes[fits], nodes[~fits]
+        return {shape: nodes for shape, nodes in groups.items() if len(nodes)}
+
+    @cached_property
+    def node_table(self) -> np.ndarray:
+        """[N + 1, 4]: each node's first edge, rows, columns and group, in one cache line."""
+        table = np.ones((self.end + 1, 4), np.int32)
+        table[:, 0], table[:-1, 1], table[:-1, 2] = self.first_edges, self.rows, self.columns
+        table[-1, 3] = 0
+        for group, nodes in enumerate(self.groups.values()):
+            table[nodes, 3] = group
+        return table
+
+
+def ranks(counts: np.ndarray) -> np.ndarray:
+    """`[2, 3]` gives `[0, 1, 0, 1, 2]`."""
+    return np.arange(counts.sum(), dtype=np.int32) - np.repeat(_starts(counts)[:-1], counts)
+
+
+def _default(actions: ArrayLike | None, counts: np.ndarray) -> ArrayLike:
+    return ranks(counts) if actions is None else actions
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
+
+
+def _padded_sizes(rows: np.ndarray, columns: np.ndarray) -> list[tuple[int, int]]:
+    """A few sizes, smallest first, that hold every state; each saves a third of the work."""
+    codes, counts = np.unique(rows.astype(np.int64) << 32 | columns, return_counts=True)
+    rows, columns = codes >> 32, codes & 0xFFFFFFFF
+
+    def work(sizes: list[tuple[int, int]]) -> float:
+        areas = [np.where((rows <= a) & (columns <= b), a * b, np.inf) for a, b in sizes]
+        return counts @ np.min(areas, axis=0)
+
+    chosen = [(int(rows.max()), int(columns.max()))]
+    while len(chosen) < _MOST_SHAPES_PER_KIND:
+        best = min(
+            ([*chosen, (int(a), int(b))] for a, b in zip(rows, columns, strict=True)), key=work
+        )
+        if work(best) > work(chosen) * 2 / 3:
+            break
+        chosen = best
+    return sorted(chosen, key=math.prod)

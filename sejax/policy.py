@@ -1,0 +1,142 @@
+"""A Markov policy for both players."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sejax import checks, xla
+from sejax.game import Game
+from sejax.stage import AnyStage, Strategies, stage_of
+
+
+class Policy(NamedTuple):
+    """Each player's probabilities for its legal actions, stored from each state's first edge on.
+
+    Read it with `at` or `to_dense`, which number states and actions as `Game.from_dense` does.
+    """
+
+    max_player: Array  # [E]
+    min_player: Array  # [E]
+
+    @classmethod
+    def from_dense(
+        cls,
+        game: Game,
+        max_player: Any,  # [H, S, A]
+        min_player: Any,  # [H, S, B]
+    ) -> "Policy":
+        """The inverse of `to_dense`. Each state's probabilities sum to 1 over its legal actions."""
+        return cls(_flatten(game, 0, max_player), _flatten(game, 1, min_player))
+
+    def to_dense(self, game: Game) -> tuple[Array, Array]:
+        """The max player's `[H, S, A]` probabilities and the min player's `[H, S, B]`."""
+        check_policy(game, self)
+        max_player, min_player = (
+            jnp.zeros(_dense_shape(game, player), weights.dtype)
+            .at[slots.layer, slots.state, slots.action]
+            .set(weights[slots.slot])
+            for player, (weights, slots) in enumerate(zip(self, game.layout.slots, strict=True))
+        )
+        return max_player, min_player
+
+    def at(self, game: Game, step: int, state: int) -> tuple[np.ndarray, np.ndarray]:
+        """`[A]` and `[B]`: one state's entries of `to_dense`, on the host."""
+        check_policy(game, self)
+        layout = game.layout
+        if not (0 <= step < layout.horizon and 0 <= state < layout.layer_sizes[step]):
+            raise ValueError(f"the game has no state {state} at step {step}; both count from 0")
+        first_edge = layout.first_edges[layout.layer_starts[step] + state]
+        max_player, min_player = (np.zeros(n, self.max_player.dtype) for n in layout.action_counts)
+        for out, weights, slots in zip((max_player, min_player), self, layout.slots, strict=True):
+            next_edge = layout.first_edges[layout.layer_starts[step] + state + 1]
+            own = slice(
+                *np.searchsorted(slots.slot, np.array([first_edge, next_edge], slots.slot.dtype))
+            )
+            out[slots.action[own]] = np.asarray(weights)[slots.slot[own]]
+        return max_player, min_player
+
+
+def uniform_policy(game: Game) -> Policy:
+    """Both players choose uniformly among their legal actions."""
+    layout = game.layout
+    tables = np.zeros((2, layout.padded_edges))
+    for table, slots, counts in zip(
+        tables, layout.slots, (layout.rows, layout.columns), strict=True
+    ):
+        table[slots.slot] = 1 / np.repeat(counts, counts)
+    return Policy(*(jnp.asarray(table, game.rewards.dtype) for table in tables))
+
+
+def tabulate(game: Game, strategies: Callable[[AnyStage], Strategies]) -> Policy:
+    """The policy that plays `strategies(stage)` at every state."""
+    tables = [game.edge_table(0), game.edge_table(0)]
+    for shape, nodes in game.layout.groups.items():
+        played = jax.vmap(lambda node, shape=shape: strategies(stage_of(game.layout, node, shape)))
+        counts = game.layout.rows[nodes], game.layout.columns[nodes]
+        for player, weights in enumerate(played(nodes)):
+            rank = jnp.arange(weights.shape[1], dtype=jnp.int32)[None, :]
+            slots = game.layout.first_edges[nodes, None] + rank
+            slots = jnp.where(rank < counts[player][:, None], slots, game.layout.padded_edges)
+            tables[player] = (
+                tables[player].at[slots].set(weights.astype(game.rewards.dtype), mode="drop")
+            )
+    return Policy(*tables)
+
+
+def read_strategies(policy: Policy, stage: AnyStage) -> Strategies:
+    return Strategies(
+        *(
+            jnp.where(mask, xla.get_range(table, stage.first_edge, len(mask)), 0)
+            for table, mask in zip(policy, (stage.max_mask, stage.min_mask), strict=True)
+        )
+    )
+
+
+def write_strategies(policy: Policy, first_edge: Array, masks: Any, played: Strategies) -> Policy:
+    """Replace one state's strategies, and leave its neighbours' entries as they are."""
+    merged = Policy(
+        *(
+            jnp.where(mask, weights, xla.get_range(table, first_edge, len(mask)))
+            for table, mask, weights in zip(policy, masks, played, strict=True)
+        )
+    )
+    policy, merged = xla.fence((policy, merged))
+    return xla.put(policy, first_edge, merged)
+
+
+def check_policy(game: Game, policy: Policy) -> None:
+    shapes = {jnp.shape(table) for table in policy}
+    if shapes != {(game.layout.padded_edges,)}:
+        raise ValueError(
+            f"this game's policies hold arrays of shape ({game.layout.padded_edges},), not "
+            f"{shapes.pop()}. Use jax.vmap for a batch, and Policy.from_dense for dense arrays."
+        )
+
+
+def _dense_shape(game: Game, player: int) -> tuple[int, int, int]:
+    return game.horizon, int(game.layout.layer_sizes.max()), game.layout.action_counts[player]
+
+
+def _flatten(game: Game, player: int, dense: Any) -> Array:
+    name, slots = Policy._fields[player], game.layout.slots[player]
+    traced = checks.is_traced(dense)
+    dense = dense if traced else np.asarray(dense)
+    if dense.shape != _dense_shape(game, player):
+        raise ValueError(f"{name} must have shape {_dense_shape(game, player)}, not {dense.shape}")
+    weights = dense[slots.layer, slots.state, slots.action]
+    if not traced:
+        nodes = game.layout.layer_starts[slots.layer] + slots.state
+        # States without a choice include the unreachable ones, for which any row will do.
+        forced = np.bincount(nodes)[nodes] == 1
+        weights = np.where(forced, 1, weights)
+        wrong = ~((weights >= 0) & (abs(np.bincount(nodes, weights)[nodes] - 1) < 1e-4))
+        if wrong.any():
+            raise ValueError(
+                f"{name}[{slots.layer[wrong][0]}, {slots.state[wrong][0]}] must hold "
+                "probabilities that sum to 1 over the legal actions"
+            )
+    return game.edge_table(0).at[slots.slot].set(jnp.asarray(weights, game.rewards.dtype))

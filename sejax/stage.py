@@ -1,0 +1,128 @@
+"""One state's decision, padded to a static size and masked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sejax import xla
+from sejax.layout import Layout, Shape
+
+T = TypeVar("T")
+
+
+class Strategies(NamedTuple):
+    """Both players' weights on their legal actions at one state, padded with zeros."""
+
+    max_player: Array  # [A]
+    min_player: Array  # [B]
+
+
+@dataclass(frozen=True)
+class _Decision:
+    node: Array  # []
+    first_edge: Array  # []
+    rows: Array  # [], the max player's number of legal actions
+    columns: Array  # [], the min player's
+    shape: Shape
+
+    def edge(self, row: ArrayLike, column: ArrayLike) -> Array:
+        """The edge of the max player's `row`-th and the min player's `column`-th legal action."""
+        return self.first_edge + row * self.columns + column
+
+    def actions(self, edge: Array) -> tuple[Array, Array]:
+        """The inverse of `edge`."""
+        return jnp.divmod(edge - self.first_edge, self.columns)
+
+    @property
+    def max_mask(self) -> Array:  # [A]
+        return _first(self.rows, self.shape.rows)
+
+    @property
+    def min_mask(self) -> Array:  # [B]; as wide as the max player's at a turn
+        return _first(
+            self.columns, self.shape.columns if self.shape.simultaneous else self.shape.rows
+        )
+
+
+class Stage(_Decision):
+    """A state as a matrix game. Any state is one: a waiting player has a single action."""
+
+    @property
+    def mask(self) -> Array:  # [A, B]
+        return self.max_mask[:, None] & self.min_mask[None, :]
+
+    def read(self, tables: Any) -> Any:
+        """This state's `[A, B]` entries of each table over edges. Padding holds anything."""
+        rows, columns = (lax.iota(jnp.int32, size) for size in self.shape[1:])
+        edges = self.edge(rows[:, None], columns[None, :])
+        return xla.gather(tables, jnp.where(self.mask, edges, self.first_edge))
+
+
+class Turn(_Decision):
+    """A state at which one player moves, as a vector over that player's actions."""
+
+    @property
+    def min_moves(self) -> Array:  # []
+        return self.columns > 1
+
+    @property
+    def mask(self) -> Array:  # [A]
+        return _first(self.rows * self.columns, self.shape.rows)
+
+    def read(self, tables: Any) -> Any:
+        """This state's `[A]` entries of each table over edges. Padding holds anything."""
+        return xla.get_range(tables, self.first_edge, self.shape.rows)
+
+    def best(self, payoffs: Array) -> Array:
+        """The mover's best of the `[A]` payoffs to the max player."""
+        sign = jnp.where(self.min_moves, -1, 1).astype(payoffs.dtype)
+        return sign * xla.largest(jnp.where(self.mask, sign * payoffs, -jnp.inf))
+
+    def greedy(self, payoffs: Array) -> Array:
+        """`[A]`: 1 for each action that ties for the mover's best, else 0."""
+        return (self.mask & (payoffs == self.best(payoffs))).astype(payoffs.dtype)
+
+    def strategies(self, weights: Array) -> Strategies:
+        """The mover plays in proportion to the `[A]` weights; the other player waits."""
+        moving = weights / xla.total(weights)
+        waiting = _first(1, self.shape.rows).astype(weights.dtype)
+        return Strategies(
+            jnp.where(self.min_moves, waiting, moving), jnp.where(self.min_moves, moving, waiting)
+        )
+
+
+AnyStage = Stage | Turn
+
+
+def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> AnyStage:
+    first_edge, rows, columns, _ = xla.get(layout.node_table, node)
+    kind = Stage if shape.simultaneous else Turn
+    return kind(jnp.asarray(node), first_edge, rows, columns, shape)
+
+
+def at_node(layout: Layout, node: Array, function: Callable[[AnyStage], T]) -> T:
+    """Apply `function` to `node`, seen at its own group's shape."""
+    return lax.switch(
+        xla.get(layout.node_table, node)[3],
+        [lambda shape=shape: function(stage_of(layout, node, shape)) for shape in layout.groups],
+    )
+
+
+def mean(values: Array, weights: Array) -> Array:
+    """The weighted mean over the first axis. The mean of equal numbers is exactly that number."""
+    if len(values) == 1:
+        return values[0]
+    counts = weights > 0
+    rounded = xla.total(jnp.where(counts, values, 0) * weights) / xla.total(weights)
+    highest = xla.largest(jnp.where(counts, values, -jnp.inf))
+    lowest = -xla.largest(jnp.where(counts, -values, -jnp.inf))
+    # The clip only undoes rounding, so derivatives go around it.
+    return rounded + lax.stop_gradient(jnp.clip(rounded, lowest, highest) - rounded)
+
+
+def _first(count: ArrayLike, size: int) -> Array:
+    return lax.iota(jnp.int32, size) < count

@@ -1,0 +1,150 @@
+"""Every XLA workaround in sejax, each with its reason.
+
+None of them changes a result. If a release of XLA ignores the attributes set here, sejax gets
+slower and stays right. docs/architecture.md has the overview.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+# Longer reductions stay loops, so that wide states do not lengthen compilation.
+_UNROLLED = 8
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def native(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile `function` to one CPU kernel, which `vmap` runs on one example after another.
+
+    XLA's CPU runtime dispatches each operation of a loop separately, at many times the cost of
+    scalar work. A "small call" is instead compiled whole, loops and branches included. It cannot
+    hold a scatter, a sort or a custom call.
+
+    Batching it would gain nothing: a loop whose length differs between runs selects over all of
+    its tables on every iteration, and one run's tables fit in cache while a batch's do not.
+    """
+    compiled = jax.jit(function)
+
+    @jax.custom_batching.sequential_vmap
+    def kernel(*arguments: Any) -> T:
+        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return kernel
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    """`flag` for one run; under `vmap`, one unbatched answer, so a `cond` on it stays a branch."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _in_any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return in_any_run(jnp.any(flags, axis=0)), False
+
+
+@jax.jit
+def _identity(values: T) -> T:
+    return values
+
+
+def fence(values: T) -> T:
+    """Finish computing all of `values` before anything uses one of them.
+
+    XLA updates a table in place only if it can prove that every read comes first; otherwise it
+    copies the table, on each iteration. Passing a table and what was read from it through an
+    opaque call is that proof. `lax.optimization_barrier` is removed too early in JAX 0.10.
+    """
+    return set_xla_metadata(_identity(values), inlineable="false") if on_cpu() else values
+
+
+def get(tables: Any, index: ArrayLike) -> Any:
+    """`table[index]` for each table, without the code that wraps negative indices."""
+    return jax.tree.map(
+        lambda table: lax.dynamic_index_in_dim(
+            table, index, keepdims=False, allow_negative_indices=False
+        ),
+        tables,
+    )
+
+
+def get_range(tables: Any, start: ArrayLike, size: int) -> Any:
+    """`table[start : start + size]` for each table."""
+    return jax.tree.map(
+        lambda table: lax.dynamic_slice_in_dim(table, start, size, allow_negative_indices=False),
+        tables,
+    )
+
+
+def gather(tables: Any, indices: Array) -> Any:
+    """`table[indices]` for each table, given indices that are in range."""
+    return jax.tree.map(
+        lambda table: (
+            jnp.asarray(table)
+            .at[indices]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        tables,
+    )
+
+
+def fetch(tables: T, index: ArrayLike) -> tuple[T, Any]:
+    """`get` from tables that are about to be written: write to the ones returned here."""
+    return fence((tables, get(tables, index)))
+
+
+def put(tables: T, index: ArrayLike, values: Any) -> T:
+    """`table[index] = value`, or a range from `index` on, without a scatter."""
+    return jax.tree.map(
+        lambda table, value: lax.dynamic_update_index_in_dim(
+            table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False
+        ),
+        tables,
+        values,
+    )
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def when(condition: ArrayLike, function: Callable[[T], T], carry: T) -> T:
+    return lax.cond(condition, function, lambda unchanged: unchanged, carry)
+
+
+def scan_entries(step: Callable[[T, Array], T], carry: T, values: Array) -> T:
+    """Fold `step` over the first axis of `values`, in order; unrolled when that is short."""
+    if len(values) <= _UNROLLED:
+        return functools.reduce(step, _entries(values), carry)
+    return lax.scan(lambda carry, value: (step(carry, value), None), carry, values)[0]
+
+
+def total(values: Array) -> Array:
+    """The sum over the first axis, in order.
+
+    XLA orders `jnp.sum` to suit the shape, so its last bit can differ between a batch and one
+    example. Exact ties decide what a learner explores, so that bit matters.
+    """
+    return scan_entries(lax.add, jnp.zeros(values.shape[1:], values.dtype), values)
+
+
+def largest(values: Array) -> Array:
+    """The maximum over the first axis. A short reduction is faster unrolled."""
+    if len(values) <= _UNROLLED:
+        return functools.reduce(lax.max, _entries(values))
+    return jnp.max(values, axis=0)
+
+
+def _entries(values: Array) -> list[Array]:
+    return [lax.index_in_dim(values, index, keepdims=False) for index in range(len(values))]
