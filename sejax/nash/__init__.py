@@ -1,5 +1,14 @@
-"""Equilibria of matrix games, for use under `jit` and `vmap`."""
+"""Equilibria of matrix games, for use under `jit` and `vmap`. See docs/nash.md."""
 
+from sejax.nash._bimatrix import BimatrixSolution, bimatrix
+from sejax.nash._coarse_correlated import CorrelatedSolution, coarse_correlated
 from sejax.nash._zero_sum import ZeroSumSolution, zero_sum
 
-__all__ = ["ZeroSumSolution", "zero_sum"]
+__all__ = [
+    "BimatrixSolution",
+    "CorrelatedSolution",
+    "ZeroSumSolution",
+    "bimatrix",
+    "coarse_correlated",
+    "zero_sum",
+]

@@ -1,69 +1,102 @@
-"""The tableau on which all three exact solvers pivot."""
+"""The tableau on which all three exact solvers pivot.
+
+It describes a vertex of the polytope `{x >= 0 : matrix @ x <= 1}`. For an [M, N] matrix, variables
+0 to N - 1 are `x`, and the next M are the constraints' slacks.
+
+Ties put more than N faces through one vertex, where pivoting can stall or cycle. So the ratio test
+runs on a second right-hand side, nudged by amounts that no rational combination cancels. There
+every pivot makes progress and no basis comes twice. Answers are read from the true right-hand side.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
+from jax.typing import DTypeLike
 
+from sejax.nash._arithmetic import argmin, indices, rounded_to, take, total
+from sejax.nash._exact import ATTEMPTS
 
-def total(terms, axis=None):
-    return jnp.sum(jnp.round(terms * 2.0**51), axis) * 2.0**-51
+_TRUE, _NUDGED = -2, -1  # the columns of the two right-hand sides
 
+# A nudge should dwarf rounding errors, yet be dwarfed by the differences between payoffs that
+# matter. No one size suits every game, so the attempts go through several.
+_NUDGES = np.resize([1e-10, 1e-8, 1e-12, 1e-6, 1e-9, 1e-7, 1e-11, 1e-5], ATTEMPTS)
 
-def argmin(x, axis=0):
-    def smaller(a, b):
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
-
-    start = jnp.array(jnp.inf, x.dtype), jnp.int32(x.size - 1)
-    return lax.reduce((x, indices(x.size)), start, smaller, (0,))[1]
-
-
-def take(x, i, axis=0):
-    return lax.dynamic_index_in_dim(x, i, axis, keepdims=False, allow_negative_indices=False)
-
-
-def indices(n):
-    return jnp.arange(n, dtype=jnp.int32)
+_NOISE = 1e-14  # entries no larger than this are rounding errors around zero
 
 
 class Tableau(NamedTuple):
-    cells: jax.Array
-    basic: jax.Array
-    nonbasic: jax.Array
+    cells: Array  # [M, N + 2], with one more row if there is an objective
+    basic: Array  # [M] the variable that each row solves for
+    nonbasic: Array  # [N] the variable in each column; all of these are zero
 
 
-def start(matrix, cost):
-    m, n = matrix.shape
-    rhs = 1 + 1e-11 * np.random.default_rng(0).random((m, 1))
-    cells = jnp.block([[matrix, rhs], [cost[None], jnp.zeros((1, 1))]])
-    return Tableau(cells, n + indices(m), indices(n))
+def irregular(size: int, attempt: Array) -> Array:
+    """[size] numbers in (1, 3). Sines of distinct integers are independent over the rationals."""
+    integers = np.arange(1, size * ATTEMPTS + 1).reshape(size, ATTEMPTS).T
+    return take(jnp.asarray(2 + np.sin(integers**2)), attempt)
 
 
-def pivot(t, c):
-    m, n = t.basic.size, t.nonbasic.size
-    column = take(t.cells, c, 1)
-    r = argmin(jnp.where(column[:m] > 1e-11, jnp.maximum(t.cells[:m, n], 0) / column[:m], jnp.inf))
-    at_r, at_c = indices(m + 1) == r, indices(n + 1) == c
-    row = jnp.where(at_c, 1, take(t.cells, r)) * (1 / take(column, r))
-    cells = jnp.where(at_r[:, None], row[None], jnp.where(at_c[None], 0, t.cells) - column[:, None] * row[None])
-    leaving = take(t.basic, r)
-    return Tableau(cells, jnp.where(at_r[:m], take(t.nonbasic, c), t.basic), jnp.where(at_c[:n], leaving, t.nonbasic)), leaving
+def at_origin(matrix: Array, attempt: Array, costs: Array | None = None) -> Tableau:
+    """The tableau at `x = 0`, with the objective `costs @ x` in a last row if one is given."""
+    rows, columns = matrix.shape
+    nudges = take(jnp.asarray(_NUDGES), attempt) * irregular(rows, attempt)
+    cells = jnp.column_stack([matrix, jnp.ones(rows), 1 + nudges])
+    if costs is not None:
+        cells = jnp.vstack([cells, jnp.pad(costs, (0, 2))])
+    return Tableau(cells, columns + indices(rows), indices(columns))
 
 
-def read(values, labels, wanted):
-    w = jnp.max(jnp.where(labels[:, None] == wanted[None], values[:, None], 0), 0, initial=0)
-    return w * (1 / total(w))
+def pivot(tableau: Tableau, entering: Array) -> tuple[Tableau, Array]:
+    """Raise the variable in column `entering` until another falls to zero, and return that one."""
+    cells, basic, nonbasic = tableau
+    column = take(cells, entering, axis=1)
+    rates, room = column[: basic.size], cells[: basic.size, _NUDGED]
+    leaving = argmin(jnp.where(rates > _NOISE, room / rates, jnp.inf))
+
+    in_row = indices(cells.shape[0]) == leaving
+    in_column = indices(cells.shape[1]) == entering
+    row = jnp.where(in_column, 1, take(cells, leaving)) * (1 / take(column, leaving))
+    eliminated = jnp.where(in_column[None], 0, cells) - column[:, None] * row[None]
+    entered, left = take(nonbasic, entering), take(basic, leaving)
+    return Tableau(
+        jnp.where(in_row[:, None], row[None], eliminated),
+        jnp.where(in_row[: basic.size], entered, basic),
+        jnp.where(in_column[: nonbasic.size], left, nonbasic),
+    ), left
 
 
-def simplex(unit, row_mask, column_mask, max_steps):
-    m, n = unit.shape
-    t = start(jnp.where(row_mask[:, None] & column_mask[None], unit + 1, 0), jnp.where(column_mask, -1.0, 0.0))
-    def cond(s):
-        return (jnp.min(s[0].cells[m, :n]) < -1e-12) & (s[1] < max_steps)
-    def body(s):
-        return pivot(s[0], argmin(s[0].cells[m, :n]))[0], s[1] + 1
-    t, _ = lax.while_loop(cond, body, (t, jnp.int32(0)))
-    return read(t.cells[m, :n], t.nonbasic, n + indices(m)), read(t.cells[:m, n], t.basic, indices(n))
+def reduced_costs(tableau: Tableau) -> Array:
+    """[N] the objective's rate of change along each column."""
+    return tableau.cells[-1, :_TRUE]
+
+
+def vertex(tableau: Tableau) -> Array:
+    """[N] the current `x`."""
+    cells, basic, nonbasic = tableau
+    return _look_up(indices(nonbasic.size), basic, cells[: basic.size, _TRUE])
+
+
+def prices(tableau: Tableau) -> Array:
+    """[M] the constraints' dual variables."""
+    _, basic, nonbasic = tableau
+    return _look_up(nonbasic.size + indices(basic.size), nonbasic, reduced_costs(tableau))
+
+
+def _look_up(wanted: Array, variables: Array, values: Array) -> Array:
+    """The value of each wanted variable, or zero if it is absent, negative or mere noise."""
+    found = (wanted[:, None] == variables[None]) & (values > _NOISE)[None]
+    return jnp.sum(jnp.where(found, values[None], 0), axis=1)
+
+
+def as_strategy(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
+    """Probabilities in proportion to `weights`, rounded as the caller will receive them.
+
+    A solver stopped early may have no weight anywhere, and then gets the first legal action.
+    """
+    weights = jnp.where(mask, jnp.minimum(weights, 1), 0)
+    mass = total(weights)
+    first_legal = indices(mask.size) == argmin(jnp.where(mask, 0.0, 1.0))
+    return rounded_to(dtype, jnp.where(mass > 0, weights * (1 / mass), first_legal))

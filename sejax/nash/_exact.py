@@ -1,0 +1,65 @@
+"""What the exact solvers share: float64 inside, and no answer without a check."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from sejax import xla
+
+T = TypeVar("T")
+
+ATTEMPTS = 16
+
+
+def tolerance(dtype: DTypeLike) -> float:
+    """The largest gap that counts as converged, as a share of the payoff range."""
+    return 1e-9 if dtype == jnp.float64 else 1e-6
+
+
+def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
+    """Let `function` use float64 whether or not x64 is on, and make it one kernel on the CPU.
+
+    Payoffs one float32 step apart give pivots near 1e-7, which would leave no correct digit in
+    float32. With one kernel for a single game, a batch and a caller's loop, all three agree to
+    the last bit, and each game in a batch takes only the pivots it needs.
+    """
+
+    @functools.wraps(function)
+    def with_float64(*arrays: Array) -> T:
+        with jax.enable_x64(True):
+            return function(*arrays)
+
+    kernel = xla.native(with_float64)
+
+    @jax.jit
+    @functools.wraps(function)
+    def solver(*arrays: Array) -> T:
+        return (kernel if xla.on_cpu() else with_float64)(*lax.stop_gradient(arrays))
+
+    return solver
+
+
+def first_verified(
+    solve: Callable[[Array], tuple[T, Array]], blank: T, dtype: DTypeLike
+) -> tuple[T, Array]:
+    """Call `solve(attempt)` until the gap it returns beside its answer is within tolerance.
+
+    Rounding can spoil a path that crosses a nearly singular basis, so each attempt takes another.
+    Returns the last answer, which is shaped like `blank`, and whether it passed.
+    """
+
+    def should_retry(state: tuple[Array, T, Array]) -> Array:
+        attempt, _, passed = state
+        return ~passed & (attempt < ATTEMPTS)
+
+    def retry(state: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
+        attempt = state[0]
+        answer, gap = solve(attempt)
+        return attempt + 1, answer, gap <= tolerance(dtype)
+
+    return lax.while_loop(should_retry, retry, (jnp.int32(0), blank, jnp.bool(False)))[1:]
