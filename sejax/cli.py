@@ -73,7 +73,7 @@ def _sweep(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int
         print(runner.dry_run(spec))
         return 0
     # Matplotlib loads while the workers compute, rather than while the user waits at the end.
-    loader = threading.Thread(target=importlib.import_module, args=("sejax.report",), daemon=True)
+    loader = threading.Thread(target=importlib.import_module, args=("sejax.report",))
     results = runner.execute(spec, quiet=quiet, on_start=loader.start)
     loader.join()
     return _present(results, in_full=False)
@@ -91,16 +91,17 @@ def _present(results: Results, in_full: bool) -> int:
     from sejax.report.plots import save_figure
 
     gc.freeze()  # or Python spends its exit searching Matplotlib for garbage
-    write_curves_csv(results)
-    with_pdf = in_full or results.manifest.get("panels") or (results.folder / "curves.pdf").exists()
-    pictures = save_figure(results, ("png", "pdf") if with_pdf else ("png",))
+    # The tables come first, so that a folder that cannot be written to still has a report.
     print(f"\n{format_summary(results)}\n")
     if in_full and (comparisons := format_comparisons(results)):
         print(f"{comparisons}\n")
-    names = [*([] if in_full else ["runs.csv"]), "curves.csv", *(path.name for path in pictures)]
-    print(f"Wrote {', '.join(names)} in {results.folder}", flush=True)
     for warning in results.warnings:
         print(f"sejax: warning: {warning}", file=sys.stderr)
+    write_curves_csv(results)
+    with_pdf = in_full or results.manifest["panels"] or (results.folder / "curves.pdf").exists()
+    pictures = save_figure(results, ("png", "pdf") if with_pdf else ("png",))
+    names = [*([] if in_full else ["runs.csv"]), "curves.csv", *(path.name for path in pictures)]
+    print(f"Wrote {', '.join(names)} in {results.folder}", flush=True)
     return _FAILED if any(runs.failed.any() for runs in results) else 0
 
 
@@ -156,7 +157,9 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--instances", help="instances of each game (default: 10)", **count)
     add("--seeds", help="runs of each learner on each instance (default: 1)", **count)
     add("--episodes", help="episodes in each run (default: 10000)", **count)
-    add("--eval-every", help="episodes between evaluations (default: episodes / 300)", **count)
+    add(
+        "--eval-every", help="episodes between evaluations (default: about episodes / 200)", **count
+    )
     add("--base-seed", help="the source of all randomness (default: 0)", **count)
     add("--tolerance", type=_number, help="solved, as a share of the return range (default: 1e-6)")
     add("--stop-early", help="end each run once its bounds certify it", **switch)

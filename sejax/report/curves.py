@@ -9,7 +9,7 @@ import numpy as np
 from sejax.report.statistics import bootstrap_mean
 from sejax.sweep import Results, Runs
 from sejax.sweep.errors import unknown
-from sejax.sweep.panels import Band, Clock
+from sejax.sweep.panels import Band, Clock, Measure
 from sejax.sweep.tables import number_cells, text_cell, write_csv
 
 _BLOCK_VALUES = 2**20
@@ -23,14 +23,14 @@ class MeanCurve(NamedTuple):
 
 
 def mean_curve(
-    runs: Runs, y: str = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
+    runs: Runs, y: Measure = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
 ) -> MeanCurve:
     """The mean over runs, with a band of one standard deviation or a 95% bootstrap interval.
 
     Runs reach a number of samples at different episodes, so against samples each contributes
     its latest evaluation.
     """
-    for name, value, kind in (("x", x, Clock), ("band", band, Band)):
+    for name, value, kind in (("x", x, Clock), ("y", y, Measure), ("band", band, Band)):
         if value not in typing.get_args(kind):
             raise unknown(name, value, typing.get_args(kind))
     grid = _sample_grid(runs) if x == "samples" else None
@@ -64,7 +64,9 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
     step = max(1, _BLOCK_VALUES // (seeds * len(runs.episodes)))
     for start in range(0, instances, step):
         block = slice(start, start + step)
-        values = runs.curve(name, block)
+        values = runs.curve(name.removeprefix("recent_"), block)
+        if name == "recent_target_share":  # since the previous evaluation
+            values = np.diff(values * runs.episodes, prepend=0) / np.diff(runs.episodes, prepend=0)
         if grid is not None:
             values = _at_samples(values, runs.curve("samples", block), grid)
         values[runs.failed[block]] = np.nan  # dropping only their tails would bend the mean

@@ -37,8 +37,10 @@ _AXIS_LABELS = {
     "nash_conv": "NashConv",
     "lower": "Lower bound on the value",
     "upper": "Upper bound on the value",
-    "target_share": "Share of episodes on the target task",
+    "target_share": "Share of episodes on the target so far",
+    "recent_target_share": "Share of recent episodes on the target",
 }
+_RANGES = {"nash_conv": (0, np.inf), "target_share": (0, 1), "recent_target_share": (0, 1)}
 _BAND_LABELS = {
     "deviation": "Mean ± standard deviation",
     "interval": "Mean and 95% bootstrap interval",
@@ -88,8 +90,8 @@ def plot_curves(
         points, mean, low, high = (array[:shown] for array in curve)
         lines += ax.plot(points, mean, linewidth=1.6, marker="o" * (len(points) == 1), **style)
         if band != "none":
-            if y in ("nash_conv", "target_share"):  # a band stays among the possible values
-                low, high = np.maximum(low, 0), np.minimum(high, 1 if y != "nash_conv" else np.inf)
+            if y in _RANGES:  # a band stays among the possible values
+                low, high = np.clip([low, high], *_RANGES[y])
             ax.fill_between(points, low, high, color=style["color"], alpha=0.18, linewidth=0)
         ends += [points[0], points[-1]]
 
@@ -100,7 +102,7 @@ def plot_curves(
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     if ends and min(ends) < max(ends):
         ax.set_xlim(min(ends) if log_x else 0, min(x_max or np.inf, max(ends)))
-    ax.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS.get(y, y))
+    ax.set(xlabel=_AXIS_LABELS[x], ylabel=_AXIS_LABELS.get(y))
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#E6E6E6", linewidth=0.6)
     ax.set_axisbelow(True)
@@ -151,7 +153,7 @@ def _panels(results: Results) -> list[dict[str, Any]]:
     """Flags can replace a file's games and learners, so a panel keeps the curves that exist."""
     panels = [
         panel | {"pairs": pairs}
-        for panel in results.manifest.get("panels", [])
+        for panel in results.manifest["panels"]
         if (pairs := [pair for pair in panel["pairs"] if tuple(pair) in results])
     ]
     if panels:

@@ -3,7 +3,6 @@
 import functools
 import os
 import pickle
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,9 @@ from sejax.sweep import keys, store
 from sejax.sweep.plan import Devices
 from sejax.sweep.spec import Protocol
 
+_CACHE_BYTES = 10**9
+_GAMES_KEPT = 4
+
 
 def use_compilation_cache() -> None:
     """Keep compilations between commands, where JAX is told to or else in the user's cache."""
@@ -27,6 +29,7 @@ def use_compilation_cache() -> None:
         except OSError:  # a read-only home: compile every time
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
@@ -43,64 +46,83 @@ def as_argument(source: Any) -> Any:
 
 
 def instantiate(source: Any, key_data: jax.Array) -> Any:  # key_data: [2] uint32
-    return source if isinstance(source, sejax.Game) else source(_as_key(key_data))
+    return source if isinstance(source, sejax.Game) else source(keys.as_key(key_data))
 
 
 def run_batch(
-    pickled_game: bytes,
+    pickled_game: bytes,  # both pickles come from this sweep's own process
     pickled_learner: bytes,
     protocol: Protocol,
     runs: np.ndarray,  # [runs, 2]: instance and seed
-    size: int,
+    width: int,
 ) -> bytes:
-    """The content of a batch file. The pickles come from this sweep's own process."""
-    padded = np.pad(runs, ((0, size - len(runs)), (0, 0)), mode="edge").tolist()
-    game_keys = np.array([keys.instance_key_data(protocol.base_seed, i) for i, _ in padded])
-    run_keys = np.array([keys.run_key_data(protocol.base_seed, *run) for run in padded])
-    outputs = _trainer(pickled_game, protocol)(_load_learner(pickled_learner), game_keys, run_keys)
-    arrays = {name: np.asarray(x)[: len(runs)] for name, x in outputs.items() if x is not None}
+    """The content of a batch file."""
+    source, x64 = _load_game(pickled_game)
+    learner, trainer = _load_learner(pickled_learner), _trainer(pickled_game, protocol)
+    padded = np.pad(runs, ((0, -len(runs) % width), (0, 0)), mode="edge")
+    calls = _key_data(protocol.base_seed, padded).reshape(-1, width, 2, 2)
+    with jax.enable_x64(x64):
+        parts = [jax.tree.map(np.asarray, trainer(source, learner, call)) for call in calls]
+    arrays = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(runs)], *parts)
     outcomes = _outcomes(runs, arrays)
     for name in ("episodes", "tolerance", "failed"):
         del arrays[name]
     return store.encode_batch({"runs": outcomes, **arrays}, compress=protocol.save_policies)
 
 
-# Cached so that a schedule keeps its identity, and with it its compilation, from batch to batch.
+def compile_batch(
+    pickled_game: bytes, pickled_learner: bytes, protocol: Protocol, runs: np.ndarray, width: int
+) -> None:
+    """Get ready for `run_batch` with these arguments, without running anything."""
+    source, x64 = _load_game(pickled_game)
+    call = _key_data(protocol.base_seed, runs[:1]).repeat(width, axis=0)
+    with jax.enable_x64(x64):
+        trainer = _trainer(pickled_game, protocol)
+        trainer.lower(source, _load_learner(pickled_learner), call).compile()
+
+
+# Cached so that families and schedules keep their identity, and with it their compilations.
 _load_learner = functools.lru_cache(maxsize=16)(pickle.loads)
 
 
-@functools.lru_cache(maxsize=4)  # a compiled program is freed along with its entry
-def _trainer(pickled_game: bytes, protocol: Protocol) -> Callable[..., dict[str, Any]]:
-    def one_run(
-        source: Any, learner: Any, game_key: jax.Array, run_key: jax.Array
-    ) -> dict[str, Any]:
-        game = instantiate(source, game_key)
+@functools.lru_cache(maxsize=_GAMES_KEPT)
+def _load_game(pickled: bytes) -> tuple[Any, bool]:
+    with jax.enable_x64(True):  # so that unpickling narrows no array
+        source, x64 = pickle.loads(pickled)
+    return as_argument(source), x64
+
+
+@functools.lru_cache(maxsize=_GAMES_KEPT)
+def _trainer(pickled_game: bytes, protocol: Protocol) -> jax.stages.Wrapped:
+    """One for each game, so that its compiled programs are freed along with its entry."""
+
+    def one_run(source: Any, learner: Any, key_data: jax.Array) -> dict[str, Any]:  # [2, 2]
+        game = instantiate(source, key_data[0])
         low, high = game.return_bounds
         tolerance = protocol.tolerance * (high - low)
         run = training.train(
             learner,
             game,
-            _as_key(run_key),
+            keys.as_key(key_data[1]),
             episodes=protocol.episodes,
             eval_every=protocol.eval_every,
             stop_gap=tolerance if protocol.stop_early else None,
         )
-        names = ("episodes", "samples", "nash_conv", "lower", "upper", "target_share", "failed")
-        outputs = {name: getattr(run, name) for name in names} | {"tolerance": tolerance}
+        outputs = {name: getattr(run, name) for name in ("episodes", "failed", *store.CURVES)}
         if protocol.save_policies:
             outputs |= {"max_policy": run.policy.max_player, "min_policy": run.policy.min_player}
-        return outputs
+        return {"tolerance": tolerance} | {k: v for k, v in outputs.items() if v is not None}
 
-    with jax.enable_x64(True):  # so that unpickling narrows no array
-        source, x64 = pickle.loads(pickled_game)
-    argument = as_argument(source)
-    batched = jax.jit(jax.vmap(one_run, in_axes=(None, None, 0, 0)))
+    return jax.jit(jax.vmap(one_run, in_axes=(None, None, 0)))
 
-    def train_batch(*arguments: Any) -> dict[str, Any]:
-        with jax.enable_x64(x64):
-            return batched(argument, *arguments)
 
-    return train_batch
+def _key_data(base_seed: int, runs: np.ndarray) -> np.ndarray:  # [runs, 2, 2]: game's and run's
+    return np.array(
+        [
+            (keys.instance_key_data(base_seed, i), keys.run_key_data(base_seed, i, seed))
+            for i, seed in runs.tolist()
+        ]
+    )
 
 
 def _outcomes(runs: np.ndarray, arrays: dict[str, np.ndarray]) -> np.ndarray:  # [runs] RUN_DTYPE
@@ -124,7 +146,3 @@ def _outcomes(runs: np.ndarray, arrays: dict[str, np.ndarray]) -> np.ndarray:  #
     outcomes["final_episode"], outcomes["final_samples"] = last("episodes"), last("samples")
     outcomes["failed"] = arrays["failed"]
     return outcomes
-
-
-def _as_key(data: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl=keys.KEY_IMPL)

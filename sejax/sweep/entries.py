@@ -1,6 +1,6 @@
 """Games and learners as users write them: `name:setting=value,...`, or a TOML table."""
 
-import ast
+import contextlib
 import itertools
 import json
 import math
@@ -140,12 +140,10 @@ def _parse_value(text: str) -> Any:
     words = {"true": True, "false": False, "none": None, "null": None}
     if text.lower() in words:
         return words[text.lower()]
-    for parse in (int, float, ast.literal_eval):
-        try:
+    for parse in (int, float):
+        with contextlib.suppress(ValueError):
             return parse(text)
-        except (ValueError, SyntaxError):
-            continue
-    return text
+    return text.strip("'\"")
 
 
 def _format_value(value: Any) -> str:

@@ -4,10 +4,12 @@ Without them, a learner that is edited in a notebook and swept again would silen
 stored runs of its earlier self.
 """
 
+import dataclasses
 import functools
 import hashlib
 import inspect
 import json
+import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,7 +17,10 @@ from typing import Any
 import jax
 import numpy as np
 
-_MAX_DEPTH = 12  # closures can refer to themselves
+from sejax.layout import Layout
+
+_MAX_DEPTH = 16  # closures can refer to themselves
+_LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "scipy", "sejax", *sys.stdlib_module_names}
 
 
 def recordable(value: Any) -> Any:
@@ -59,33 +64,47 @@ def _parts(value: Any) -> list[Any]:
         return list(value)
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: str(item[0]))
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.ModuleType):
+        return [value.__name__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
     if isinstance(value, property):
         return [value.fget]
-    if hasattr(value, "__wrapped__") and not isinstance(value, types.ModuleType):
-        return [value.__wrapped__]
-    if isinstance(value, type | types.FunctionType):
-        return [value.__name__, *(_code_of(value) if not _is_library(value) else ())]
-    leaves = jax.tree.leaves(value)
-    return [type(value).__name__, *(leaf for leaf in leaves if leaf is not value)]
-
-
-def _code_of(value: type | types.FunctionType) -> list[Any]:
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
     if isinstance(value, type):
-        members = {name: item for name, item in vars(value).items() if not name.startswith("__")}
-        members.pop("_abc_impl", None)
-        return [members, value.__bases__]
-    closure = inspect.getclosurevars(value)
+        return [value.__name__, *([] if _is_library(value) else _class_parts(value))]
+    if hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]
+    if isinstance(value, types.FunctionType):
+        return _function_parts(value)
+    if isinstance(value, Layout):
+        names = inspect.signature(Layout).parameters
+        return [getattr(value, name) for name in names]
+    if dataclasses.is_dataclass(value):
+        return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
+    return [type(value), None if _is_library(type(value)) else getattr(value, "__dict__", None)]
+
+
+def _class_parts(kind: type) -> list[Any]:
+    # Python, dataclasses and pickling each add special attributes of their own.
+    special = ("__call__", "__post_init__")
+    members = {k: v for k, v in vars(kind).items() if not k.startswith("__") or k in special}
+    members.pop("_abc_impl", None)
+    return [members, kind.__bases__]
+
+
+def _function_parts(function: types.FunctionType) -> list[Any]:
+    closure = inspect.getclosurevars(function)
     captured = {name: item for name, item in closure.nonlocals.items() if name != "__class__"}
-    # A library's function, such as an optax schedule, is defined by the numbers it closes over.
-    if value.__module__.partition(".")[0] == "optax":
-        return [captured]
-    return [value.__code__, value.__defaults__, value.__kwdefaults__, captured, closure.globals]
+    if _is_library(function):  # such as an optax schedule, which the numbers it captures define
+        return [function.__name__, captured]
+    defaults = function.__defaults__, function.__kwdefaults__
+    return [function.__name__, captured, function.__code__, defaults, closure.globals]
 
 
 def _is_library(value: Any) -> bool:
-    package = (value.__module__ or "").partition(".")[0]
-    return package in ("abc", "builtins", "chex", "jax", "numpy", "sejax", "typing")
+    """Whether its name identifies it, so that an upgrade does not stop a sweep from resuming."""
+    return (value.__module__ or "").partition(".")[0] in _LIBRARIES

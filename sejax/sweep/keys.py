@@ -4,10 +4,9 @@ A hash on the host depends on nothing but its arguments, and adds nothing to the
 """
 
 import hashlib
+from typing import Any
 
 import numpy as np
-
-KEY_IMPL = "threefry2x32"
 
 
 def instance_key_data(base_seed: int, instance: int) -> np.ndarray:  # [2] uint32
@@ -16,6 +15,12 @@ def instance_key_data(base_seed: int, instance: int) -> np.ndarray:  # [2] uint3
 
 def run_key_data(base_seed: int, instance: int, seed: int) -> np.ndarray:  # [2] uint32
     return _hash(f"run/{base_seed}/{instance}/{seed}")
+
+
+def as_key(data: Any) -> Any:  # data: [2] uint32
+    import jax  # reading results needs no JAX until a key is asked for
+
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def _hash(text: str) -> np.ndarray:

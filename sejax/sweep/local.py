@@ -26,6 +26,7 @@ from sejax.sweep.plan import WORKER_BYTES, Batch, Capacity, Devices
 
 _ATTEMPTS = 3
 _DIED = -1  # the ticket of a worker's last message
+_Queues = dict[int, collections.deque[Batch]]  # by program
 
 # Pinned before the first import, so that XLA and BLAS size their thread pools for one core.
 _BOOTSTRAP = """\
@@ -48,8 +49,8 @@ class _Worker:
 
     def __init__(self, core: int | None, inbox: queue.SimpleQueue[Any]) -> None:
         self.core = core
-        self.running: dict[int, Batch] = {}
-        self.program: str | None = None  # the last one that it compiled
+        self.running: dict[int, Batch | None] = {}  # by ticket; None while it only compiles
+        self.program = -1  # the last one that it compiled
         self._tickets = itertools.count()
         pinned = core is not None and hasattr(os, "sched_setaffinity")
         self._process = subprocess.Popen(
@@ -117,21 +118,22 @@ class LocalPool:
 
     def run(self, batches: Sequence[Batch], lanes: int) -> Iterator[tuple[Batch, bytes]]:
         """Yield each batch with its file's content, running at most `lanes` at a time."""
-        waiting: dict[str, collections.deque[Batch]] = collections.defaultdict(collections.deque)
+        waiting: _Queues = collections.defaultdict(collections.deque)
         for batch in batches:
             waiting[batch.pair.program].append(batch)
         deaths: collections.Counter[Batch] = collections.Counter()
         self._dispatch(waiting, lanes)
-        while any(worker.running for worker in self._workers):
+        while waiting or any(any(worker.running.values()) for worker in self._workers):
             worker, ticket, content, error = self._receive()
             if error:
                 raise error
             if ticket != _DIED:
-                batch = worker.running.pop(ticket)
+                finished = worker.running.pop(ticket)
                 self._dispatch(waiting, lanes)  # first, so that no worker waits for the disk
-                yield batch, content
+                if finished:
+                    yield finished, content
                 continue
-            for batch in worker.running.values():
+            for batch in filter(None, worker.running.values()):
                 deaths[batch] += 1
                 if deaths[batch] == _ATTEMPTS:
                     raise SweepError(
@@ -176,14 +178,18 @@ class LocalPool:
                 self._replace(worker)
         raise SweepError("The workers die as they start. Their own messages, if any, are above.")
 
-    def _dispatch(self, waiting: dict[str, collections.deque[Batch]], lanes: int) -> None:
+    def _dispatch(self, waiting: _Queues, lanes: int) -> None:
         while waiting and sum(len(worker.running) for worker in self._workers) < lanes:
             worker = min(self._workers, key=lambda worker: len(worker.running))
             if worker.program not in waiting:
-                # Compile what nobody else has, and only then help with the longest queue.
-                taken = {other.program for other in self._workers}
+                # Start what nobody else has, and only then help with the longest queue.
+                taken = {w.program for w in self._workers if any(w.running.values())}
                 worker.program = max(waiting, key=lambda p: (p not in taken, len(waiting[p])))
-            assert worker.program
+                if worker.program in taken:
+                    # A helper compiles before it takes a batch, as the others may finish sooner.
+                    arguments = waiting[worker.program][0].arguments()
+                    worker.running[worker.send("compute:compile_batch", *arguments)] = None
+                    continue
             batch = waiting[worker.program].popleft()
             if not waiting[worker.program]:
                 del waiting[worker.program]

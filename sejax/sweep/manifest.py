@@ -24,7 +24,7 @@ def extend(
     stored: Manifest | None, spec: Spec, pairs: Sequence[Pair], versions: dict[str, str]
 ) -> Manifest:
     """The manifest of a folder that holds both what it held and this sweep."""
-    stored = stored or {"pairs": [], "versions": []}
+    stored = stored or {"pairs": [], "panels": [], "versions": []}
     old = {(record["game"], record["learner"]): record for record in stored["pairs"]}
     games = {record["game"]: record["game_definition"] for record in stored["pairs"]}
     new = {}
@@ -44,7 +44,7 @@ def extend(
     return {
         "protocol": dataclasses.asdict(spec.protocol),
         "pairs": list(records.values()),
-        "panels": list(spec.panels) or stored.get("panels", []),
+        "panels": list(spec.panels) or stored["panels"],
         "versions": stored["versions"] + ([] if versions in stored["versions"] else [versions]),
     }
 

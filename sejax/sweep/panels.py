@@ -10,7 +10,7 @@ from sejax.sweep.errors import InputError, unknown
 from sejax.sweep.fields import check_fields, parameters
 
 Clock = Literal["episodes", "samples"]
-Measure = Literal["nash_conv", "lower", "upper", "target_share"]
+Measure = Literal["nash_conv", "lower", "upper", "target_share", "recent_target_share"]
 Band = Literal["deviation", "interval", "none"]
 
 

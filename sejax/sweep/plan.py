@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 WORKER_BYTES = 400_000_000  # Python, JAX and the compiler, on top of the budget for arrays
 
-# A CPU runs a batch one run after another, so its batches are sized for balance and progress.
+# A CPU gains nothing from large batches, so its batches are sized for balance and progress.
 _BATCHES_PER_LANE = 32
 _MIN_BATCH_EPISODES = 20_000  # below this, storing a batch costs more than running it
 _MAX_BATCH_EPISODES = 4_000_000
@@ -44,7 +44,7 @@ class Pair:
     record: dict[str, Any]  # what the results folder keeps of it
     game: bytes  # pickled, like `learner`, so that a process without JAX can pass it on
     learner: bytes
-    program: str  # equal for pairs that share a compilation
+    program: int  # equal for pairs that share a compilation
     run_bytes: int
     notes: tuple[str, ...]
 
@@ -61,11 +61,11 @@ class Batch:
     pair: Pair
     protocol: Protocol
     runs: np.ndarray  # [runs, 2]: instance and seed
-    size: int  # what the runs are padded to, so that a short batch needs no new compilation
+    width: int  # runs in one vmapped call; a short call is padded, and so compiles nothing new
 
     def arguments(self) -> tuple[Any, ...]:
         """The arguments of `compute.run_batch`."""
-        return self.pair.game, self.pair.learner, self.protocol, self.runs, self.size
+        return self.pair.game, self.pair.learner, self.protocol, self.runs, self.width
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,8 @@ class Plan:
     @property
     def peak_bytes(self) -> int:
         """The most that the batches take of any one memory."""
-        largest = max((batch.size * batch.pair.run_bytes for batch in self.batches), default=0)
+        sizes = (max(len(b.runs), b.width) * b.pair.run_bytes for b in self.batches)
+        largest = max(sizes, default=0)
         return largest * min(self.lanes, self.capacity.sharing, len(self.batches))
 
 
@@ -109,9 +110,12 @@ def make_plan(
                 f"Batches of {size:,} runs of {pair} need {needed}, and the budget is "
                 f"{format_bytes(budget)}. Lower --batch-size or raise --memory."
             )
+        # A CPU takes a call's runs one after another anyway, and with one run in each call the
+        # same compilation serves sweeps of every size.
+        width = 1 if capacity.platform == "cpu" and not spec.batch_size else size
         runs, protocol = missing[pair.id], spec.protocol
         batches += [
-            Batch(pair, protocol, runs[i : i + size], size) for i in range(0, len(runs), size)
+            Batch(pair, protocol, runs[i : i + size], width) for i in range(0, len(runs), size)
         ]
     return Plan(batches, lanes, budget, capacity)
 

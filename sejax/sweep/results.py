@@ -11,6 +11,7 @@ import numpy as np
 
 from sejax.sweep import keys, store
 from sejax.sweep.errors import InputError, unknown
+from sejax.sweep.store import CURVES
 
 if TYPE_CHECKING:
     import jax
@@ -18,16 +19,7 @@ if TYPE_CHECKING:
 
     from sejax import Policy
 
-CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
-OUTCOMES = (
-    "solved_episode",
-    "solved_samples",
-    "certified_episode",
-    "final_nash_conv",
-    "final_episode",
-    "final_samples",
-    "failed",
-)
+OUTCOMES = tuple(store.RUN_DTYPE.names or ())[2:]  # all but the instance and the seed
 
 
 class Runs:
@@ -109,11 +101,11 @@ class Runs:
 
     def instance_key(self, instance: int = 0) -> jax.Array:
         """The key from which the game's family made this instance."""
-        return _as_key(keys.instance_key_data(self._base_seed, instance))
+        return keys.as_key(keys.instance_key_data(self._base_seed, instance))
 
     def run_key(self, instance: int = 0, seed: int = 0) -> jax.Array:
         """The key with which `sejax.train` repeats this run."""
-        return _as_key(keys.run_key_data(self._base_seed, instance, seed))
+        return keys.as_key(keys.run_key_data(self._base_seed, instance, seed))
 
     def __repr__(self) -> str:
         finished = f"{self.finished.sum():,} of {self.finished.size:,} finished"
@@ -219,9 +211,3 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         return Results(path, manifest)
     except (KeyError, TypeError, StopIteration) as error:
         raise InputError(f"{path / store.MANIFEST} is damaged ({error!r}). Restore it.") from None
-
-
-def _as_key(data: np.ndarray) -> jax.Array:
-    import jax
-
-    return jax.random.wrap_key_data(data, impl=keys.KEY_IMPL)

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,9 +39,9 @@ def run_sweep(
         quiet: Show no progress bar and no notes. Warnings are still issued.
         **settings: The keys of a sweep file: `games`, `learners`, `out`, `instances`, `seeds`,
             `episodes`, `eval_every`, `base_seed`, `tolerance`, `stop_early`, `save_policies`,
-            `workers`, `memory`, `batch_size`, `scheduler` and `panels`. `games` and `learners`
-            are lists, or mappings from labels. Besides text as on the command line, a game can be
-            a `Game` or a function from a key to one, and a learner can be a `Learner`.
+            `workers`, `memory`, `batch_size` and `scheduler`. `games` and `learners` are lists, or
+            mappings from labels. Besides text as on the command line, a game can be a `Game` or a
+            function from a key to one, and a learner can be a `Learner`.
 
     Raises:
         ValueError: For bad input, or a folder that holds a conflicting sweep or is in use.
@@ -127,11 +128,13 @@ class _Prepared:
             for note in pair.notes:
                 notify(note)
 
-    def survey(self) -> tuple[Plan, manifest.Manifest, list[Any]]:
+    def survey(self) -> tuple[Plan, manifest.Manifest, list[Path]]:
         """What is left to run, the manifest to write, and the damaged files. Changes nothing."""
         spec = self.spec
         record = manifest.extend(_read_compatible(spec), spec, self.pairs, self.versions)
         sound, damaged = store.scan_batches(spec.out)
+        ids = tuple(pair.id for pair in self.pairs)
+        damaged = [path for path in damaged if path.name.startswith(ids)]
         missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in self.pairs}
         return make_plan(spec, self.pairs, missing, self.capacity, self.budget), record, damaged
 

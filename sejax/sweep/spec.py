@@ -25,7 +25,7 @@ PAPER_LEARNERS = (
 )
 DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64, "episodes": 30_000}
 
-_DEFAULT_EVALUATIONS = 300
+_DEFAULT_EVALUATIONS = 200  # at least
 _MAX_FILE_BYTES = 2**22
 
 
@@ -99,7 +99,7 @@ class Spec:
     @property
     def protocol(self) -> Protocol:
         shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Protocol)}
-        eval_every = self.eval_every or max(1, self.episodes // _DEFAULT_EVALUATIONS)
+        eval_every = self.eval_every or _round_down(self.episodes // _DEFAULT_EVALUATIONS)
         return Protocol(**{**shared, "eval_every": min(eval_every, self.episodes)})
 
 
@@ -107,25 +107,27 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     """Check and combine a sweep file and arguments. An argument of None is not given."""
     path = None if file is None else Path(file).expanduser()
     given = _read_file(path) if path else {}
-    given |= _check({key: value for key, value in arguments.items() if value is not None}, Path())
+    given |= _check({key: value for key, value in arguments.items() if value is not None})
     if path and "games" not in given:
         raise InputError(f'{path} names no games. Add a line such as games = ["decoy"].')
     defaults = {"learners": PAPER_LEARNERS, "out": "results"}
     defaults |= {} if "games" in given else DEMONSTRATION
-    spec = Spec(**(_check(defaults, Path()) | given), file=path)
+    spec = Spec(**(_check(defaults) | given), file=path)
     if "out" in given:
         return spec
     # Sweeps that would conflict get different folders, and one that is repeated finds its own.
     identity = repr(([game.label for game in spec.games], spec.protocol)).encode()
-    name = f"sweep-{hashlib.sha256(identity).hexdigest()[:6]}" if given else "demo"
+    is_demo = given.keys().isdisjoint(["games", *parameters(Protocol)])
+    name = "demo" if is_demo else f"sweep-{hashlib.sha256(identity).hexdigest()[:6]}"
     return dataclasses.replace(spec, out=spec.out / (path.stem if path else name))
 
 
-def _check(given: dict[str, Any], folder: Path) -> dict[str, Any]:
-    keys = [parameter for parameter in parameters(Spec).values() if parameter.name != "file"]
+def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
+    hidden = ("file",) if file else ("file", "panels")
+    keys = [parameter for name, parameter in parameters(Spec).items() if name not in hidden]
     checked = check_fields(given, keys, "key")
     for name in checked.keys() & {"games", "learners"}:
-        checked[name] = parse_entries(checked[name], folder)
+        checked[name] = parse_entries(checked[name], file.parent if file else Path())
     if "out" in checked:
         if not isinstance(checked["out"], str | os.PathLike) or not str(checked["out"]).strip():
             raise InputError(f"out must be the path of a folder, not {checked['out']!r}.")
@@ -144,13 +146,21 @@ def _read_file(path: Path) -> dict[str, Any]:
             content = stream.read(_MAX_FILE_BYTES + 1)
         if len(content) > _MAX_FILE_BYTES or content.startswith(b"PK\3\4"):
             raise InputError("This is not a TOML sweep file. To sweep a game file, use --game.")
-        return _check(tomllib.loads(_decode(content)), path.parent)
+        return _check(_parse_toml(_decode(content)), path)
     except OSError as error:
         raise InputError(f"Cannot read the sweep file {path}: {error.strerror}.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Escapes reveal the curly quotes and no-break spaces of pasted text.
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1][:100]
+        raise InputError(f"This is not valid TOML: {error}. The line reads {line!a}.") from None
 
 
 def _decode(content: bytes) -> str:
@@ -167,6 +177,12 @@ def _decode(content: bytes) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"Line {line} is not valid text. Save the file as UTF-8.") from None
+
+
+def _round_down(number: int) -> int:
+    """To 1, 2 or 5 times a power of ten, and at least 1."""
+    power = 10 ** (len(str(number)) - 1)
+    return max((step * power for step in (2, 5) if step * power <= number), default=power)
 
 
 def _parse_bytes(size: float | str | None) -> int | None:

@@ -16,6 +16,7 @@ from sejax.sweep.errors import InputError
 FORMAT = 1
 MANIFEST = "sweep.json"
 BATCHES = "batches"
+CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 
 # The `runs` array of a batch file. An episode or sample count of -1 means never.
 RUN_DTYPE = np.dtype(
@@ -88,7 +89,7 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     try:
         manifest = json.loads(path.read_bytes())
         version = manifest["format"]
-        if version == FORMAT and not {"protocol", "pairs", "versions"} <= manifest.keys():
+        if version == FORMAT and not {"protocol", "pairs", "panels", "versions"} <= manifest.keys():
             raise KeyError
     except (FileNotFoundError, NotADirectoryError):
         return None

@@ -1,0 +1,3 @@
+from tests.sweep.support import use_private_caches
+
+use_private_caches()

@@ -1,0 +1,109 @@
+"""What the sweep and report tests share."""
+
+import atexit
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import hypothesis
+import hypothesis.configuration
+import numpy as np
+
+from sejax.sweep import load_results
+from sejax.sweep.store import CURVES
+
+HERE = Path(__file__).parent
+ROOT = HERE.parent.parent
+QUICK = hypothesis.settings(max_examples=40, derandomize=True, deadline=None, database=None)
+
+# Written by release 0.1.0 from format1.toml. Never regenerate it: add a folder for a new format.
+FORMAT_1 = HERE / "format1"
+
+GAMES = ["decoy:decoys=2,size=3", "own.gated"]
+LEARNERS = ["strategic_nash_q", "strategic_nash_q:bonus=0.25"]
+SWEEP = [
+    *(f"--game={game}" for game in GAMES),
+    *(f"--learner={learner}" for learner in LEARNERS),
+    *("--instances=3", "--seeds=2", "--episodes=62", "--eval-every=4"),
+    *("--batch-size=4", "--workers=1"),
+]
+
+
+@functools.cache
+def use_private_caches():
+    """Keep JAX's and Matplotlib's caches out of the user's home, here and in child processes."""
+    folder = tempfile.mkdtemp(prefix="sejax-cache-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    hypothesis.configuration.set_hypothesis_home_dir(folder)
+    os.environ.update(XDG_CACHE_HOME=folder, MPLCONFIGDIR=os.path.join(folder, "matplotlib"))
+
+
+def start(*arguments, **environment):
+    """The real command, in the folder that holds `own.py`."""
+    return subprocess.Popen(
+        [sys.executable, "-m", "sejax", *map(str, arguments)],
+        cwd=HERE,
+        env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, status=0):
+    try:
+        stdout, stderr = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == status, stderr
+    assert "Traceback" not in stderr
+    return stdout, stderr
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 240
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+    return value
+
+
+def snapshot(folder):
+    """Each file's identity and content. A file that is written again gets another inode."""
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
+    return {
+        path: (path.stat().st_ino, path.stat().st_mtime_ns, path.read_bytes()) for path in files
+    }
+
+
+def assert_same_results(folder, expected):
+    for table in ("runs.csv", "curves.csv"):
+        assert (folder / table).read_bytes() == (expected / table).read_bytes()
+    for name in CURVES:
+        actual = load_results(folder).array(name)
+        assert np.isfinite(actual).all()
+        np.testing.assert_array_equal(actual, load_results(expected).array(name))
+
+
+class Gate:
+    """Holds a sweep at its second game, so that a test can interfere at a known moment."""
+
+    def __init__(self, folder):
+        self.out, self._closed = folder / "out", folder / "closed"
+        self._closed.touch()
+        self.environment = {"GATE": str(folder)}
+
+    def held_process(self):
+        """Wait until a worker is held and a batch is stored, and return the worker's id."""
+        marker = wait_for(lambda: next(self.out.parent.glob("held-*"), None))
+        wait_for(lambda: any(self.out.glob("batches/*.npz")))
+        return int(marker.name.removeprefix("held-"))
+
+    def open(self):
+        self._closed.unlink(missing_ok=True)
