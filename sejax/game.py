@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sejax import dense, xla
 from sejax.layout import Layout, Shape
+from sejax.names import Names
 from sejax.stage import Stage
 
 
@@ -31,6 +32,7 @@ class Game:
     initial: Array  # [states of the first layer], a distribution
     return_bounds: tuple[Array, Array]  # [] each: low and high of the return from any state
     target: Array | None = None  # [], the first move whose share of episodes `train` reports
+    names: Names | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def from_dense(
@@ -80,6 +82,29 @@ class Game:
         """Whether some joint action has several outcomes."""
         return self.successors.shape[-1] > 1
 
+    def state_name(self, step: int, state: int) -> str:
+        """What an imported game calls `step`'s `state`. In other games, its number."""
+        node = self._existing_node(step, state)
+        return self.names.states[node] if self.names else str(state)
+
+    def action_names(self, step: int, state: int) -> tuple[dict[int, str], dict[int, str]]:
+        """The max and the min player's legal actions at a state: each one's number and name."""
+        node, layout, names = self._existing_node(step, state), self.layout, self.names
+
+        def of(counts: np.ndarray, actions: np.ndarray, named: Any) -> dict[int, str]:
+            own = range(counts[:node].sum(), counts[: node + 1].sum())
+            return {int(actions[i]): named[i] if named else str(actions[i]) for i in own}
+
+        return (
+            of(layout.rows, layout.max_actions, names and names.max_actions),
+            of(layout.columns, layout.min_actions, names and names.min_actions),
+        )
+
+    def _existing_node(self, step: int, state: int) -> int:
+        if not (0 <= step < self.horizon and 0 <= state < self.layout.layer_sizes[step]):
+            raise ValueError(f"the game has no state {state} at step {step}; both count from 0")
+        return int(self.layout.layer_starts[step] + state)
+
     def node(self, step: ArrayLike, state: ArrayLike) -> Array:
         """The number, among the states of all steps, of `step`'s `state`."""
         return xla.gather(self.layout.layer_starts, jnp.asarray(step)) + jnp.asarray(
@@ -109,6 +134,7 @@ def assemble(
     probabilities: ArrayLike | None = None,  # the same shape
     initial: ArrayLike | None = None,  # [states of the first layer]; state 0 by default
     target: ArrayLike | None = None,
+    names: Names | None = None,
 ) -> Game:
     """Pad the edges' arrays into a `Game`. The caller vouches for them."""
     dtype = jnp.result_type(rewards, jnp.float32)
@@ -128,4 +154,5 @@ def assemble(
         jnp.asarray(np.arange(layout.layer_sizes[0]) == 0 if initial is None else initial, dtype),
         (jnp.asarray(low, dtype), jnp.asarray(high, dtype)),
         None if target is None else jnp.asarray(target, jnp.int32),
+        names,
     )

@@ -1,4 +1,4 @@
-"""The textbook `[H, S, A, B, S]` arrays, as an exchange format."""
+"""Games as users' arrays: the textbook `[H, S, A, B, S]`, and the `edge_list` of a game file."""
 
 from sejax.dense._compress import compress
 from sejax.dense._expand import expand

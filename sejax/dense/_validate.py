@@ -1,5 +1,7 @@
 """What `Game.from_dense` refuses. Traced arrays are checked for their shape alone."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -99,14 +101,23 @@ def play(
         reachable[step + 1] = possible[step, reachable[step]].any(axis=(0, 1, 2))
     problem = "is reachable but has no legal action: set one in both max_mask and min_mask"
     refuse(reachable & ~legal.any(axis=(2, 3)), "the state at [step, state] = ", problem)
-    if bounds is None or is_traced(rewards, bounds):
-        return
-    slack = ROUNDING * float(max(map(abs, bounds)))
-    for sign, bound in zip((-1, 1), map(float, bounds), strict=True):
-        furthest = _largest_returns(possible, rewards, legal, sign)
-        problem = f"can return {{value:.7g}}, outside return_bounds ({bounds[0]}, {bounds[1]}): widen them"
-        beyond = reachable & (furthest > sign * bound + slack)
-        refuse(beyond, "the state at [step, state] = ", problem, sign * furthest)
+    if bounds is not None and not is_traced(rewards, bounds):
+        largest = functools.partial(_largest_returns, possible, rewards, legal)
+        returns("the state at [step, state] = ", reachable, largest, bounds)
+
+
+def returns(
+    name: str,
+    reachable: np.ndarray,
+    largest: Callable[[int], np.ndarray],  # the most that `sign * return` can be from each state
+    bounds: tuple[Any, Any],
+) -> None:
+    low, high = map(float, bounds)
+    slack = ROUNDING * max(abs(low), abs(high))
+    problem = f"can return {{value:.7g}}, outside return_bounds ({low:.7g}, {high:.7g}): widen them"
+    for sign, bound in ((-1, low), (1, high)):
+        furthest = largest(sign)
+        refuse(reachable & (furthest > sign * bound + slack), name, problem, sign * furthest)
 
 
 def _largest_returns(

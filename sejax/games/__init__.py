@@ -1,10 +1,14 @@
-"""Families of games. Each is traceable in its key, so `jax.vmap` gives instances."""
+"""Families of games, and the OpenSpiel importer.
+
+Each family is traceable in its key, so `jax.vmap` gives instances.
+"""
 
 from collections.abc import Callable
 
 from sejax.game import Game
 from sejax.games._decoy import decoy, deep_sea
 from sejax.games._matrix import matrix
+from sejax.games._openspiel import from_openspiel, to_openspiel_policy
 from sejax.games._stochastic import stochastic
 from sejax.games._tree import simultaneous_tree, tree
 
@@ -17,4 +21,13 @@ FAMILIES: dict[str, Callable[..., Game]] = {
     "tree": tree,
 }
 
-__all__ = ["decoy", "deep_sea", "matrix", "simultaneous_tree", "stochastic", "tree"]
+__all__ = [
+    "decoy",
+    "deep_sea",
+    "from_openspiel",
+    "matrix",
+    "simultaneous_tree",
+    "stochastic",
+    "to_openspiel_policy",
+    "tree",
+]
