@@ -37,6 +37,11 @@ def number_within(name: str, value: Any, low: float, high: float = math.inf) -> 
         raise ValueError(f"{name} must be a finite number {allowed}, not {value!r}")
 
 
+def flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
+
+
 def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
     if isinstance(value, str) and value in choices:
         return

@@ -88,24 +88,22 @@ def tabulate(game: Game, strategies: Callable[[AnyStage], Strategies]) -> Policy
 
 
 def read_strategies(policy: Policy, stage: AnyStage) -> Strategies:
-    return Strategies(
-        *(
-            jnp.where(mask, xla.get_range(table, stage.first_edge, len(mask)), 0)
-            for table, mask in zip(policy, (stage.max_mask, stage.min_mask), strict=True)
-        )
-    )
+    return Strategies(*_merged(stage, _window(policy, stage), (0, 0)))
 
 
-def write_strategies(policy: Policy, first_edge: Array, masks: Any, played: Strategies) -> Policy:
+def write_strategies(policy: Policy, stage: AnyStage, played: Strategies) -> Policy:
     """Replace one state's strategies, and leave its neighbours' entries as they are."""
-    merged = Policy(
-        *(
-            jnp.where(mask, weights, xla.get_range(table, first_edge, len(mask)))
-            for table, mask, weights in zip(policy, masks, played, strict=True)
-        )
-    )
-    policy, merged = xla.fence((policy, merged))
-    return xla.put(policy, first_edge, merged)
+    policy, merged = xla.after(policy, Policy(*_merged(stage, played, _window(policy, stage))))
+    return xla.put(policy, stage.first_edge, merged)
+
+
+def _window(policy: Policy, stage: AnyStage) -> list[Array]:
+    tables = zip(policy, stage.masks, strict=True)
+    return [xla.get_range(table, stage.first_edge, len(mask)) for table, mask in tables]
+
+
+def _merged(stage: AnyStage, legal: Any, padding: Any) -> list[Array]:
+    return [jnp.where(*parts) for parts in zip(stage.masks, legal, padding, strict=True)]
 
 
 def check_policy(game: Game, policy: Policy) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -20,6 +21,16 @@ class Strategies(NamedTuple):
     max_player: Array  # [A]
     min_player: Array  # [B]
 
+    def fitted(self, stage: "_Decision") -> "Strategies":
+        """The same weights, with the padding that `stage` has."""
+        sizes = len(stage.max_mask), len(stage.min_mask)
+        return Strategies(
+            *(
+                lax.pad(weights, jnp.zeros((), weights.dtype), [(0, size - len(weights), 0)])
+                for weights, size in zip(self, sizes, strict=True)
+            )
+        )
+
 
 @dataclass(frozen=True)
 class _Decision:
@@ -35,7 +46,11 @@ class _Decision:
 
     def actions(self, edge: Array) -> tuple[Array, Array]:
         """The inverse of `edge`."""
-        return jnp.divmod(edge - self.first_edge, self.columns)
+        offset = edge - self.first_edge
+        return lax.div(offset, self.columns), lax.rem(offset, self.columns)
+
+    def owns(self, edge: Array) -> Array:
+        return (self.first_edge <= edge) & (edge < self.first_edge + self.rows * self.columns)
 
     @property
     def max_mask(self) -> Array:  # [A]
@@ -46,6 +61,10 @@ class _Decision:
         return _first(
             self.columns, self.shape.columns if self.shape.simultaneous else self.shape.rows
         )
+
+    @property
+    def masks(self) -> tuple[Array, Array]:
+        return self.max_mask, self.min_mask
 
 
 class Stage(_Decision):
@@ -104,12 +123,16 @@ def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> AnyStage:
     return kind(jnp.asarray(node), first_edge, rows, columns, shape)
 
 
-def at_node(layout: Layout, node: Array, function: Callable[[AnyStage], T]) -> T:
-    """Apply `function` to `node`, seen at its own group's shape."""
-    return lax.switch(
-        xla.get(layout.node_table, node)[3],
-        [lambda shape=shape: function(stage_of(layout, node, shape)) for shape in layout.groups],
-    )
+def at_node(layout: Layout, node: Array, function: Callable[[AnyStage], T], branch: bool) -> T:
+    """Apply `function` to `node`, seen at its own group's shape.
+
+    Unless `branch`, it runs at every shape and one result is kept, which suits runs in lockstep.
+    """
+    group = xla.get(layout.node_table, node)[3]
+    cases = [lambda shape=shape: function(stage_of(layout, node, shape)) for shape in layout.groups]
+    if branch:
+        return lax.switch(group, cases)
+    return jax.tree.map(lambda *results: lax.select_n(group, *results), *(case() for case in cases))
 
 
 def mean(values: Array, weights: Array) -> Array:

@@ -34,11 +34,14 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     Batching it would gain nothing: a loop whose length differs between runs selects over all of
     its tables on every iteration, and one run's tables fit in cache while a batch's do not.
     """
-    compiled = jax.jit(function)
+    # JAX 0.10 aborts on a small call with an unused parameter. The inner fence uses them all, and
+    # the outer one keeps XLA from putting constants in their place.
+    compiled = jax.jit(lambda *arguments: function(*fence(arguments)))
 
     @jax.custom_batching.sequential_vmap
     def kernel(*arguments: Any) -> T:
-        return set_xla_metadata(compiled(*arguments), xla_cpu_small_call="true", inlineable="false")
+        results = compiled(*fence(arguments))
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return kernel
 
@@ -97,6 +100,11 @@ def gather(tables: Any, indices: Array) -> Any:
         ),
         tables,
     )
+
+
+def after(tables: T, found: Any) -> tuple[T, Any]:
+    """Return both. Writes to the returned `tables` wait until `found` has been read from them."""
+    return fence((tables, found))
 
 
 def fetch(tables: T, index: ArrayLike) -> tuple[T, Any]:

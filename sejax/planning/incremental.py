@@ -116,7 +116,7 @@ def plan_changed(
 
     def visit(layer: Array, node: Array, stale: Worklist, carry: Carry) -> tuple[Worklist, Carry]:
         tables, revised = carry
-        entries = at_node(layout, node, lambda stage: back_up(stage, tables))
+        entries = at_node(layout, node, lambda stage: back_up(stage, tables), branch=True)
         differences = jax.tree.leaves(jax.tree.map(jnp.not_equal, entries, xla.get(tables, node)))
         changed = functools.reduce(jnp.logical_or, differences)
         tables, entries, changed = xla.fence((tables, entries, changed))

@@ -1,0 +1,134 @@
+"""What ULCB, Nash-Q and Nash-VI share: acting on an upper and a lower bound on Q."""
+
+import abc
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sejax import checks, xla
+from sejax.game import Game
+from sejax.learners import _ties
+from sejax.learners._built_in import STATIC, BuiltIn
+from sejax.learners._rules import Optimistic, Rule, cautious_strategies, hopeful_actions
+from sejax.noise import Noise
+from sejax.planning.induction import Bounds, at_start
+from sejax.stage import AnyStage, Stage, Strategies, Turn
+
+_UNDECIDED = -1
+
+# As a share of one step's part of the return range. docs/learners.md has the measurement.
+_PRACTICAL_BONUS = 0.25
+
+
+class Summary(NamedTuple):
+    """What a back-up keeps of one state; or tables of that over nodes."""
+
+    values: Bounds
+    only_choice: Array  # the edge to explore if no draw is needed, which is the usual case
+
+
+@dataclass(frozen=True, kw_only=True)
+class Confident(BuiltIn):
+    """Its state has `summaries` over nodes, `counts` over edges, and a `salt`."""
+
+    bonus: ArrayLike = 0.0
+    value_range: str = field(default="declared", metadata=STATIC)
+    ties: str = field(default="uniform", metadata=STATIC)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.number_within("bonus", self.bonus, 0)
+        checks.one_of("value_range", self.value_range, ("declared", "horizon"))
+        checks.one_of("ties", self.ties, ("uniform", "persistent"))
+
+    @property
+    @abc.abstractmethod
+    def _rule(self) -> Rule: ...
+
+    @abc.abstractmethod
+    def _q(self, game: Game, state: Any, stage: AnyStage) -> Bounds:
+        """The bounds on the return of each of the stage's actions."""
+
+    def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
+        def draw(own: AnyStage) -> Array:
+            q = self._q(game, state, own)
+            weights = self._explored(state, own, q)
+            if isinstance(own, Turn) and self.ties == "persistent":
+                weights = _ties.persist(own, weights, q, own.read(state.counts))
+            index = noise.choice(weights.ravel())
+            row, column = _position(index, weights)
+            edge = own.first_edge + index if isinstance(own, Turn) else own.edge(row, column)
+            return jnp.where(index < weights.size, edge, -1)
+
+        known = xla.get(state.summaries.only_choice, stage.node)
+        return self._skipping(
+            known == _UNDECIDED, lambda _: self._at(game, stage.node, draw), known
+        )
+
+    def bounds(self, game: Game, state: Any) -> Bounds:
+        return at_start(game, state.summaries.values)
+
+    def practical_settings(self, game: Game) -> dict[str, float]:
+        low, high = map(float, game.return_bounds)
+        bonus = _PRACTICAL_BONUS * (high - low) / game.horizon
+        return {"bonus": bonus} if game.is_stochastic else {}
+
+    def _strategies_at(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
+        return self._latest_strategies(game, state, stage)
+
+    def _latest_strategies(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
+        return cautious_strategies(stage, self._q(game, state, stage))
+
+    def _back_up(self, game: Game, state: Any, stage: AnyStage) -> Summary:
+        q = self._q(game, state, stage)
+        values = self._rule.values(stage, q, lambda: self._explored(state, stage, q))
+        if not isinstance(stage, Turn):
+            return Summary(values, jnp.int32(_UNDECIDED))
+        tied = hopeful_actions(stage, q).astype(jnp.int32)
+        edge = stage.first_edge + xla.total(tied * lax.iota(jnp.int32, len(tied)))
+        return Summary(values, jnp.where(xla.total(tied) == 1, edge, _UNDECIDED))
+
+    def _explored(self, state: Any, stage: AnyStage, q: Bounds) -> Array:
+        """Weights on the stage's actions. They change only with `q` and with visits to it."""
+        if isinstance(stage, Turn):
+            return hopeful_actions(stage, q)
+        visits = jnp.sum(jnp.where(stage.mask, stage.read(state.counts), 0), dtype=jnp.int32)
+        # Persistence keeps one order of the actions until the visits have doubled.
+        era = lax.clz(visits) if self.ties == "persistent" else visits
+        return _ties.shuffled(self._rule.joint, stage, q, state.salt.fork(stage.node).skip(era))
+
+    def _redraws(self, stage: AnyStage) -> Array | bool:
+        """Whether a visit alone can change the state's values, by selecting another equilibrium."""
+        return isinstance(self._rule, Optimistic) and (stage.rows > 1) & (stage.columns > 1)
+
+    def _prior(self, game: Game) -> Bounds:
+        low, high = game.return_bounds
+        if self.value_range == "horizon":
+            return Bounds(jnp.minimum(low, 0), jnp.maximum(high, game.horizon))
+        return Bounds(low, high)
+
+    def _clipped(self, game: Game, q: Bounds) -> Bounds:
+        low, high = self._prior(game)
+        return Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
+
+    def _first_summaries(self, game: Game) -> Summary:
+        values = jax.tree.map(game.node_table, self._prior(game))
+        return Summary(values, game.node_table(_UNDECIDED, jnp.int32))
+
+    def _bonus_at(self, game: Game, count: Array) -> Array:
+        dtype = game.rewards.dtype
+        return jnp.asarray(self.bonus, dtype) / jnp.sqrt(count.astype(dtype))
+
+
+def salt_from(key: Array | None) -> Noise:
+    """The source of a learner's choices among equilibria."""
+    return Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
+
+
+def _position(index: Array, weights: Array) -> tuple[Array, Array]:
+    width = jnp.int32(weights.shape[-1])
+    return lax.div(index, width), lax.rem(index, width)

@@ -1,0 +1,75 @@
+"""Random numbers cheap enough to draw at every step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sejax import xla
+
+
+class Noise(NamedTuple):
+    """A position in a stream of hashed integers.
+
+    Like a JAX key, it gives the same draw every time it is used: `fork` it for independent ones.
+    A step of training takes less time than one Threefry draw, which is why this is no key.
+    """
+
+    stream: Array  # [] uint32
+    position: Array  # [] uint32
+
+    @classmethod
+    def from_key(cls, key: Array) -> "Noise":
+        words = jax.random.key_data(key)
+        if words.ndim != 1:
+            raise ValueError(
+                f"expected one key, not a batch of shape {words.shape[:-1]}. Use jax.vmap."
+            )
+        stream, position = _word(0x9E3779B9), _word(0)
+        for word in (*words, _word(0)):
+            stream, position = position ^ _mix(stream + word), stream
+        return cls(stream, position)
+
+    def fork(self, number: ArrayLike) -> "Noise":
+        """An independent stream for each `number`."""
+        return Noise(_mix(self.stream + _word(number) + 1), self.position)
+
+    def skip(self, count: ArrayLike) -> "Noise":
+        """The same stream, `count` draws later."""
+        return Noise(self.stream, self.position + _word(count))
+
+    def bits(self) -> Array:
+        return _mix(_mix(self.position) ^ self.stream)
+
+    def uniform(self) -> Array:
+        """A float32 in [0, 1)."""
+        return (self.bits() >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+    def choice(self, weights: Array) -> Array:
+        """An index, in proportion to the `[n]` weights. It is `n` if they are all 0, or NaN."""
+        threshold = self.uniform().astype(weights.dtype) * xla.total(weights)
+
+        def walk(carry: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
+            reached = carry[0] + weight
+            return reached, carry[1] + (~(reached > threshold)).astype(jnp.int32)
+
+        return xla.scan_entries(walk, (jnp.zeros((), weights.dtype), jnp.int32(0)), weights)[1]
+
+    def key(self) -> Array:
+        """A JAX key, for the draws that `jax.random` offers."""
+        words = jnp.stack([self.bits(), self.fork(0).bits()])
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _word(number: ArrayLike) -> Array:
+    return jnp.asarray(number, jnp.uint32)
+
+
+def _mix(word: Array) -> Array:
+    """A bijection in which every bit affects every other, with MurmurHash3's constants."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        word = lax.mul(word ^ (word >> shift), np.uint32(factor))
+    return word ^ (word >> 16)
