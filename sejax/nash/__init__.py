@@ -1,5 +1,6 @@
 """Equilibria of matrix games, for use under `jit` and `vmap`. See docs/nash.md."""
 
+from sejax.nash._approximate import approximate_zero_sum
 from sejax.nash._bimatrix import BimatrixSolution, bimatrix
 from sejax.nash._coarse_correlated import CorrelatedSolution, coarse_correlated
 from sejax.nash._zero_sum import ZeroSumSolution, zero_sum
@@ -8,6 +9,7 @@ __all__ = [
     "BimatrixSolution",
     "CorrelatedSolution",
     "ZeroSumSolution",
+    "approximate_zero_sum",
     "bimatrix",
     "coarse_correlated",
     "zero_sum",

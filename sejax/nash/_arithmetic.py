@@ -1,16 +1,30 @@
-"""Array operations whose results do not depend on how XLA compiles them."""
+"""Reductions that fit inside `xla.native` and do not depend on how XLA compiles them.
+
+JAX 0.10 hands a large floating-point `jnp.sum`, `jnp.max` or `jnp.min` to a library, which one
+compiled kernel cannot call.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-# Multiples of this add up without rounding in float64, so long as the sum stays below 4.
-_GRID = 2.0**-51
+_FIXED_POINT = 2.0**60  # the integer that stands for 1; sums below 8 fit in an int64
 
 
 def total(terms: Array, axis: int | None = None) -> Array:
     """The sum of float64 shares of one, the same in any order and with or without FMA."""
-    return jnp.sum(jnp.round(terms * (1 / _GRID)), axis) * _GRID
+    return jnp.sum((terms * _FIXED_POINT).astype(jnp.int64), axis) * (1 / _FIXED_POINT)
+
+
+def largest(values: Array, axis: int | None = None) -> Array:
+    """The maximum of values that hold no NaN."""
+    axes = range(values.ndim) if axis is None else [axis]
+    lowest = jnp.array(-jnp.inf, values.dtype)
+    return lax.reduce(values, lowest, lambda a, b: lax.select(a > b, a, b), tuple(axes))
+
+
+def smallest(values: Array, axis: int | None = None) -> Array:
+    return -largest(-values, axis)
 
 
 def rounded_to(dtype: DTypeLike, values: Array) -> Array:

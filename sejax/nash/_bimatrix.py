@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import argmin, indices, total
+from sejax.nash._arithmetic import argmin, indices, largest, total
 from sejax.nash._exact import exact_solver, first_verified
 from sejax.nash._inputs import Input, as_integer, as_masks, as_payoffs, as_step_limit
 from sejax.nash._payoffs import rescale
@@ -75,7 +75,7 @@ def _solve(
         ]
     )
 
-    def solve(attempt: Array) -> tuple[tuple[Array, ...], Array]:
+    def solve(attempt: Array) -> tuple[tuple[Array, Array, Array], Array]:
         start = _next_legal(label + attempt, jnp.concatenate([row_mask, column_mask]))
         weights = _lemke_howson(earnings, start, attempt, max_steps)
         row = as_strategy(weights[:rows], row_mask, dtype)
@@ -127,4 +127,4 @@ def _next_legal(label: Array, mask: Array) -> Array:
 def _gain(unit: Array, own: Array, other: Array) -> Array:
     """What a best response gains over `own`, for the player who picks a row of `unit`."""
     returns = total(unit * other[None], axis=1)
-    return total(own * (jnp.max(returns) - returns))
+    return total(own * (largest(returns) - returns))

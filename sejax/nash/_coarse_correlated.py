@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import total
+from sejax.nash._arithmetic import largest, total
 from sejax.nash._exact import exact_solver, first_verified
 from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
 from sejax.nash._payoffs import rescale
@@ -67,8 +67,8 @@ def _solve(
     def solve(attempt: Array) -> tuple[tuple[Array, Array], Array]:
         _, weights = simplex((1 + gains) / 2, deviations, pairs, attempt, max_steps)
         joint = as_strategy(weights, pairs, dtype)
-        expected = jnp.where(deviations, total(gains * joint[None], axis=1), 0)
-        row_gain, column_gain = expected[:rows].max(initial=0), expected[rows:].max(initial=0)
+        expected = jnp.where(deviations, jnp.maximum(total(gains * joint[None], axis=1), 0), 0)
+        row_gain, column_gain = largest(expected[:rows]), largest(expected[rows:])
         return (joint, row_span * row_gain + column_span * column_gain), row_gain + column_gain
 
     (joint, gap), passed = first_verified(solve, (jnp.zeros(pairs.shape), jnp.zeros(())), dtype)

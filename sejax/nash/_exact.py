@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,15 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
         with jax.enable_x64(True):
             return function(*arrays)
 
-    kernel = xla.native(with_float64)
+    one_game = xla.native(with_float64)
+    kernel = jax.custom_batching.custom_vmap(one_game)
+
+    @kernel.def_vmap
+    def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+        # Compiling the loop over games too saves JAX 0.10 a microsecond on each.
+        axes = [0 if is_batched else None for is_batched in batched]
+        solutions = xla.native(jax.vmap(one_game, axes))(*arrays)
+        return solutions, jax.tree.map(lambda _: True, solutions)
 
     @jax.jit
     @functools.wraps(function)

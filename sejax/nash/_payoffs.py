@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sejax.nash._arithmetic import largest, smallest
+
 
 class Rescaled(NamedTuple):
     """A matrix whose legal entries are `low + span * unit`."""
@@ -15,10 +17,9 @@ class Rescaled(NamedTuple):
 
 
 def rescale(payoffs: Array, legal: Array) -> Rescaled:
-    # A NaN counts as infinite, because backends differ on whether `max` propagates it.
-    bounded_above = jnp.where(jnp.isnan(payoffs), jnp.inf, payoffs)
-    low = jnp.min(jnp.where(legal, payoffs, jnp.inf))
-    span = jnp.max(jnp.where(legal, bounded_above, -jnp.inf)) - low
+    payoffs = jnp.where(jnp.isnan(payoffs), jnp.inf, payoffs)
+    low = smallest(jnp.where(legal, payoffs, jnp.inf))
+    span = largest(jnp.where(legal, payoffs, -jnp.inf)) - low
     # Beyond this bound, 1 / span would be flushed to zero.
     is_usable = jnp.abs(span) < 1 / jnp.finfo(payoffs.dtype).tiny
     unit = jnp.where(legal & is_usable & (span > 0), (payoffs - low) * (1 / span), 0)

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from sejax.nash._arithmetic import argmin, indices, rounded_to, take, total
+from sejax import xla
+from sejax.nash._arithmetic import argmin, indices, largest, rounded_to, take, total
 from sejax.nash._exact import ATTEMPTS
 
 _TRUE, _NUDGED = -2, -1  # the columns of the two right-hand sides
@@ -59,6 +60,8 @@ def pivot(tableau: Tableau, entering: Array) -> tuple[Tableau, Array]:
     in_row = indices(cells.shape[0]) == leaving
     in_column = indices(cells.shape[1]) == entering
     row = jnp.where(in_column, 1, take(cells, leaving)) * (1 / take(column, leaving))
+    # With both vectors set aside, the cells are updated in place.
+    cells, row, column = xla.fence((cells, row, column))
     eliminated = jnp.where(in_column[None], 0, cells) - column[:, None] * row[None]
     entered, left = take(nonbasic, entering), take(basic, leaving)
     return Tableau(
@@ -88,7 +91,7 @@ def prices(tableau: Tableau) -> Array:
 def _look_up(wanted: Array, variables: Array, values: Array) -> Array:
     """The value of each wanted variable, or zero if it is absent, negative or mere noise."""
     found = (wanted[:, None] == variables[None]) & (values > _NOISE)[None]
-    return jnp.sum(jnp.where(found, values[None], 0), axis=1)
+    return largest(jnp.where(found, values[None], 0), axis=1)
 
 
 def as_strategy(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
@@ -97,6 +100,7 @@ def as_strategy(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
     A solver stopped early may have no weight anywhere, and then gets the first legal action.
     """
     weights = jnp.where(mask, jnp.minimum(weights, 1), 0)
-    mass = total(weights)
+    headroom = 2 ** mask.size.bit_length()  # the weights of a spoiled attempt can all be large
+    mass = total(weights / headroom) * headroom
     first_legal = indices(mask.size) == argmin(jnp.where(mask, 0.0, 1.0))
-    return rounded_to(dtype, jnp.where(mass > 0, weights * (1 / mass), first_legal))
+    return rounded_to(dtype, jnp.where(mass > 0, weights / mass, first_legal))

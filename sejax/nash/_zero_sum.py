@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import argmin, indices, take, total
+from sejax.nash._arithmetic import argmin, indices, largest, smallest, take, total
 from sejax.nash._exact import exact_solver, first_verified
 from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
 from sejax.nash._payoffs import rescale
@@ -70,8 +70,8 @@ def _solve(
 ) -> ZeroSumSolution:
     dtype = payoffs.dtype
     legal = row_mask[:, None] & column_mask[None]
-    floors = jnp.where(row_mask, jnp.min(jnp.where(legal, payoffs, jnp.inf), axis=1), -jnp.inf)
-    ceilings = jnp.where(column_mask, jnp.max(jnp.where(legal, payoffs, -jnp.inf), axis=0), jnp.inf)
+    floors = jnp.where(row_mask, smallest(jnp.where(legal, payoffs, jnp.inf), axis=1), -jnp.inf)
+    ceilings = jnp.where(column_mask, largest(jnp.where(legal, payoffs, -jnp.inf), axis=0), jnp.inf)
     safest_row, safest_column = argmin(-floors), argmin(ceilings)
     floor, ceiling = take(floors, safest_row), take(ceilings, safest_column)
 
@@ -86,10 +86,12 @@ def _solve(
         def solve(attempt: Array) -> tuple[tuple[Array, ...], Array]:
             row, column = simplex(unit, row_mask, column_mask, attempt, max_steps)
             row, column = as_strategy(row, row_mask, dtype), as_strategy(column, column_mask, dtype)
-            most = jnp.max(total(unit * column[None], axis=1))
-            least = jnp.min(jnp.where(column_mask, total(unit * row[:, None], axis=0), jnp.inf))
-            gap = jnp.maximum(most - least, 0)
-            return (row, column, (most + least) / 2, gap), gap
+            returns = total(unit * column[None], axis=1)
+            least = smallest(jnp.where(column_mask, total(unit * row[:, None], axis=0), jnp.inf))
+            gap = jnp.maximum(largest(returns) - least, 0)
+            # Rounded probabilities need not add up to one.
+            share = total(row * returns) / (total(row) * total(column))
+            return (row, column, share, gap), gap
 
         blank = jnp.zeros(row_mask.shape), jnp.zeros(column_mask.shape), *jnp.zeros(2)
         (row, column, share, gap), passed = first_verified(solve, blank, dtype)

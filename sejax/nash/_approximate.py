@@ -1,0 +1,174 @@
+"""Zero-sum games too large to pivot, by optimistic gradient play with restarts."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sejax import xla
+from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
+from sejax.nash._payoffs import rescale
+from sejax.nash._zero_sum import ZeroSumSolution, with_value_gradient
+
+_STEPS_PER_CHECK = 32
+_POWER_ITERATIONS = 32
+
+
+class _Profile(NamedTuple):
+    row: Array  # [M]
+    column: Array  # [N]
+
+
+class _Progress(NamedTuple):
+    current: _Profile
+    average: _Profile  # of the iterates since the last restart
+    steps: Array  # []
+    restart_step: Array  # []
+    restart_gap: Array  # []
+    best: _Profile
+    best_gap: Array  # []
+
+
+def approximate_zero_sum(
+    payoffs: Input,
+    row_mask: Input | None = None,
+    column_mask: Input | None = None,
+    *,
+    tolerance: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+) -> ZeroSumSolution:
+    """Like `zero_sum`, by a first-order method whose steps cost two matrix-vector products.
+
+    Args:
+        payoffs: [M, N], which the row player maximises and the column player minimises.
+        row_mask: [M], true where a row is legal. The payoffs of other rows are ignored.
+        column_mask: [N], likewise for columns.
+        tolerance: The gap at which to stop, as a share of the payoff range; by default 1e-5, or
+            5e-10 in float64.
+        max_steps: The most gradient steps; by default a million.
+
+    Returns:
+        The strategies with the smallest gap seen. Their `value` is within `gap` of the game's.
+    """
+    (matrix,) = as_payoffs(payoffs=payoffs)
+    if tolerance is None:
+        tolerance = 5e-10 if matrix.dtype == jnp.float64 else 1e-5
+    if jnp.asarray(tolerance).ndim != 0 or (isinstance(tolerance, Real) and not tolerance >= 0):
+        raise ValueError(f"tolerance must be one number, 0 or more, not {tolerance!r}.")
+    masks = as_masks(matrix.shape, row_mask, column_mask)
+    return _solve(
+        matrix, *masks, jnp.asarray(tolerance, matrix.dtype), as_step_limit(max_steps, 10**6)
+    )
+
+
+@with_value_gradient
+@jax.jit
+def _solve(
+    payoffs: Array, row_mask: Array, column_mask: Array, tolerance: Array, max_steps: Array
+) -> ZeroSumSolution:
+    unit, low, span = rescale(payoffs, row_mask[:, None] & column_mask[None])
+    masks = _Profile(row_mask, column_mask)
+    rate = 0.9 / _coupling(unit, masks)
+
+    def gap_of(profile: _Profile) -> Array:
+        least = jnp.min(jnp.where(column_mask, _dot(profile.row, unit), jnp.inf))
+        return jnp.maximum(jnp.max(_dot(unit, profile.column)) - least, 0)
+
+    def is_open(progress: _Progress) -> Array:
+        return (progress.best_gap > tolerance) & (progress.steps < max_steps)
+
+    def advance(progress: _Progress) -> _Progress:
+        count = jnp.minimum(_STEPS_PER_CHECK, max_steps - progress.steps)
+        steps = progress.steps + count
+        averaged = steps - progress.restart_step
+        current, recent = _play(unit, masks, rate, progress.current, count)
+        weight = count.astype(unit.dtype) / averaged.astype(unit.dtype)
+        average = jax.tree.map(
+            lambda old, new: _normalised(old + weight * (new - old)), progress.average, recent
+        )
+        gaps = gap_of(current), gap_of(average)
+        candidate, gap = xla.select(gaps[0] < gaps[1], (current, gaps[0]), (average, gaps[1]))
+
+        # The average alone closes the gap as 1 / steps. Restarting from it makes that geometric.
+        should_restart = (gap <= progress.restart_gap / 4) | (averaged >= steps // 3)
+        current, restart_step, restart_gap = xla.select(
+            should_restart,
+            (candidate, steps, gap),
+            (current, progress.restart_step, progress.restart_gap),
+        )
+        best, best_gap = xla.select(
+            gap < progress.best_gap, (candidate, gap), (progress.best, progress.best_gap)
+        )
+        return _Progress(current, average, steps, restart_step, restart_gap, best, best_gap)
+
+    uniform = _Profile(*(_normalised(mask.astype(unit.dtype)) for mask in masks))
+    zero, gap = jnp.int32(0), gap_of(uniform)
+    start = _Progress(uniform, uniform, zero, zero, gap, uniform, gap)
+    *_, (row, column), gap = lax.while_loop(is_open, advance, start)
+    value = low + span * _dot(row, _dot(unit, column))
+    return ZeroSumSolution(row, column, value, span * gap, (gap <= tolerance) & ~jnp.isnan(span))
+
+
+def _play(
+    unit: Array, masks: _Profile, rate: Array, start: _Profile, count: Array
+) -> tuple[_Profile, _Profile]:
+    """The last of `count` iterates, and their mean.
+
+    The players take turns, and the column player extrapolates the row player's last move. This
+    is the primal-dual hybrid gradient method.
+    """
+    import optax  # here, so that users of the exact solvers do not wait for it
+
+    optimism = optax.scale_by_optimistic_gradient()
+
+    def descend(strategy: Array, losses: Array, mask: Array) -> Array:
+        # The projection ignores a shift, and float32 is finest near zero.
+        excess = losses - jnp.min(jnp.where(mask, losses, jnp.inf))
+        # Some legal entry is at least 0, so one at -2 is projected to 0.
+        moved = jnp.where(mask, strategy - rate * excess, -2)
+        return _normalised(optax.projections.projection_simplex(moved))
+
+    def step(_: Array, state: tuple[_Profile, _Profile, Any]) -> tuple[_Profile, _Profile, Any]:
+        (row, column), sums, memory = state
+        row = descend(row, -_dot(unit, column), masks.row)
+        losses, memory = optimism.update(_dot(row, unit), memory)
+        profile = _Profile(row, descend(column, losses, masks.column))
+        return profile, jax.tree.map(jnp.add, sums, profile), memory
+
+    _, memory = optimism.update(_dot(start.row, unit), optimism.init(start.column))
+    zeros = jax.tree.map(jnp.zeros_like, start)
+    last, sums, _ = lax.fori_loop(jnp.int32(0), count, step, (start, zeros, memory))
+    return last, jax.tree.map(_normalised, sums)
+
+
+def _coupling(unit: Array, masks: _Profile) -> Array:
+    """How fast one player's moves change the other's gradient; steps must stay below its inverse.
+
+    Moves add up to zero, so this is the spectral norm of `unit` with its row and column means
+    removed. On a large game that is far below the norm of `unit` itself.
+    """
+
+    def direction(vector: Array, mask: Array) -> tuple[Array, Array]:
+        centred = jnp.where(mask, vector - jnp.mean(vector, where=mask), 0)
+        length = jnp.linalg.norm(centred)
+        return jnp.where(length > 0, centred / length, 0), length
+
+    def iterate(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        move, _ = direction(_dot(unit, state[0]), masks.row)
+        return direction(_dot(move, unit), masks.column)
+
+    irregular = jnp.sin(jnp.arange(masks.column.size, dtype=unit.dtype) ** 2)
+    _, norm = lax.fori_loop(0, _POWER_ITERATIONS, iterate, direction(irregular, masks.column))
+    return jnp.maximum(norm, 1e-2)  # it is zero if the players do not interact
+
+
+def _dot(left: Array, right: Array) -> Array:
+    """At full precision, which is not the default on accelerators."""
+    return jnp.dot(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _normalised(weights: Array) -> Array:
+    return weights / jnp.sum(weights)
