@@ -56,6 +56,8 @@ def _convert(value: Any, parameter: inspect.Parameter) -> Any:
         annotation = type(parameter.default)
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     options = typing.get_args(annotation) if is_union else (annotation,)
+    if float in options:  # ArrayLike takes 1 and true too, which would compile apart from 0.5
+        options = tuple(option for option in options if option not in (bool, int))
 
     for option in options:
         if typing.get_origin(option) is typing.Literal:
@@ -67,9 +69,9 @@ def _convert(value: Any, parameter: inspect.Parameter) -> Any:
         elif option in _NOUNS:
             with contextlib.suppress(TypeError, OverflowError):
                 return _as(option, value)
-    if all(option in _NOUNS for option in options):
-        wanted = " or ".join(_NOUNS[option] for option in options if option is not types.NoneType)
-        raise InputError(f"{parameter.name} must be {wanted}, not {value!r}.")
+    nouns = [_NOUNS[kind] for kind in options if kind in _NOUNS and kind is not types.NoneType]
+    if all(option in _NOUNS for option in options) or (nouns and type(value) in _NOUNS):
+        raise InputError(f"{parameter.name} must be {' or '.join(nouns)}, not {value!r}.")
     return value  # a richer type, which its receiver checks
 
 

@@ -18,9 +18,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import cloudpickle
-
-from sejax.sweep import machine
+from sejax.sweep import machine, shipping
 from sejax.sweep.errors import InputError, SweepError
 from sejax.sweep.plan import WORKER_BYTES, Batch, Capacity, Devices
 
@@ -65,10 +63,7 @@ class _Worker:
     def send(self, name: str, *arguments: Any) -> int:
         assert self._process.stdin
         ticket = next(self._tickets)
-        try:
-            call = cloudpickle.dumps((_call, (name, *arguments)))
-        except (TypeError, pickle.PicklingError) as error:
-            raise InputError(f"A game or learner cannot be sent to the workers: {error}.") from None
+        call = shipping.dumps((_call, (name, *arguments)))
         with contextlib.suppress(OSError):  # the listener reports a death
             pickle.dump((ticket, call), self._process.stdin)
             self._process.stdin.flush()

@@ -12,20 +12,21 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import jax
 import jaxlib
 import numpy as np
 
 import sejax
 from sejax import games, learners, training
-from sejax.sweep import compute, keys
+from sejax.sweep import compute, keys, shipping
 from sejax.sweep.entries import OPENSPIEL, Entry, format_label, normalise
 from sejax.sweep.errors import InputError, unknown
 from sejax.sweep.fields import check_fields, parameters
 from sejax.sweep.fingerprint import digest, recordable
 from sejax.sweep.plan import Pair, format_bytes
 from sejax.sweep.spec import Spec
+
+_FIRST_KEY = keys.instance_key_data(0, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +51,7 @@ class _Game:
         if isinstance(source, sejax.Game):
             if entry.settings:
                 raise InputError("A fixed game takes no settings.")
+            source = dataclasses.replace(source, names=None)  # large, and of no use in training
             self.label, content = entry.label or "game", digest(source)
         elif callable(source):
             source = functools.partial(source, **_check_settings(source, entry.settings, skip=1))
@@ -61,7 +63,8 @@ class _Game:
             raise InputError(f"{source!r} is not a Game, nor a function from a key to one.")
 
         self.source = source
-        self.shape = jax.eval_shape(compute.instantiate, *self._first_instance())
+        self._instantiate = functools.partial(compute.instantiate, source)
+        self.shape = jax.eval_shape(self._instantiate, _FIRST_KEY)
         if not isinstance(self.shape, sejax.Game):
             raise InputError(f"The family returns a {type(self.shape).__name__}, not a Game.")
         x64 = bool(jax.config.values["jax_enable_x64"])
@@ -71,17 +74,19 @@ class _Game:
             "digest": content,
             "x64": x64,
         }
-        self.pickled = cloudpickle.dumps((source, x64))
+        self.pickled = shipping.dumps((source, x64))
 
     @functools.cached_property
-    def example(self) -> Any:
-        """An instance with its arrays, once the game is known to fit in memory."""
+    def known(self) -> Any:
+        """The first instance as a learner knows it beforehand: the rest has only its shape."""
         if isinstance(self.source, sejax.Game):
             return self.source
-        return jax.jit(compute.instantiate)(*self._first_instance())
 
-    def _first_instance(self) -> tuple[Any, np.ndarray]:
-        return compute.as_argument(self.source), keys.instance_key_data(0, 0)
+        def compute_known(key_data: jax.Array) -> dict[str, Any]:
+            game = self._instantiate(key_data)
+            return {"initial": game.initial, "return_bounds": game.return_bounds}
+
+        return dataclasses.replace(self.shape, **jax.jit(compute_known)(_FIRST_KEY))
 
 
 def resolve(spec: Spec, budget: int) -> tuple[list[Pair], dict[str, str]]:
@@ -111,17 +116,32 @@ def _find_learner(entry: Entry, folders: Sequence[Path]) -> _Learner:
     source = entry.source
     if isinstance(source, str):
         source = _look_up(source, learners.LEARNERS, "learner", folders)
-    if isinstance(source, type) and issubclass(source, sejax.Learner):
-        settings = _check_settings(source, entry.settings, skip=0)
-        learner, chosen = source(**settings), frozenset(settings)
-    elif isinstance(source, sejax.Learner) and not entry.settings:
-        learner, chosen = source, frozenset(_settings_of(source))
+    kind = source if isinstance(source, type) else type(source)
+    _check_learner_class(kind, source)
+    if source is kind:
+        chosen = _check_settings(kind, entry.settings, skip=0)
+        learner = kind(**chosen)
+    elif entry.settings:
+        raise InputError("A learner that is already built takes no settings. Name its class.")
     else:
-        raise InputError(f"{source!r} is not a subclass of sejax.Learner, nor an instance of one.")
-    defaults = _record(_defaults(type(learner)))
+        learner, chosen = source, _settings_of(source)
+    defaults = _record(_defaults(kind))
     changed = {k: v for k, v in _record(_settings_of(learner)).items() if v != defaults.get(k, ...)}
-    label = entry.label or format_label(_name_of(type(learner), learners.LEARNERS), changed)
-    return _Learner(label, learner, chosen)
+    label = entry.label or format_label(_name_of(kind, learners.LEARNERS), changed)
+    return _Learner(label, learner, frozenset(chosen))
+
+
+def _check_learner_class(kind: type, source: Any) -> None:
+    if not issubclass(kind, sejax.Learner):
+        raise InputError(f"{source!r} is not a subclass of sejax.Learner, nor an instance of one.")
+    if inspect.isabstract(kind):
+        missing = ", ".join(sorted(kind.__abstractmethods__))
+        raise InputError(f"{kind.__name__} has yet to define {missing}.")
+    if not dataclasses.is_dataclass(kind) or not jax.tree_util.is_tree_node(kind):
+        raise InputError(
+            f"{kind.__name__} is no pytree. Make it a frozen dataclass, and decorate it "
+            "with jax.tree_util.register_dataclass."
+        )
 
 
 def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
@@ -141,10 +161,10 @@ def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
             f"{format_bytes(budget)}. Choose a smaller game, or raise --memory or --eval-every."
         )
 
-    practical = learner.practical_settings(game.example)
+    practical = learner.practical_settings(game.known)
     practical = {key: float(value) for key, value in practical.items() if key not in found.chosen}
     learner = dataclasses.replace(learner, **practical)
-    caveat = learner.caveat(game.example, spec.episodes)
+    caveat = learner.caveat(game.known, spec.episodes)
     definition = {
         "name": _name_of(type(learner), learners.LEARNERS),
         "settings": _record(_settings_of(learner)),
@@ -162,11 +182,10 @@ def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
         f"{name}: using {key}={value:.4g}, the practical default for this game."
         for key, value in practical.items()
     )
-    program = f"{digest(game.definition)} {hash(jax.tree.structure(learner))} {definition['name']}"
-    static = digest([v for v in _settings_of(learner).values() if not isinstance(v, float)])
-    return Pair(
-        record, game.pickled, cloudpickle.dumps(learner), program + static, run_bytes, notes
-    )
+    leaves, structure = jax.tree.flatten(learner)
+    signature = digest(game.definition), structure, tuple(map(type, leaves))
+    pickled = shipping.dumps(learner)
+    return Pair(record, game.pickled, pickled, hash(signature), run_bytes, notes)
 
 
 @contextlib.contextmanager
@@ -202,18 +221,8 @@ def _look_up(name: str, built_in: Mapping[str, Any], kind: str, folders: Sequenc
         del sys.path[: len(search)]
     if not hasattr(module, attribute):
         raise unknown(f"name in {module_name}:", attribute, (n for n in dir(module) if n[0] != "_"))
-    _ship_local_modules(search)
+    shipping.include_modules(search)
     return getattr(module, attribute)
-
-
-def _ship_local_modules(folders: Sequence[str]) -> None:
-    """Send modules from the user's folders by value, as the workers cannot import them."""
-    for name, module in list(sys.modules.items()):
-        path = str(getattr(module, "__file__", None))
-        homes = (os.path.join(folder, name.partition(".")[0]) for folder in folders)
-        is_local = any(path == f"{home}.py" or path.startswith(home + os.sep) for home in homes)
-        if is_local and name.partition(".")[0] != "sejax":
-            cloudpickle.register_pickle_by_value(module)
 
 
 def _check_settings(

@@ -9,8 +9,6 @@ import threading
 import traceback
 from typing import Any, BinaryIO
 
-import cloudpickle
-
 
 def serve() -> None:
     """Run the calls that arrive on standard input, on one thread for each JAX device."""
@@ -52,7 +50,7 @@ def _receive(calls: queue.SimpleQueue[tuple[int, bytes]]) -> None:
 def _answer(ticket: int, call: bytes, replies: BinaryIO, lock: threading.Lock) -> None:
     try:
         function, arguments = pickle.loads(call)
-        reply = cloudpickle.dumps((ticket, function(*arguments), None))
+        reply = pickle.dumps((ticket, function(*arguments), None))
     except (Exception, SystemExit) as error:
         reply = pickle.dumps((ticket, None, _portable(error)))
     with lock:

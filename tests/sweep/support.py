@@ -29,7 +29,7 @@ LEARNERS = ["strategic_nash_q", "strategic_nash_q:bonus=0.25"]
 SWEEP = [
     *(f"--game={game}" for game in GAMES),
     *(f"--learner={learner}" for learner in LEARNERS),
-    *("--instances=3", "--seeds=2", "--episodes=62", "--eval-every=4"),
+    *("--instances=3", "--seeds=2", "--episodes=62", "--eval-every=4", "--tolerance=0.01"),
     *("--batch-size=4", "--workers=1"),
 ]
 
@@ -43,12 +43,17 @@ def use_private_caches():
     os.environ.update(XDG_CACHE_HOME=folder, MPLCONFIGDIR=os.path.join(folder, "matplotlib"))
 
 
-def start(*arguments, **environment):
+def environment(**changes):
+    search = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    return {**os.environ, "PYTHONPATH": search, **changes}
+
+
+def start(*arguments, **changes):
     """The real command, in the folder that holds `own.py`."""
     return subprocess.Popen(
         [sys.executable, "-m", "sejax", *map(str, arguments)],
         cwd=HERE,
-        env={**os.environ, "PYTHONPATH": str(ROOT), **environment},
+        env=environment(**changes),
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

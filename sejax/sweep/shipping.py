@@ -1,0 +1,75 @@
+"""Pickling users' games and learners for the workers, which may be unable to import them."""
+
+import dataclasses
+import io
+import os
+import pickle
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import cloudpickle
+
+from sejax.sweep.errors import InputError
+
+
+def dumps(value: Any) -> bytes:
+    """A pickle that holds the user's own code by value. Plain `pickle.loads` reads it."""
+    buffer = io.BytesIO()
+    try:
+        _Pickler(buffer).dump(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"A game or learner cannot be sent to the workers: {error}.") from None
+    return buffer.getvalue()
+
+
+def include_modules(folders: Sequence[str]) -> None:
+    """From now on, pickle by value what has been imported from these folders."""
+    for name, module in list(sys.modules.items()):
+        path, package = str(getattr(module, "__file__", None)), name.partition(".")[0]
+        homes = (os.path.join(folder, package) for folder in folders)
+        is_local = any(path == f"{home}.py" or path.startswith(home + os.sep) for home in homes)
+        if is_local and package != "sejax":
+            cloudpickle.register_pickle_by_value(module)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """A class that travels by value arrives unknown to JAX, so this registers its pytrees again."""
+
+    def reducer_override(self, value: Any) -> Any:
+        reduced = super().reducer_override(value)
+        jax = sys.modules.get("jax")
+        if reduced is NotImplemented or not (jax and isinstance(value, type)):
+            return reduced
+        if issubclass(value, tuple) or not jax.tree_util.is_tree_node(value):
+            return reduced
+        *making, state, _, _, set_state = reduced
+        return *making, (set_state, state, _data_fields(value)), None, None, _restore
+
+
+def _data_fields(kind: type) -> list[str] | None:
+    """The fields of a registered dataclass that are not static. None if it flattens itself."""
+    import jax
+
+    if hasattr(kind, "tree_unflatten"):
+        return None
+    if not dataclasses.is_dataclass(kind):
+        raise TypeError(f"{kind.__name__} is a pytree, but no dataclass and has no tree_unflatten")
+    probe: Any = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        object.__setattr__(probe, field.name, field.name)
+    return jax.tree.leaves(probe)
+
+
+def _restore(kind: Any, shipped: tuple[Any, Any, list[str] | None]) -> None:
+    import jax
+
+    set_state, state, data_fields = shipped
+    set_state(kind, state)
+    if jax.tree_util.is_tree_node(kind):  # it has come before
+        return
+    if data_fields is None:
+        jax.tree_util.register_pytree_node_class(kind)
+    else:
+        static = [f.name for f in dataclasses.fields(kind) if f.init and f.name not in data_fields]
+        jax.tree_util.register_dataclass(kind, data_fields, static)

@@ -1,0 +1,89 @@
+"""A run's numbers depend on its instance and seed, and on nothing about how it was computed."""
+
+import csv
+import shutil
+
+import jax
+import numpy as np
+
+import sejax
+from tests.sweep.support import (
+    GAMES,
+    LEARNERS,
+    SWEEP,
+    assert_same_results,
+    finish,
+    snapshot,
+    start,
+)
+
+
+def test_stored_run_is_what_train_gives(reference):
+    runs = sejax.load_results(reference)[GAMES[0], LEARNERS[1]]
+    game = sejax.games.decoy(runs.instance_key(2), **runs.game_settings)
+    learner = sejax.StrategicNashQ(**runs.learner_settings)
+    assert learner.bonus == 0.25
+    run = jax.jit(lambda key: sejax.train(learner, game, key, episodes=62, eval_every=4))(
+        runs.run_key(2, 1)
+    )
+    np.testing.assert_array_equal(runs.episodes, run.episodes)
+    for name in ("samples", "nash_conv", "lower", "upper", "target_share"):
+        np.testing.assert_array_equal(runs.curve(name)[2, 1], getattr(run, name))
+
+
+def test_runs_csv_follows_from_the_curves(reference):
+    results = sejax.load_results(reference)
+    with open(reference / "runs.csv", newline="") as stream:
+        rows = list(csv.DictReader(stream))
+    assert len(rows) == 24
+    for row in rows:
+        runs, run = results[row["game"], row["learner"]], (int(row["instance"]), int(row["seed"]))
+        loss, samples = runs.curve("nash_conv")[run], runs.curve("samples")[run]
+        gap = runs.curve("upper")[run] - runs.curve("lower")[run]
+        for column, clock, reached in (
+            ("solved_episode", results.episodes, loss <= 0.01),
+            ("solved_samples", samples, loss <= 0.01),
+            ("certified_episode", results.episodes, gap <= 0.01),
+        ):
+            assert row[column] == (str(int(clock[reached][0])) if reached.any() else "")
+        assert np.float32(row["final_nash_conv"]) == loss[-1]
+    assert {row["certified_episode"] == "" for row in rows} == {True, False}
+    assert len(np.unique(results.array("target_share")[0, 0].reshape(6, -1), axis=0)) == 6
+
+
+def test_two_workers_and_another_batch_size(reference, command, tmp_path):
+    printed = command("sweep", *SWEEP, "--workers=2", "--batch-size=1", "--out", tmp_path)
+    assert "24 batches on 2 CPU workers" in printed
+    assert_same_results(tmp_path, reference)
+
+
+def test_several_devices(reference, tmp_path):
+    flags = "--xla_force_host_platform_device_count=2"
+    _, printed = finish(start("sweep", *SWEEP, "--out", tmp_path, XLA_FLAGS=flags))
+    assert "on 2 CPU workers" in printed
+    assert_same_results(tmp_path, reference)
+
+
+def test_asking_for_more_computes_only_what_is_new(reference, command, tmp_path):
+    fewer = [
+        flag for flag in SWEEP if flag not in (f"--game={GAMES[0]}", f"--learner={LEARNERS[0]}")
+    ]
+    command("sweep", *fewer, "--instances=2", "--seeds=1", "--batch-size=1", "--out", tmp_path)
+    before = snapshot(tmp_path / "batches")
+    assert "2 are finished, and 22 are left" in command("sweep", *SWEEP, "--out", tmp_path)
+    assert before.items() < snapshot(tmp_path / "batches").items()
+    assert_same_results(tmp_path, reference)
+
+
+def test_asking_for_less_keeps_everything(reference, command, tmp_path):
+    folder = shutil.copytree(reference, tmp_path / "copy")
+    printed = command("sweep", *SWEEP[1:], "--instances=1", "--out", folder)
+    assert "all are finished" in printed
+    assert_same_results(folder, reference)
+
+
+def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
+    arguments = "sweep", *SWEEP[:1], *SWEEP[2:], "--learner=strategic_nash_q:bonus=[1,2.5]"
+    _, log = finish(start(*arguments, "--out", tmp_path, JAX_LOG_COMPILES="1"))
+    assert "8 batches" in log
+    assert log.count("Compiling jit(one_run)") == 1

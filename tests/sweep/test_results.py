@@ -1,0 +1,78 @@
+"""Reading a results folder."""
+
+import hashlib
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import sejax
+from sejax.sweep.tables import write_runs_csv
+from tests.sweep.support import FORMAT_1, GAMES, LEARNERS
+
+
+def test_arrays_and_frames_agree_with_the_csv_files(reference):
+    pandas = pytest.importorskip("pandas")
+    results = sejax.load_results(reference)
+    table = pandas.read_csv(reference / "runs.csv")
+    pandas.testing.assert_frame_equal(
+        results.to_pandas().astype({"failed": int}), table, check_dtype=False
+    )
+    assert (results.games, results.learners) == (tuple(GAMES), tuple(LEARNERS))
+    solved = table["solved_episode"].to_numpy().reshape(2, 2, 3, 2)
+    np.testing.assert_array_equal(results.array("solved_episode"), solved)
+
+    means = pandas.read_csv(reference / "curves.csv")
+    groups = results.to_pandas(curves=True).groupby(["game", "learner", "episodes"], sort=False)
+    for name in ("samples", "nash_conv", "lower", "upper", "target_share"):
+        np.testing.assert_allclose(means[name], groups[name].mean(), atol=1e-9)
+    np.testing.assert_allclose(means["nash_conv_std"], groups["nash_conv"].std(), atol=1e-9)
+
+
+def test_wrong_selections_say_what_is_there(reference):
+    results = sejax.load_results(reference)
+    with pytest.raises(KeyError, match="Did you mean 'strategic_nash_q'"):
+        results[GAMES[0], "strategic_nashq"]
+    with pytest.raises(ValueError, match="Did you mean 'nash_conv'"):
+        results.array("nashconv")
+    with pytest.raises(ValueError, match="Use --save-policies"):
+        results[GAMES[0], LEARNERS[0]].policy()
+    with pytest.raises(ValueError, match=r"has no sweep\.json"):
+        sejax.load_results(reference.parent)
+
+
+def test_keys_are_as_documented(reference):
+    runs = sejax.load_results(reference)[GAMES[0], LEARNERS[0]]
+    for key, text in (runs.instance_key(2), b"game/0/2"), (runs.run_key(2, 1), b"run/0/2/1"):
+        words = np.asarray(jax.random.key_data(key), "<u4")
+        assert words.tobytes() == hashlib.blake2b(text, digest_size=8).digest()
+
+
+def test_batch_that_holds_a_pickle_is_damaged_and_never_unpickled(reference, tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    folder = shutil.copytree(reference, tmp_path / "copy")
+    batch = next(folder.glob("batches/*.npz"))
+    np.savez(batch, runs=np.array([Trap()]))
+    assert sejax.load_results(folder).damaged == [batch]
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_format_1_opens(command, tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
+    assert json.loads((folder / "sweep.json").read_text())["format"] == 1
+    results = sejax.load_results(folder)
+    assert results.array("finished").shape == (1, 2, 2, 2)
+    assert results.array("finished").all()
+    runs = results["decoy:decoys=1,size=2", "strategic_ulcb"]
+    game = sejax.games.decoy(runs.instance_key(1), **runs.game_settings)
+    assert runs.policy(1, 1).at(game, 0, 0)[0][game.target] == 1
+
+    command("report", folder)
+    write_runs_csv(results)
+    for table in ("runs.csv", "curves.csv"):
+        assert (folder / table).read_text() == (FORMAT_1 / table).read_text()
