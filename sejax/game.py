@@ -140,19 +140,28 @@ def assemble(
     dtype = jnp.result_type(rewards, jnp.float32)
     dtype = dtype if jnp.issubdtype(dtype, jnp.floating) else jnp.result_type(float)
 
-    def padded(values: ArrayLike, padding: float, dtype: Any) -> Array:
-        values = jnp.asarray(values, dtype).reshape(layout.num_edges, -1)
-        extra = layout.padded_edges - layout.num_edges
-        return jnp.pad(values, ((0, extra), (0, 0)), constant_values=padding)
+    def converted(values: ArrayLike, dtype: Any, padding: float | None = None) -> Array:
+        # Host arrays are prepared by NumPy, as JAX would compile each step for each new shape.
+        xp: Any = jnp if isinstance(values, Array) else np
+        table = xp.asarray(values, dtype)
+        if padding is not None:
+            extra = ((0, layout.padded_edges - layout.num_edges), (0, 0))
+            table = xp.pad(table.reshape(layout.num_edges, -1), extra, constant_values=padding)
+        return table if xp is jnp else jax.device_put(table)
 
+    if probabilities is None:
+        # Beside traced arrays, a broadcast saves a large constant in the compiled program.
+        probabilities = (jnp if isinstance(rewards, Array) else np).ones(layout.num_edges)
+    if initial is None:
+        initial = np.arange(layout.layer_sizes[0]) == 0
     low, high = return_bounds
     return Game(
         layout,
-        padded(successors, layout.end, jnp.int32),
-        padded(jnp.ones(layout.num_edges) if probabilities is None else probabilities, 1, dtype),
-        padded(rewards, 0, dtype),
-        jnp.asarray(np.arange(layout.layer_sizes[0]) == 0 if initial is None else initial, dtype),
-        (jnp.asarray(low, dtype), jnp.asarray(high, dtype)),
-        None if target is None else jnp.asarray(target, jnp.int32),
+        converted(successors, np.int32, padding=layout.end),
+        converted(probabilities, dtype, padding=1),
+        converted(rewards, dtype, padding=0),
+        converted(initial, dtype),
+        (converted(low, dtype), converted(high, dtype)),
+        None if target is None else converted(target, np.int32),
         names,
     )

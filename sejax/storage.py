@@ -20,6 +20,7 @@ _VERSION_KEY = "sejax_game_version"
 _VERSION = 1
 
 _DENSE_KEYS = tuple(inspect.signature(Game.from_dense).parameters)
+_DIRECTORY_ENTRY = b"PK\x01\x02"
 # What zipfile and NumPy raise for an archive with wrong bytes.
 _DAMAGE = (
     EOFError,
@@ -37,15 +38,13 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
     """Write one game, with its names, to exactly `path`. A failure leaves an old file intact."""
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
-    if checks.is_traced(game) or game.rewards.ndim != 2:
-        raise ValueError("save_game stores one game: call it outside jit, and not on a batch")
     arrays = edge_list.to_arrays(game)
     edge_list.from_arrays(arrays)  # never write what could not be read
     path = Path(path).expanduser().resolve()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
-            np.savez_compressed(file, **{_VERSION_KEY: np.array(_VERSION)}, **arrays)
+            np.savez_compressed(file, **({_VERSION_KEY: np.int32(_VERSION)} | arrays))
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -88,6 +87,9 @@ def _read(path: Path) -> dict[str, np.ndarray]:
                 # NumPy may stop short of a member's end, where its checksum would be tested.
                 if damaged := archive.testzip():
                     raise ValueError(f"{damaged} fails its checksum")
+                # The directory has no checksum, and one wrong length there hides later arrays.
+                if any(_DIRECTORY_ENTRY in m.comment + m.extra for m in archive.infolist()):
+                    raise ValueError("its list of arrays is corrupt")
                 for member in archive.namelist():
                     key = member.removesuffix(".npy")
                     with archive.open(member) as content:

@@ -24,7 +24,7 @@ def compress(
     min_mask = validate.mask("min_mask", min_mask, (horizon, states, columns), "[H, S, B]")
     legal = max_mask[..., :, None] & min_mask[..., None, :]
     validate.transitions(transitions, legal)
-    validate.finite("rewards", rewards, legal)
+    validate.representable("rewards", rewards, legal, horizon)
     initial = validate.initial(initial, states)
     if return_bounds is not None:
         return_bounds = validate.return_bounds(return_bounds)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sejax import checks
+from sejax.dense import _validate as validate
 from sejax.layout import ranks
 
 
@@ -15,6 +16,7 @@ def expand(game: Any) -> dict[str, np.ndarray]:
     The dense format cannot end an episode by chance, so such outcomes lead to one more state,
     which ends it. Outcomes that share a successor pay their mean reward.
     """
+    validate.one_game("to_dense", game)
     layout = game.layout
     successors, probabilities, rewards = (
         np.asarray(table)[: layout.num_edges]

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from sejax.checks import is_traced
@@ -17,18 +18,32 @@ def refuse(wrong: np.ndarray, name: str, problem: str, values: Any = None) -> No
     if wrong.any():
         index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
         value = None if values is None else values[index]
-        raise ValueError(f"{name}{list(index)} {problem.format(value=value)}")
+        raise ValueError(f"{name}{list(index) or ''} {problem.format(value=value)}")
+
+
+def one_game(caller: str, game: Any) -> None:
+    if is_traced(game):
+        raise ValueError(f"{caller} needs the game's numbers: call it outside jit, vmap and grad")
+    if game.rewards.ndim != 2:
+        raise ValueError(
+            f"{caller} takes one game, not a batch: pick one with "
+            "jax.tree.map(lambda table: table[0], games)"
+        )
 
 
 def numeric(name: str, values: Any, *shapes: tuple[int, ...], axes: str = "") -> Any:
     """`values` as an array of real numbers, with one of `shapes` if any are given."""
-    if not is_traced(values):
+    if is_traced(values):
+        values = jnp.asarray(values)
+    else:
         try:
             values = np.asarray(values)
         except ValueError as error:
             raise ValueError(f"{name} is ragged: pad it to a rectangular array") from error
         if values.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, not {values.dtype}")
+        if values.dtype.kind == "f":  # JAX takes neither long doubles nor another byte order
+            values = values.astype(np.float32 if values.itemsize <= 4 else float, copy=False)
     if shapes and values.shape not in shapes:
         raise ValueError(f"{name} must have shape {axes} = {shapes[0]}, not {values.shape}")
     return values
@@ -49,6 +64,16 @@ def finite(name: str, values: Any, legal: np.ndarray) -> None:
         legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
         refuse(legal & np.isnan(values), name, "is NaN: give a number, or mask the action")
         refuse(legal & np.isinf(values), name, "is {value}: give a finite number", values)
+
+
+def representable(name: str, values: Any, legal: np.ndarray, steps: int = 1) -> None:
+    """Finite, and so small that the difference of two sums of `steps` of them is finite in JAX."""
+    finite(name, values, legal)
+    if not is_traced(values) and values.dtype.kind == "f":
+        dtype = jnp.result_type(values)
+        problem = f"is {{value:.7g}}, so returns could overflow {dtype}: choose a larger unit"
+        legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
+        refuse(legal & (abs(values) > np.finfo(dtype).max / (2 * steps)), name, problem, values)
 
 
 def transitions(values: Any, legal: np.ndarray) -> None:
@@ -79,11 +104,12 @@ def initial(values: Any, states: int) -> Any:
 
 
 def return_bounds(values: Any) -> tuple[Any, Any]:
+    low, high = values = numeric("return_bounds", values, (2,), axes="[2]")
     if is_traced(values):
-        return tuple(values)
-    low, high = numeric("return_bounds", values, (2,), axes="[2]")
+        return low, high
     if not (np.isfinite(low) and np.isfinite(high) and low <= high):
         raise ValueError(f"return_bounds must be finite, the lower first, not ({low}, {high})")
+    representable("return_bounds", values, np.ones(2, bool))
     return low, high
 
 

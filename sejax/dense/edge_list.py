@@ -30,6 +30,7 @@ OPTIONAL = ("target", "names")
 
 
 def to_arrays(game: Any) -> dict[str, Any]:
+    validate.one_game("save_game", game)
     layout = game.layout
     arrays = {
         "layer_sizes": layout.layer_sizes,
@@ -65,7 +66,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         validate.numeric(key, arrays[key], shape, axes="[E, K]")
         for key in ("probabilities", "rewards")
     )
-    validate.finite("rewards", rewards, np.ones(shape, bool))
+    validate.representable("rewards", rewards, np.ones(shape, bool))
     refuse(~(probabilities >= 0), "probabilities", "is {value}: give a probability", probabilities)
     sums = probabilities.sum(-1, dtype=float)
     refuse(abs(sums - 1) > validate.ROUNDING, "probabilities", "sums to {value:.7g}, not 1", sums)

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.dense._validate import finite, numeric
+from sejax.dense._validate import numeric, representable
 from sejax.game import Game, assemble
-from sejax.games._payoffs import random_payoffs
+from sejax.games._payoffs import check_kind, random_payoffs
 from sejax.layout import Layout
 
 
@@ -27,21 +27,25 @@ def matrix(
     """
     checks.whole_number("repeats", repeats)
     if isinstance(payoffs, str):
+        check_kind(payoffs)
+        if key is None or np.ndim(key) > 1:
+            raise ValueError("random payoffs need one key; a matrix of your own goes in payoffs=")
         checks.whole_number("rows", rows)
         checks.whole_number("columns", columns)
     else:
         payoffs = numeric("payoffs", payoffs)
         if payoffs.ndim != 2 or payoffs.size == 0:
             raise ValueError(f"payoffs must be a matrix, not an array of shape {payoffs.shape}")
-        finite("payoffs", payoffs, np.ones(payoffs.shape, bool))
+        representable("payoffs", payoffs, np.ones(payoffs.shape, bool), repeats)
         rows, columns = payoffs.shape
     description = f"matrix with rows={rows}, columns={columns}, repeats={repeats}"
-    checks.game_fits(description, repeats, repeats * rows * columns, "Choose smaller settings.")
+    edges = int(repeats) * int(rows) * int(columns)
+    checks.game_fits(description, repeats, edges, "Choose smaller settings.")
 
     if isinstance(payoffs, str):
-        if key is None:
-            raise ValueError("random payoffs need a key; or pass a matrix as payoffs")
-        entries, least, most = random_payoffs(key, rows * columns, payoffs), 0, 1
+        assert key is not None
+        entries = random_payoffs(key, rows * columns, payoffs)
+        least, most = jnp.arange(2)
     else:
         entries = jnp.asarray(payoffs, float).ravel()
         least, most = entries.min(), entries.max()

@@ -35,8 +35,8 @@ def stochastic(
         )
     together = moves == "simultaneous"
     description = "stochastic with " + ", ".join(f"{n}={v}" for n, v in settings.items())
-    nodes = 1 + states * (depth - 1)
-    outcomes = nodes * actions ** (1 + together) * successors
+    nodes = 1 + int(states) * (int(depth) - 1)
+    outcomes = nodes * int(actions) ** (1 + together) * int(successors)
     checks.game_fits(description, nodes, outcomes, "Choose smaller settings.")
 
     sizes = np.r_[1, np.full(depth - 1, states)]

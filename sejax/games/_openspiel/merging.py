@@ -16,10 +16,12 @@ def to_game(
 ) -> Game:
     layers, initial = _merge(layers, starts)
     nodes = [node for layer in layers for node in layer]
-    counts = ([len(node.actions[player]) for node in nodes] for player in (0, 1))
+    rows, columns = ([len(node.actions[player]) for node in nodes] for player in (0, 1))
     # A waiting player plays 0.
-    actions = ([max(a, 0) for node in nodes for a in node.actions[player]] for player in (0, 1))
-    layout = Layout([len(layer) for layer in layers], *counts, *actions)
+    max_actions, min_actions = (
+        [max(action, 0) for node in nodes for action in node.actions[player]] for player in (0, 1)
+    )
+    layout = Layout([len(layer) for layer in layers], rows, columns, max_actions, min_actions)
     names = Names(
         source,
         tuple(node.name for node in nodes),

@@ -46,6 +46,8 @@ class PlaybackPolicy(openspiel_policy.Policy):
             node, state = self._through_chance(candidates, state, history)
             played = history[len(state.history()) :]
             if not played:
+                if str(state) != str(target):
+                    raise self._unknown(target)
                 return node
             legal = simulator.legal_actions(state)
             if state.is_simultaneous_node():
@@ -66,10 +68,11 @@ class PlaybackPolicy(openspiel_policy.Policy):
         name, end = str(state), self._layout.end
         named = {node for node in candidates.tolist() if node != end and self._names[node] == name}
         if not named:
-            raise ValueError(
-                f"the imported game has no such state; is it from {self.game}?\n{name}"
-            )
+            raise self._unknown(state)
         if len(named) == 1:
             return named.pop(), state
         siblings = [reached.history() for _, reached in simulator.outcomes(start)]
         return int(candidates[siblings.index(state.history())]), state
+
+    def _unknown(self, state: State) -> ValueError:
+        return ValueError(f"the imported game has no such state; is it from {self.game}?\n{state}")

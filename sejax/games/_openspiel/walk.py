@@ -37,7 +37,7 @@ def explore(
         (walk.discover(state, 0.0), 0.0, probability)
         for probability, state in simulator.outcomes(game.new_initial_state(), walk.count)
     )
-    layers = []
+    layers: list[list[Node]] = []
     while walk.frontier:
         layers.append(walk.expand_layer(len(layers)))
     return layers, starts, walk.return_bounds()
@@ -50,6 +50,7 @@ class _Walk:
         self.simulated = 0
         self.frontier: list[tuple[State, str, float, Any]] = []  # name, return so far, actions
         self.numbers: dict[Hashable, int] = {}  # of the frontier's states, if strings are trusted
+        self.last_numbers: dict[Hashable, int] = {}  # of the layer before
         self.paid = {0.0}  # the returns so far of all states
         self.endings: set[tuple[float, ...]] = set()  # both players' final returns
 
@@ -67,13 +68,13 @@ class _Walk:
         return number
 
     def expand_layer(self, step: int) -> list[Node]:
-        frontier, numbers, simulated = self.frontier, self.numbers, self.simulated
-        self.frontier, self.numbers = [], {}
+        frontier, earlier, simulated = self.frontier, self.last_numbers, self.simulated
+        self.frontier, self.numbers, self.last_numbers = [], {}, self.numbers
         layer = [self._expand(*entry) for entry in frontier]
-        if numbers and numbers.keys() == self.numbers.keys():
-            # The same states again, so only the game's clock will end it.
-            steps_left = self.game.max_game_length() - step - 2
-            if self.simulated + steps_left * (self.simulated - simulated) > self.limit:
+        if earlier and earlier.keys() <= self.numbers.keys():
+            # All states recur after two steps, so they will until the game's clock runs out.
+            rounds = (self.game.max_game_length() - step - 3) // 2
+            if self.simulated + rounds * (self.simulated - simulated) > self.limit:
                 self.refuse()
         return layer
 

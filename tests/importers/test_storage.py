@@ -1,0 +1,225 @@
+import dataclasses
+import os
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import sejax
+from sejax.names import Names
+
+# Written by sejax 0.1.0. Never write it again: every later release must open these very bytes.
+VERSION_1 = Path(__file__).with_name("version_1.npz")
+
+
+def arguments():
+    """Max plays safe (0), or tosses a coin (2) between two states in which min moves."""
+    transitions = np.zeros((2, 2, 3, 2, 2))
+    transitions[0, 0, 2, 0] = 0.25, 0.75
+    rewards = np.zeros((2, 2, 3, 2))
+    rewards[0, 0, 0, 0], rewards[1, :, 0] = 0.5, [[4, 2], [1, 3]]
+    max_mask, min_mask = np.zeros((2, 2, 3), bool), np.ones((2, 2, 2), bool)
+    max_mask[..., 0] = max_mask[0, 0, 2] = True
+    min_mask[0, :, 1] = False
+    return {
+        "transitions": transitions,
+        "rewards": rewards,
+        "initial": 0,
+        "max_mask": max_mask,
+        "min_mask": min_mask,
+        "return_bounds": (0, 4),
+    }
+
+
+def assert_same(game, other):
+    assert jax.tree.structure(game) == jax.tree.structure(other)
+    for table, expected in zip(jax.tree.leaves(game), jax.tree.leaves(other), strict=True):
+        np.testing.assert_array_equal(table, expected, strict=True)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "game.npz"
+
+
+def test_version_1_still_opens():
+    game = sejax.load_game(VERSION_1)
+    assert_same(
+        dataclasses.replace(game, names=None, target=None), sejax.Game.from_dense(**arguments())
+    )
+    assert sejax.solve(game).value == 0.25 * 2 + 0.75 * 1
+    assert (game.target, game.state_name(1, 1)) == (1, "Zahl ♛")
+    assert game.action_names(0, 0) == ({0: "safe", 2: "toss"}, {0: "wait"})
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda key: sejax.games.decoy(key, 2, 3),
+        lambda key: sejax.games.stochastic(key, 3, 3, 2, 2),
+        lambda key: sejax.load_game(VERSION_1),
+    ],
+)
+@pytest.mark.parametrize("x64", [False, True])
+def test_round_trip_is_exact(make, x64, path):
+    with jax.enable_x64(x64):
+        game = make(jax.random.key(0))
+        sejax.save_game(path, game)
+        assert_same(sejax.load_game(path), game)
+
+
+def test_any_names_and_any_file_name_survive(tmp_path):
+    game = sejax.load_game(VERSION_1)
+    odd = ("", "a\0", '\n"\\', "\udcff")
+    game = dataclasses.replace(game, names=dataclasses.replace(game.names, states=odd))
+    sejax.save_game(str(tmp_path / "no suffix"), game)
+    assert os.listdir(tmp_path) == ["no suffix"]
+    assert sejax.load_game(tmp_path / "no suffix").names.states == odd
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+@pytest.mark.parametrize("dtype", [float, np.float16, ">f8", np.longdouble])
+def test_a_users_own_file(save, dtype, path):
+    given = arguments()
+    stored = {key: np.asfortranarray(given[key], dtype) for key in ("transitions", "rewards")}
+    save(path, **given | stored | {"max_mask": given["max_mask"].astype(int)})
+    assert_same(sejax.load_game(path), sejax.Game.from_dense(**given))
+
+
+def test_to_dense_can_be_saved_with_numpy(path):
+    game = sejax.Game.from_dense(**arguments())
+    np.savez(path, **game.to_dense())
+    assert_same(sejax.load_game(path), game)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"reward": 0, "rewards": ...}, "unknown array, 'reward'. Did you mean 'rewards'"),
+        ({"arr_0": 0}, "Use the names transitions, rewards, initial"),
+        ({"rewards": ...}, "lacks rewards"),
+        ({"max_mask": None}, "max_mask is a pickled.*leave out any argument that is None"),
+        ({"initial": "start"}, "initial must hold real numbers"),
+        ({"rewards": np.zeros(3)}, "rewards must have shape"),
+    ],
+)
+def test_a_users_mistakes(change, message, path):
+    np.savez(
+        path, **{key: value for key, value in (arguments() | change).items() if value is not ...}
+    )
+    with pytest.raises(ValueError, match=f"cannot load .*game.npz: .*{message}"):
+        sejax.load_game(path)
+
+
+@pytest.mark.parametrize(
+    ("key", "index", "value", "message"),
+    [
+        ("sejax_game_version", None, 2, "version 2.*Upgrade"),
+        ("sejax_game_version", None, "1", "must be a whole number"),
+        ("initial", None, ..., "lacks initial"),
+        ("targets", None, 0, "unknown array"),
+        ("layer_sizes", 0, 3, "max_counts must have shape"),
+        ("layer_sizes", None, np.zeros(0, int), "layer_sizes must have shape"),
+        ("max_counts", 1, 0, r"max_counts\[1\] is 0"),
+        ("max_actions", 1, 3, r"max_actions\[1\] is 3"),
+        ("max_actions", 1, 0, "increasing order"),
+        ("successors", (0, 0), 5, r"successors\[0, 0\] is 5"),
+        ("successors", (3, 0), 2, r"successors\[3, 0\] is 2: give a state of the next step"),
+        ("successors", None, np.zeros((7, 2)), "whole numbers"),
+        ("probabilities", (1, 0), 0.5, r"probabilities\[1\] sums to 1.25"),
+        ("probabilities", (1, 0), np.nan, r"probabilities\[1, 0\] is nan"),
+        ("rewards", (1, 0), np.nan, r"rewards\[1, 0\] is NaN"),
+        ("rewards", (1, 0), 1, r"state \[0\] can return 5"),
+        ("return_bounds", 0, 1, r"state \[0\] can return 0.5"),
+        ("initial", 1, 1, "initial sums to 2"),
+        ("target", None, -1, "target is -1"),
+        ("names", 0, 0, "names must be JSON"),
+    ],
+)
+def test_inconsistent_files(key, index, value, message, path):
+    with np.load(VERSION_1) as file:
+        arrays = dict(file)
+    if index is None:
+        arrays[key] = value
+    else:
+        arrays[key][index] = value
+    np.savez(path, **{key: array for key, array in arrays.items() if array is not ...})
+    with pytest.raises(ValueError, match=message):
+        sejax.load_game(path)
+
+
+def test_a_file_cut_anywhere_is_refused(path):
+    content = VERSION_1.read_bytes()
+    for length in range(0, len(content), 7):
+        path.write_bytes(content[:length])
+        with pytest.raises(ValueError, match=r"cut short|not an \.npz"):
+            sejax.load_game(path)
+
+
+def test_a_wrong_byte_anywhere_is_refused_or_harmless(path):
+    content, game, refused = VERSION_1.read_bytes(), sejax.load_game(VERSION_1), 0
+    for place in range(0, len(content), 3):
+        damaged = bytearray(content)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            loaded = sejax.load_game(path)
+        except ValueError:
+            refused += 1
+        else:
+            assert_same(loaded, game)
+    assert refused > len(content) / 6
+
+
+class _Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def test_nothing_is_unpickled(tmp_path, path):
+    trap = _Trap(tmp_path / "sprung")
+    np.savez(path, **arguments() | {"rewards": np.array([trap])})
+    with pytest.raises(ValueError, match="rewards is a pickled"):
+        sejax.load_game(path)
+    path.write_bytes(pickle.dumps(trap))
+    with pytest.raises(ValueError, match=r"not an \.npz"):
+        sejax.load_game(path)
+    assert not trap.path.exists()
+
+
+def test_a_failed_save_loses_nothing(tmp_path, path, monkeypatch):
+    game = sejax.load_game(VERSION_1)
+    path.write_bytes(b"old")
+
+    def disk_full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match=r"No space.*game\.npz"):
+        sejax.save_game(path, game)
+    assert (os.listdir(tmp_path), path.read_bytes()) == (["game.npz"], b"old")
+
+
+def test_what_could_not_be_loaded_is_not_saved(path):
+    game = sejax.load_game(VERSION_1)
+    with pytest.raises(ValueError, match="not a batch"):
+        sejax.save_game(path, jax.tree.map(lambda table: np.stack([table] * 2), game))
+    with pytest.raises(ValueError, match="outside jit"):
+        jax.eval_shape(lambda game: sejax.save_game(path, game), game)
+    with pytest.raises(ValueError, match=r"save_game\(path, game\)"):
+        sejax.save_game(game, path)
+    with pytest.raises(ValueError, match="4 strings as states"):
+        sejax.save_game(path, dataclasses.replace(game, names=Names("", (), (), ())))
+    assert not path.exists()
+
+
+def test_missing_places_are_named(tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"absent\.npz"):
+        sejax.load_game(tmp_path / "absent.npz")
+    with pytest.raises(FileNotFoundError, match=r"game\.npz"):
+        sejax.save_game(tmp_path / "absent/game.npz", sejax.load_game(VERSION_1))
