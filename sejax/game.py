@@ -143,7 +143,7 @@ def assemble(
     def converted(values: ArrayLike, dtype: Any, padding: float | None = None) -> Array:
         # Host arrays are prepared by NumPy, as JAX would compile each step for each new shape.
         xp: Any = jnp if isinstance(values, Array) else np
-        table = xp.asarray(values, dtype)
+        table = xp.array(values, dtype)
         if padding is not None:
             extra = ((0, layout.padded_edges - layout.num_edges), (0, 0))
             table = xp.pad(table.reshape(layout.num_edges, -1), extra, constant_values=padding)

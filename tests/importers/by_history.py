@@ -1,4 +1,4 @@
-"""Plain recursions over OpenSpiel's histories and over a game's edges, to compare with each other."""
+"""Plain recursions over OpenSpiel's histories and over a game's edges, to be compared."""
 
 import functools
 import itertools
