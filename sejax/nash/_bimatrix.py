@@ -7,8 +7,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax.nash._arithmetic import argmin, indices, largest, total
-from sejax.nash._exact import exact_solver, first_verified
+from sejax.nash._attempts import Attempt, first_verified
 from sejax.nash._inputs import Input, as_integer, as_masks, as_payoffs, as_step_limit
+from sejax.nash._kernel import exact_solver
 from sejax.nash._payoffs import rescale
 from sejax.nash._tableau import Tableau, as_strategy, at_origin, pivot, vertex
 
@@ -75,8 +76,8 @@ def _solve(
         ]
     )
 
-    def solve(attempt: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        start = _next_legal(label + attempt, jnp.concatenate([row_mask, column_mask]))
+    def solve(attempt: Attempt) -> tuple[tuple[Array, Array, Array], Array]:
+        start = _next_legal(label + attempt.number, jnp.concatenate([row_mask, column_mask]))
         weights = _lemke_howson(earnings, start, attempt, max_steps)
         row = as_strategy(weights[:rows], row_mask, dtype)
         column = as_strategy(weights[rows:], column_mask, dtype)
@@ -93,7 +94,7 @@ def _solve(
     return BimatrixSolution(row, column, gap, passed & ~jnp.isnan(gap))
 
 
-def _lemke_howson(earnings: Array, label: Array, attempt: Array, max_steps: Array) -> Array:
+def _lemke_howson(earnings: Array, label: Array, attempt: Attempt, max_steps: Array) -> Array:
     """[M + N] weights on both players' actions, in proportion to an equilibrium.
 
     Each action has two variables: its weight, and its slack in `earnings @ weights <= 1`. At an
@@ -110,7 +111,7 @@ def _lemke_howson(earnings: Array, label: Array, attempt: Array, max_steps: Arra
     def follow(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
         tableau, entering, steps = state
         column = jnp.max(jnp.where(tableau.nonbasic == entering, indices(actions), 0))
-        tableau, left = pivot(tableau, column)
+        tableau, left = pivot(tableau, column, attempt)
         return tableau, jnp.where(left < actions, left + actions, left - actions), steps + 1
 
     start = at_origin(earnings, attempt), label, jnp.int32(0)

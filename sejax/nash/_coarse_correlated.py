@@ -7,8 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sejax.nash._arithmetic import largest, total
-from sejax.nash._exact import exact_solver, first_verified
+from sejax.nash._attempts import Attempt, first_verified
 from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
+from sejax.nash._kernel import exact_solver
 from sejax.nash._payoffs import rescale
 from sejax.nash._simplex import simplex
 from sejax.nash._tableau import as_strategy
@@ -64,7 +65,7 @@ def _solve(
     ).reshape(rows + columns, rows * columns)
     deviations, pairs = jnp.concatenate([row_mask, column_mask]), legal.ravel()
 
-    def solve(attempt: Array) -> tuple[tuple[Array, Array], Array]:
+    def solve(attempt: Attempt) -> tuple[tuple[Array, Array], Array]:
         _, weights = simplex((1 + gains) / 2, deviations, pairs, attempt, max_steps)
         joint = as_strategy(weights, pairs, dtype)
         expected = jnp.where(deviations, jnp.maximum(total(gains * joint[None], axis=1), 0), 0)

@@ -4,26 +4,21 @@ It describes a vertex of the polytope `{x >= 0 : matrix @ x <= 1}`. For an [M, N
 0 to N - 1 are `x`, and the next M are the constraints' slacks.
 
 Ties put more than N faces through one vertex, where pivoting can stall or cycle. So the ratio test
-runs on a second right-hand side, nudged by amounts that no rational combination cancels. There
-every pivot makes progress and no basis comes twice. Answers are read from the true right-hand side.
+runs on a second right-hand side, nudged by irregular amounts. That polytope has no such vertex:
+every pivot makes progress, and no basis comes twice.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from sejax import xla
 from sejax.nash._arithmetic import argmin, indices, largest, rounded_to, take, total
-from sejax.nash._exact import ATTEMPTS
+from sejax.nash._attempts import Attempt
 
-_TRUE, _NUDGED = -2, -1  # the columns of the two right-hand sides
-
-# A nudge should dwarf rounding errors, yet be dwarfed by the differences between payoffs that
-# matter. No one size suits every game, so the attempts go through several.
-_NUDGES = np.resize([1e-10, 1e-8, 1e-12, 1e-6, 1e-9, 1e-7, 1e-11, 1e-5], ATTEMPTS)
+_ANSWER, _NUDGED = -2, -1  # the columns of the two right-hand sides
 
 _NOISE = 1e-14  # entries no larger than this are rounding errors around zero
 
@@ -34,28 +29,24 @@ class Tableau(NamedTuple):
     nonbasic: Array  # [N] the variable in each column; all of these are zero
 
 
-def irregular(size: int, attempt: Array) -> Array:
-    """[size] numbers in (1, 3). Sines of distinct integers are independent over the rationals."""
-    integers = np.arange(1, size * ATTEMPTS + 1).reshape(size, ATTEMPTS).T
-    return take(jnp.asarray(2 + np.sin(integers**2)), attempt)
-
-
-def at_origin(matrix: Array, attempt: Array, costs: Array | None = None) -> Tableau:
+def at_origin(matrix: Array, attempt: Attempt, costs: Array | None = None) -> Tableau:
     """The tableau at `x = 0`, with the objective `costs @ x` in a last row if one is given."""
     rows, columns = matrix.shape
-    nudges = take(jnp.asarray(_NUDGES), attempt) * irregular(rows, attempt)
-    cells = jnp.column_stack([matrix, jnp.ones(rows), 1 + nudges])
+    nudged = 1 + attempt.nudge * attempt.irregular(rows)
+    # The true right-hand side gives answers free of the nudge. But at a nearly singular basis only
+    # the nudged one is feasible, so a retry settles for that.
+    cells = jnp.column_stack([matrix, jnp.where(attempt.number == 0, 1, nudged), nudged])
     if costs is not None:
         cells = jnp.vstack([cells, jnp.pad(costs, (0, 2))])
     return Tableau(cells, columns + indices(rows), indices(columns))
 
 
-def pivot(tableau: Tableau, entering: Array) -> tuple[Tableau, Array]:
+def pivot(tableau: Tableau, entering: Array, attempt: Attempt) -> tuple[Tableau, Array]:
     """Raise the variable in column `entering` until another falls to zero, and return that one."""
     cells, basic, nonbasic = tableau
     column = take(cells, entering, axis=1)
     rates, room = column[: basic.size], cells[: basic.size, _NUDGED]
-    leaving = argmin(jnp.where(rates > _NOISE, room / rates, jnp.inf))
+    leaving = argmin(jnp.where(rates > _NOISE, (room + attempt.leniency) / rates, jnp.inf))
 
     in_row = indices(cells.shape[0]) == leaving
     in_column = indices(cells.shape[1]) == entering
@@ -73,13 +64,13 @@ def pivot(tableau: Tableau, entering: Array) -> tuple[Tableau, Array]:
 
 def reduced_costs(tableau: Tableau) -> Array:
     """[N] the objective's rate of change along each column."""
-    return tableau.cells[-1, :_TRUE]
+    return tableau.cells[-1, :_ANSWER]
 
 
 def vertex(tableau: Tableau) -> Array:
     """[N] the current `x`."""
     cells, basic, nonbasic = tableau
-    return _look_up(indices(nonbasic.size), basic, cells[: basic.size, _TRUE])
+    return _look_up(indices(nonbasic.size), basic, cells[: basic.size, _ANSWER])
 
 
 def prices(tableau: Tableau) -> Array:

@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax.nash._arithmetic import argmin, indices, largest, smallest, take, total
-from sejax.nash._exact import exact_solver, first_verified
+from sejax.nash._attempts import Attempt, first_verified
 from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
+from sejax.nash._kernel import exact_solver
 from sejax.nash._payoffs import rescale
 from sejax.nash._simplex import simplex
 from sejax.nash._tableau import as_strategy
@@ -83,7 +84,7 @@ def _solve(
     def mixed() -> ZeroSumSolution:
         unit, low, span = rescale(payoffs.astype(jnp.float64), legal)
 
-        def solve(attempt: Array) -> tuple[tuple[Array, ...], Array]:
+        def solve(attempt: Attempt) -> tuple[tuple[Array, ...], Array]:
             row, column = simplex(unit, row_mask, column_mask, attempt, max_steps)
             row, column = as_strategy(row, row_mask, dtype), as_strategy(column, column_mask, dtype)
             returns = total(unit * column[None], axis=1)

@@ -1,24 +1,15 @@
-"""What the exact solvers share: float64 inside, and no answer without a check."""
+"""How the exact solvers are compiled."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from sejax import xla
 
 T = TypeVar("T")
-
-ATTEMPTS = 16
-
-
-def tolerance(dtype: DTypeLike) -> float:
-    """The largest gap that counts as converged, as a share of the payoff range."""
-    return 1e-9 if dtype == jnp.float64 else 1e-6
 
 
 def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
@@ -50,24 +41,3 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
         return (kernel if xla.on_cpu() else with_float64)(*lax.stop_gradient(arrays))
 
     return solver
-
-
-def first_verified(
-    solve: Callable[[Array], tuple[T, Array]], blank: T, dtype: DTypeLike
-) -> tuple[T, Array]:
-    """Call `solve(attempt)` until the gap it returns beside its answer is within tolerance.
-
-    Rounding can spoil a path that crosses a nearly singular basis, so each attempt takes another.
-    Returns the last answer, which is shaped like `blank`, and whether it passed.
-    """
-
-    def should_retry(state: tuple[Array, T, Array]) -> Array:
-        attempt, _, passed = state
-        return ~passed & (attempt < ATTEMPTS)
-
-    def retry(state: tuple[Array, T, Array]) -> tuple[Array, T, Array]:
-        attempt = state[0]
-        answer, gap = solve(attempt)
-        return attempt + 1, answer, gap <= tolerance(dtype)
-
-    return lax.while_loop(should_retry, retry, (jnp.int32(0), blank, jnp.bool(False)))[1:]
