@@ -1,0 +1,74 @@
+"""The exact solvers give the same bits however they are called, and lower for a GPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from experiments.benchmarks.solvers import EXACT, SOLVERS, confidence_games, regret
+from sejax import nash, xla
+
+GAMES = confidence_games(2, 4000, (4, 3), "float32")
+
+
+def assert_same_bits(actual, expected):
+    for left, right in zip(actual, expected, strict=True):
+        assert np.asarray(left).tobytes() == np.asarray(right).tobytes()
+
+
+@pytest.mark.parametrize("solver", EXACT)
+def test_alone_batched_and_inside_a_native_loop_agree(solver):
+    solve = SOLVERS[solver]
+    with jax.numpy_rank_promotion("raise"):
+        expected = jax.device_get(jax.vmap(solve)(*GAMES))
+
+        @jax.jit
+        @xla.native
+        def in_a_loop(games, solutions):
+            def step(index, solutions):
+                return xla.put(solutions, index, solve(*xla.get(games, index)))
+
+            return lax.fori_loop(0, len(games.row_mask), step, solutions)
+
+        assert_same_bits(in_a_loop(GAMES, jax.tree.map(np.zeros_like, expected)), expected)
+        for index in range(200):
+            alone = solve(*(field[index] for field in GAMES))
+            assert_same_bits(alone, (field[index] for field in expected))
+
+
+def test_nested_batches_with_shared_masks_and_x64_agree():
+    payoffs, mask = GAMES.row_payoffs[:60], np.array([True, False, True, True])
+    alone = [nash.zero_sum(matrix, mask) for matrix in payoffs]
+    with jax.enable_x64(True):
+        solve = jax.vmap(jax.vmap(lambda matrix: nash.zero_sum(matrix, mask)))
+        nested = solve(payoffs.reshape(5, 12, 4, 3))
+    assert_same_bits(nested, map(np.stack, zip(*alone, strict=True)))
+
+
+def test_a_large_game_compiles_to_one_kernel():
+    payoffs = np.random.default_rng(0).random((70, 90))
+    solution = nash.zero_sum(payoffs)
+    assert solution.converged
+    assert (payoffs @ solution.column).max() - (solution.row @ payoffs).min() < 1e-6
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Traces hold the choice of backend, so tests that use this need shapes of their own."""
+    monkeypatch.setattr(xla, "on_cpu", lambda: False)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_lowers_for_cuda_without_host_callbacks(solver, as_on_a_gpu):
+    games = confidence_games(0, 8, (2, 5), "float32")
+    exported = jax.export.export(jax.jit(jax.vmap(SOLVERS[solver])), platforms=["cuda"])(*games)
+    assert "callback" not in exported.mlir_module()
+    assert "xla_cpu_small_call" not in exported.mlir_module()
+
+
+def test_the_lockstep_batches_of_a_gpu_are_solved(as_on_a_gpu):
+    games = confidence_games(0, 1000, (2, 5), "float32")
+    solution = jax.vmap(SOLVERS["zero_sum"])(*games)
+    assert jnp.all(solution.converged)
+    assert regret(games, solution).max() < 2e-6

@@ -1,0 +1,97 @@
+"""Games whose answers are known, gradients, labels and step limits."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from experiments.benchmarks.solvers import SOLVERS, Games, gains, highs_value
+from sejax import nash
+
+# Its one equilibrium has full support, and takes every solver several steps.
+CYCLE = np.array([[0, -1, 2], [1, 0, -3], [-2, 3, 0], [-9, -9, -9]]) + 5.0
+ROW, COLUMN = np.array([3, 2, 1, 0]) / 6, np.array([3, 2, 1]) / 6
+ALL_ROWS, ALL_COLUMNS = np.ones(4, bool), np.ones(3, bool)
+
+
+def test_a_known_equilibrium():
+    solution = nash.zero_sum(CYCLE.astype(int).tolist())
+    assert solution.value == 5
+    for found in solution, nash.bimatrix(CYCLE, -CYCLE):
+        assert_array_equal(found.row, np.float32(ROW))
+        assert_array_equal(found.column, np.float32(COLUMN))
+    joint = nash.coarse_correlated(CYCLE, -CYCLE).joint
+    assert_allclose(joint.sum(axis=1), ROW, atol=1e-6)
+    assert_allclose(joint.sum(axis=0), COLUMN, atol=1e-6)
+
+
+def test_integers_beyond_32_bits_are_not_wrapped():
+    assert nash.zero_sum(CYCLE.astype(np.int64) * 2**33).value == 5 * 2.0**33
+
+
+@pytest.mark.parametrize("solver", [nash.zero_sum, nash.approximate_zero_sum])
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.grad])
+def test_the_gradient_of_the_value_is_the_joint_strategy(solver, differentiate):
+    payoffs = np.where(ROW[:, None] > 0, CYCLE, np.inf)
+    gradient = differentiate(lambda payoffs: solver(payoffs, ROW > 0).value)(payoffs)
+    assert_allclose(gradient, np.outer(ROW, COLUMN), atol=1e-4)
+
+
+def test_batched_gradients_match_finite_differences_of_highs():
+    payoffs, directions = np.random.default_rng(0).normal(size=(2, 20, 4, 3))
+    gradients = jax.grad(lambda batch: jax.vmap(nash.zero_sum)(batch).value.sum())(payoffs)
+    for matrix, direction, gradient in zip(payoffs, directions, gradients, strict=True):
+        rise = highs_value(matrix + 1e-5 * direction) - highs_value(matrix - 1e-5 * direction)
+        assert np.vdot(gradient, direction) == pytest.approx(rise / 2e-5, abs=1e-4)
+
+
+def test_labels_choose_among_equilibria_and_skip_illegal_actions():
+    matching = np.eye(4, 3)
+
+    def coordinated_action(row_mask):
+        solve = jax.vmap(lambda label: nash.bimatrix(matching, matching, row_mask, label=label))
+        solutions = solve(np.arange(7))
+        assert solutions.converged.all()
+        assert_array_equal(solutions.row[:, :3], solutions.column)
+        return solutions.column.argmax(axis=1).tolist()
+
+    assert coordinated_action(np.array([True, True, True, False])) == [0, 1, 2, 0, 0, 1, 2]
+    assert coordinated_action(np.array([False, True, True, False]))[:4] == [1, 1, 2, 1]
+
+
+def test_correlation_reaches_what_independent_play_cannot():
+    # In Shapley's game the one Nash equilibrium is uniform, and no deviation from it loses.
+    wins = np.vstack([np.eye(3), np.zeros(3)])
+    payoffs = wins, np.roll(wins, 1, axis=1)
+    joint = np.asarray(nash.coarse_correlated(*payoffs, ROW > 0).joint)
+    assert np.vdot(joint, payoffs[0]) == pytest.approx(1 / 2)
+    assert np.vdot(joint, payoffs[1]) == pytest.approx(1 / 2)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("max_steps", [0, 1])
+def test_a_solver_stopped_early_says_so_and_reports_its_true_gap(solver, max_steps):
+    game = CYCLE, -CYCLE, ALL_ROWS, ALL_COLUMNS
+    solution = SOLVERS[solver](*game, max_steps=max_steps)
+    assert not solution.converged
+    assert solution[0].sum() == pytest.approx(1)
+    shares, spans = gains(*jax.tree.map(lambda array: array[None], (Games(*game), solution)))
+    assert solution.gap > 0.01
+    assert solution.gap == pytest.approx(np.vdot(shares, spans), rel=1e-5)
+
+
+def test_the_first_order_method_solves_a_game_of_1000_by_1000():
+    payoffs = np.random.default_rng(0).random((1000, 1000))
+    solution = jax.device_get(nash.approximate_zero_sum(payoffs, tolerance=2e-4))
+    assert solution.converged
+    gap = (payoffs @ solution.column).max() - (solution.row @ payoffs).min()
+    assert gap == pytest.approx(solution.gap, abs=1e-6)
+    assert 2e-5 < gap < 2e-4  # it stops on the gap, and not long after
+
+
+def test_importing_the_solvers_does_not_import_optax():
+    program = "import sys, sejax.nash; sys.exit('optax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program], timeout=120).returncode == 0
