@@ -48,9 +48,9 @@ def stochastic(
     reward_key, target_key, weight_key = jax.random.split(key, 3)
     next_starts = layout.layer_starts[layout.layers[layout.edge_nodes] + 1, None]
     targets = jnp.minimum(next_starts + _distinct(target_key, shape, states), layout.end)
-    weights = -jnp.log(jax.random.uniform(weight_key, shape, jnp.float32, minval=1e-7)).astype(
-        float
-    )
+    # Draws are flat and then reshaped, which compiles several times faster.
+    draws = jax.random.uniform(weight_key, (shape[0] * shape[1],), jnp.float32, minval=1e-7)
+    weights = -jnp.log(draws).astype(float).reshape(shape)
     rewards = jnp.broadcast_to(random_payoffs(reward_key, layout.num_edges)[:, None], shape)
     return assemble(layout, targets, rewards, (0, depth), weights / weights.sum(-1, keepdims=True))
 
@@ -59,7 +59,8 @@ def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
     """Rows of different numbers below `states`, by Floyd's algorithm, in memory of `shape`."""
     rows, count = shape
     tops = jnp.arange(states - count, states, dtype=jnp.int32)
-    draws = jax.random.randint(key, shape, 0, tops[None, :] + 1, jnp.int32)
+    limits = jnp.tile(tops + 1, rows)
+    draws = jax.random.randint(key, limits.shape, 0, limits, jnp.int32).reshape(shape)
 
     def add(column: Array, chosen: Array) -> Array:
         taken = (chosen == draws[:, column, None]).any(-1)

@@ -75,12 +75,13 @@ def test_results_are_in_the_games_own_units(scale, offset):
 
 
 def test_the_values_gradient_matches_finite_differences():
-    dense, _ = list(instances("mixed"))[1]
+    dense = random_game(0, "mixed", horizon=3, actions=2, support=2)
+    dense["rewards"] = np.random.default_rng(0).uniform(-0.5, 1, dense["transitions"].shape)
     with jax.enable_x64(True):
         gradient = jax.jit(
             jax.grad(lambda r: sejax.solve(Game.from_dense(**dense | {"rewards": r})).value)
         )(dense["rewards"])
-    generator, step = np.random.default_rng(0), 1e-5
+    generator, step = np.random.default_rng(1), 1e-5
     for _ in range(3):
         direction = generator.normal(size=gradient.shape)
         ahead, behind = (

@@ -74,9 +74,12 @@ def assert_same_responses(source, game):
 @pytest.mark.parametrize("row", REFERENCE, ids=lambda row: row["game"])
 def test_reference_values(row):
     game = imported(row["game"])
-    assert sejax.solve(game).value == pytest.approx(row["value"], abs=1e-4)
-    uniform = sejax.nash_conv(game, sejax.uniform_policy(game))
-    assert uniform == pytest.approx(row["uniform_nash_conv"], abs=1e-4)
+    uniform = sejax.uniform_policy(game)
+    best, worst = (by_history.response_in_tables(game, uniform, player) for player in (0, 1))
+    assert best - worst == pytest.approx(row["uniform_nash_conv"], abs=1e-4)
+    if not row["game"].startswith(("blotto", "markov_soccer")):  # the benchmark solves those
+        assert sejax.solve(game).value == pytest.approx(row["value"], abs=1e-4)
+        assert sejax.nash_conv(game, uniform) == pytest.approx(row["uniform_nash_conv"], abs=1e-4)
 
 
 @pytest.mark.parametrize(

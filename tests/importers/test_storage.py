@@ -9,6 +9,7 @@ import pytest
 
 import sejax
 from sejax.names import Names
+from tests.oracle.games import random_game
 
 # Written by sejax 0.1.0. Never write it again: every later release must open these very bytes.
 VERSION_1 = Path(__file__).with_name("version_1.npz")
@@ -57,15 +58,15 @@ def test_version_1_still_opens():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda key: sejax.games.decoy(key, 2, 3),
-        lambda key: sejax.games.stochastic(key, 3, 3, 2, 2),
-        lambda key: sejax.load_game(VERSION_1),
+        lambda: sejax.games.deep_sea(size=3),
+        lambda: sejax.Game.from_dense(**random_game(0, support=3)),
+        lambda: sejax.load_game(VERSION_1),
     ],
 )
 @pytest.mark.parametrize("x64", [False, True])
 def test_round_trip_is_exact(make, x64, path):
     with jax.enable_x64(x64):
-        game = make(jax.random.key(0))
+        game = make()
         sejax.save_game(path, game)
         assert_same(sejax.load_game(path), game)
 
