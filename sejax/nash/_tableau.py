@@ -88,10 +88,10 @@ def _look_up(wanted: Array, variables: Array, values: Array) -> Array:
 def as_strategy(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
     """Probabilities in proportion to `weights`, rounded as the caller will receive them.
 
-    A solver stopped early may have no weight anywhere, and then gets the first legal action.
+    A solver stopped early may have no weight anywhere, and then plays uniformly.
     """
     weights = jnp.where(mask, jnp.minimum(weights, 1), 0)
     headroom = 2 ** mask.size.bit_length()  # the weights of a spoiled attempt can all be large
     mass = total(weights / headroom) * headroom
-    first_legal = indices(mask.size) == argmin(jnp.where(mask, 0.0, 1.0))
-    return rounded_to(dtype, jnp.where(mass > 0, weights / mass, first_legal))
+    uniform = jnp.where(mask, 1 / jnp.sum(mask), 0)
+    return rounded_to(dtype, jnp.where(mass > 0, weights / mass, uniform))

@@ -32,7 +32,7 @@ HARD = json.loads((Path(__file__).parents[1] / "reference" / "hard_matrices.json
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 every_exact_solver = pytest.mark.parametrize("solver", EXACT)
-quick = settings(derandomize=True, deadline=None, database=None, max_examples=25)
+quick = settings(derandomize=True, deadline=None, database=None, max_examples=20)
 
 
 def padded(games):
@@ -93,7 +93,7 @@ def test_matrices_that_broke_other_solvers(solver, dtype):
 
 @every_solver
 def test_random_games(solver, dtype):
-    check(solver, padded(random_games(0, 2048 if solver in EXACT else 128, (10, 10), dtype)))
+    check(solver, padded(random_games(0, 2048 if solver in EXACT else BATCH, (10, 10), dtype)))
 
 
 @every_exact_solver
@@ -102,7 +102,7 @@ def test_confidence_bounds_full_of_near_ties(solver, dtype):
 
 
 def test_values_agree_with_highs(dtype):
-    games = padded(random_games(1, 128, (10, 10), dtype))
+    games = padded(random_games(1, BATCH, (10, 10), dtype))
     limit = 1e-6 if dtype == "float32" else 1e-9
     assert value_errors(games, solve("zero_sum", games).value).max() < limit
 

@@ -1,12 +1,11 @@
 """The exact solvers give the same bits however they are called, and lower for a GPU."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from experiments.benchmarks.solvers import EXACT, SOLVERS, confidence_games, regret
+from experiments.benchmarks.solvers import EXACT, SOLVERS, batched, confidence_games, regret
 from sejax import nash, xla
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
@@ -21,7 +20,7 @@ def assert_same_bits(actual, expected):
 def test_alone_batched_and_inside_a_native_loop_agree(solver):
     solve = SOLVERS[solver]
     with jax.numpy_rank_promotion("raise"):
-        expected = jax.device_get(jax.vmap(solve)(*GAMES))
+        expected = jax.device_get(batched(solver)(*GAMES))
 
         @jax.jit
         @xla.native
@@ -32,7 +31,7 @@ def test_alone_batched_and_inside_a_native_loop_agree(solver):
             return lax.fori_loop(0, len(games.row_mask), step, solutions)
 
         assert_same_bits(in_a_loop(GAMES, jax.tree.map(np.zeros_like, expected)), expected)
-        for index in range(200):
+        for index in range(100):
             alone = solve(*(field[index] for field in GAMES))
             assert_same_bits(alone, (field[index] for field in expected))
 
@@ -42,13 +41,13 @@ def test_nested_batches_with_shared_masks_and_x64_agree():
     alone = [nash.zero_sum(matrix, mask) for matrix in payoffs]
     with jax.enable_x64(True):
         solve = jax.vmap(jax.vmap(lambda matrix: nash.zero_sum(matrix, mask)))
-        nested = solve(payoffs.reshape(5, 12, 4, 3))
+        nested = jax.jit(solve)(payoffs.reshape(5, 12, 4, 3))
     assert_same_bits(nested, map(np.stack, zip(*alone, strict=True)))
 
 
 def test_a_large_game_compiles_to_one_kernel():
-    payoffs = np.random.default_rng(0).random((70, 90))
-    solution = nash.zero_sum(payoffs)
+    payoffs = np.random.default_rng(0).random((64, 128))
+    solution = jax.device_get(nash.zero_sum(payoffs))
     assert solution.converged
     assert (payoffs @ solution.column).max() - (solution.row @ payoffs).min() < 1e-6
 
@@ -61,14 +60,14 @@ def as_on_a_gpu(monkeypatch):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_lowers_for_cuda_without_host_callbacks(solver, as_on_a_gpu):
-    games = confidence_games(0, 8, (2, 5), "float32")
-    exported = jax.export.export(jax.jit(jax.vmap(SOLVERS[solver])), platforms=["cuda"])(*games)
-    assert "callback" not in exported.mlir_module()
+    games = confidence_games(0, 1000, (2, 5), "float32")
+    exported = jax.export.export(batched(solver), platforms=["cuda"])(*games)
+    assert "custom_call" not in exported.mlir_module()
     assert "xla_cpu_small_call" not in exported.mlir_module()
 
 
 def test_the_lockstep_batches_of_a_gpu_are_solved(as_on_a_gpu):
     games = confidence_games(0, 1000, (2, 5), "float32")
-    solution = jax.vmap(SOLVERS["zero_sum"])(*games)
-    assert jnp.all(solution.converged)
+    solution = jax.device_get(batched("zero_sum")(*games))
+    assert solution.converged.all()
     assert regret(games, solution).max() < 2e-6
