@@ -74,10 +74,12 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
 
 
 def _sample_grid(runs: Runs) -> np.ndarray:  # [point]
-    """As far as every run has got, apart from those that stopped early and keep their value."""
-    full = runs.final_samples[runs.final_episode == runs.episodes[-1]]
-    end = full.min() if full.size else np.max(runs.final_samples[runs.finished], initial=0)
-    return np.ceil(runs.episodes * end / runs.episodes[-1])
+    """As far as every run has got. One that stopped early keeps its value, and sets no limit."""
+    sound, last = runs.finished & ~runs.failed, runs.episodes[-1]
+    samples, episodes = runs.final_samples[sound], runs.final_episode[sound]
+    full = samples[episodes == last]
+    end = full.min() if full.size else np.max(samples * last / episodes, initial=1)
+    return np.ceil(runs.episodes * end / last)
 
 
 def _at_samples(values: np.ndarray, samples: np.ndarray, grid: np.ndarray) -> np.ndarray:

@@ -37,8 +37,8 @@ _AXIS_LABELS = {
     "nash_conv": "NashConv",
     "lower": "Lower bound on the value",
     "upper": "Upper bound on the value",
-    "target_share": "Share of episodes on the target so far",
-    "recent_target_share": "Share of recent episodes on the target",
+    "target_share": "All episodes on target (share)",
+    "recent_target_share": "Recent episodes on target (share)",
 }
 _RANGES = {"nash_conv": (0, np.inf), "target_share": (0, 1), "recent_target_share": (0, 1)}
 _BAND_LABELS = {

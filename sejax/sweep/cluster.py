@@ -48,16 +48,18 @@ class DaskPool:
         games: dict[bytes, distributed.Future] = {}
         running: dict[distributed.Future, Batch] = {}
         finished = distributed.as_completed(loop=self._client.loop)
-        waiting = iter(batches)
+        waiting = enumerate(batches)
 
         def top_up() -> None:
             # A bounded queue, or the workers would fill up with results that await the disk.
             room = 2 * self._threads() + _SPARE_TASKS - len(running)
-            for batch in itertools.islice(waiting, max(room, 0)):
+            for index, batch in itertools.islice(waiting, max(room, 0)):
                 game, *others = batch.arguments()
                 if game not in games:  # a task, unlike scattered data, outlives its worker
-                    games[game] = self._client.submit(bytes, game)
-                future = self._client.submit(_run_batch, games[game], *others, pure=False)
+                    games[game] = self._client.submit(bytes, game, priority=1)
+                # In order, so that a worker keeps to one compilation for as long as it can.
+                options = {"pure": False, "priority": -index}
+                future = self._client.submit(_run_batch, games[game], *others, **options)
                 running[future] = batch
                 finished.add(future)
 

@@ -78,7 +78,7 @@ def _convert(value: Any, parameter: inspect.Parameter) -> Any:
 def _as(kind: type, value: Any) -> Any:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if math.isfinite(value) and (kind is float or (kind is int and value % 1 == 0)):
-            return kind(value)
+            return float(value) if kind is float else math.floor(value)
     elif kind is not int and isinstance(value, kind):
         return value.strip() if isinstance(value, str) else value
     raise TypeError

@@ -1,6 +1,5 @@
 """The panels of a sweep file: which curves to draw together. `sejax.report` draws them."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -41,9 +40,8 @@ def parse_panel(table: Any, games: Sequence[Entry], learners: Sequence[Entry]) -
         raise InputError('Write a panel\'s further curves as also = [["GAME", "LEARNER"]].')
     pairs: list[tuple[str, str]] = []
     for game, learner in [(options.pop("games", None), options.pop("learners", None)), *also]:
-        pairs += itertools.product(
-            _select(game, games, "game"), _select(learner, learners, "learner")
-        )
+        labels = _select(game, games, "game")
+        pairs += [(g, name) for name in _select(learner, learners, "learner") for g in labels]
     return {"pairs": pairs, **options}
 
 

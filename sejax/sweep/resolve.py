@@ -8,7 +8,7 @@ import inspect
 import os
 import platform
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ class _Game:
     """A family with its settings, or one fixed game."""
 
     def __init__(self, entry: Entry, folders: Sequence[Path]) -> None:
-        source, name, settings = entry.source, "fixed", {}
+        source = entry.source
         if isinstance(source, Path):
             source = sejax.load_game(source)
         elif isinstance(source, str) and source.startswith(OPENSPIEL):
@@ -52,13 +52,13 @@ class _Game:
             if entry.settings:
                 raise InputError("A fixed game takes no settings.")
             source = dataclasses.replace(source, names=None)  # large, and of no use in training
-            self.label, content = entry.label or "game", digest(source)
+            self.label = entry.label or "game"
+            definition: dict[str, Any] = {"name": "fixed", "settings": {}, "digest": digest(source)}
         elif callable(source):
             source = functools.partial(source, **_check_settings(source, entry.settings, skip=1))
-            name, content = _name_of(source.func, games.FAMILIES), digest(source.func)
-            self.label = entry.label or format_label(name, _record(source.keywords))
             settings = _defaults(source.func) | source.keywords
-            content = digest([content, source.args])
+            definition = _define(source.func, settings, games.FAMILIES, *source.args)
+            self.label = entry.label or format_label(definition["name"], _record(source.keywords))
         else:
             raise InputError(f"{source!r} is not a Game, nor a function from a key to one.")
 
@@ -68,13 +68,15 @@ class _Game:
         if not isinstance(self.shape, sejax.Game):
             raise InputError(f"The family returns a {type(self.shape).__name__}, not a Game.")
         x64 = bool(jax.config.values["jax_enable_x64"])
-        self.definition = {
-            "name": name,
-            "settings": _record(settings),
-            "digest": content,
-            "x64": x64,
-        }
+        self.definition = definition | {"x64": x64}
         self.pickled = shipping.dumps((source, x64))
+        self._run_bytes: dict[Hashable, int] = {}
+
+    def run_bytes(self, learner: Any, evaluations: int) -> int:
+        """One run's memory. Finding it traces the learner, so a numeric grid shares the answer."""
+        if (signature := _signature(learner)) not in self._run_bytes:
+            self._run_bytes[signature] = int(training.run_bytes(learner, self.shape, evaluations))
+        return self._run_bytes[signature]
 
     @functools.cached_property
     def known(self) -> Any:
@@ -125,9 +127,10 @@ def _find_learner(entry: Entry, folders: Sequence[Path]) -> _Learner:
         raise InputError("A learner that is already built takes no settings. Name its class.")
     else:
         learner, chosen = source, _settings_of(source)
+    definition = _define(kind, _settings_of(learner), learners.LEARNERS)
     defaults = _record(_defaults(kind))
-    changed = {k: v for k, v in _record(_settings_of(learner)).items() if v != defaults.get(k, ...)}
-    label = entry.label or format_label(_name_of(kind, learners.LEARNERS), changed)
+    changed = {k: v for k, v in definition["settings"].items() if v != defaults.get(k, ...)}
+    label = entry.label or format_label(definition["name"], changed)
     return _Learner(label, learner, frozenset(chosen))
 
 
@@ -152,7 +155,7 @@ def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
             "because samples are counted in 32 bits."
         )
     try:
-        run_bytes = int(training.run_bytes(learner, game.shape, spec.protocol.evaluations))
+        run_bytes = game.run_bytes(learner, spec.protocol.evaluations)
     except ValueError as error:
         raise InputError(f"{name}: {error}") from None
     if run_bytes > budget:
@@ -165,11 +168,7 @@ def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
     practical = {key: float(value) for key, value in practical.items() if key not in found.chosen}
     learner = dataclasses.replace(learner, **practical)
     caveat = learner.caveat(game.known, spec.episodes)
-    definition = {
-        "name": _name_of(type(learner), learners.LEARNERS),
-        "settings": _record(_settings_of(learner)),
-        "digest": digest(type(learner)),
-    }
+    definition = _define(type(learner), _settings_of(learner), learners.LEARNERS)
     record = {
         "id": digest([game.definition, definition]),
         "game": game.label,
@@ -182,10 +181,14 @@ def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
         f"{name}: using {key}={value:.4g}, the practical default for this game."
         for key, value in practical.items()
     )
+    program = hash((digest(game.definition), _signature(learner)))
+    return Pair(record, game.pickled, shipping.dumps(learner), program, run_bytes, notes)
+
+
+def _signature(learner: Any) -> Hashable:
+    """Equal for learners that differ only in numbers, and so are traced alike."""
     leaves, structure = jax.tree.flatten(learner)
-    signature = digest(game.definition), structure, tuple(map(type, leaves))
-    pickled = shipping.dumps(learner)
-    return Pair(record, game.pickled, pickled, hash(signature), run_bytes, notes)
+    return structure, *((type(leaf), np.shape(leaf)) for leaf in leaves)
 
 
 @contextlib.contextmanager
@@ -193,7 +196,9 @@ def _blaming(kind: str, entry: Entry) -> Iterator[None]:
     """Report what a family, an importer or a constructor refuses as bad input."""
     try:
         yield
-    except (ValueError, ImportError, OSError) as error:
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    except (ValueError, ImportError) as error:
         named = not entry.label or repr(entry.label) in str(error)
         raise InputError(str(error) if named else f"{kind} {entry.label!r}: {error}") from None
 
@@ -250,6 +255,13 @@ def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {key: recordable(value) for key, value in settings.items()}
 
 
-def _name_of(thing: Any, built_in: Mapping[str, Any]) -> str:
-    ours = (name for name, candidate in built_in.items() if candidate is thing)
-    return next(ours, getattr(thing, "__name__", type(thing).__name__))
+def _define(
+    code: Any, settings: Mapping[str, Any], built_in: Mapping[str, Any], *arguments: Any
+) -> dict[str, Any]:
+    """What identifies a family or a learner. Ours need no digest, as the versions are stored."""
+    name = next((name for name, ours in built_in.items() if ours is code), None)
+    return {
+        "name": name or getattr(code, "__name__", type(code).__name__),
+        "settings": _record(settings),
+        "digest": None if name else digest([code, arguments]),
+    }

@@ -23,8 +23,9 @@ PAPER_LEARNERS = (
     "optimistic_nash_q",
     "iql",
 )
-DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64, "episodes": 30_000}
 
+_DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64}
+_DEMONSTRATION_LENGTH = {"episodes": 30_000, "eval_every": 20}
 _DEFAULT_EVALUATIONS = 200  # at least
 _MAX_FILE_BYTES = 2**22
 
@@ -110,8 +111,9 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     given |= _check({key: value for key, value in arguments.items() if value is not None})
     if path and "games" not in given:
         raise InputError(f'{path} names no games. Add a line such as games = ["decoy"].')
-    defaults = {"learners": PAPER_LEARNERS, "out": "results"}
-    defaults |= {} if "games" in given else DEMONSTRATION
+    defaults: dict[str, Any] = {"learners": PAPER_LEARNERS, "out": "results"}
+    if "games" not in given:
+        defaults |= _DEMONSTRATION | ({} if "episodes" in given else _DEMONSTRATION_LENGTH)
     spec = Spec(**(_check(defaults) | given), file=path)
     if "out" in given:
         return spec

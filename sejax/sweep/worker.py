@@ -26,6 +26,7 @@ def serve() -> None:
     gc.enable()
 
     compute.use_compilation_cache()
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # one core has nothing to overlap
     reply_lock = threading.Lock()
 
     def run_calls(device: Any) -> None:

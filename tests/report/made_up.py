@@ -8,7 +8,7 @@ NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)
 
 
-def made_up(folder, solved, episode_lengths=3, game="g", panels=()):
+def made_up(folder, solved, episode_lengths=3, game="g", panels=(), stop_early=False):
     """`solved` maps each learner to the episodes at which its runs' NashConv falls from 1 to 0.
 
     From then on, and not before, they play the target task.
@@ -23,8 +23,10 @@ def made_up(folder, solved, episode_lengths=3, game="g", panels=()):
         runs["solved_episode"] = np.where(episodes == NEVER, -1, episodes)
         runs["solved_samples"] = np.where(episodes == NEVER, -1, episodes * lengths)
         runs["final_nash_conv"] = loss[:, -1]
-        runs["final_episode"], runs["final_samples"] = 100, 100 * lengths
-        arrays = {"runs": runs, "nash_conv": loss, "samples": lengths[:, None] * EPISODES}
+        played = np.minimum(EPISODES, episodes[:, None] if stop_early else NEVER)
+        samples = lengths[:, None] * played
+        runs["final_episode"], runs["final_samples"] = played[..., -1], samples[:, -1]
+        arrays = {"runs": runs, "nash_conv": loss, "samples": samples}
         arrays["target_share"] = np.maximum(EPISODES - episodes[:, None], 0) / EPISODES
         store.write_batch(folder, f"{number:012}", 0, 0, store.encode_batch(arrays, False))
         pairs.append(

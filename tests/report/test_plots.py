@@ -1,6 +1,7 @@
 """What the pictures show, and that users' text stays text."""
 
 import csv
+import shutil
 
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -71,3 +72,10 @@ def test_users_text_stays_text(tmp_path):
             rows = list(csv.DictReader(stream))
         assert {row["game"] for row in rows} == {"'@$a^$"}
         assert {row["learner"] for row in rows} == {"_hidden", r"$\frac$ 50%", "'=1+1", "../up"}
+
+
+def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys):
+    made_up(tmp_path, SOLVED)
+    shutil.rmtree(tmp_path / "batches")
+    assert main(["report", str(tmp_path)]) == 0
+    assert "0 of 6 runs are finished" in capsys.readouterr().out

@@ -108,3 +108,14 @@ def test_curve_against_samples_aligns_runs_by_their_own_counts(tmp_path):
     x, mean, _, _ = report.mean_curve(runs, x="samples")
     assert x.tolist() == list(range(10, 101, 10))
     assert mean.tolist() == [1] * 5 + [0] * 5
+
+
+def test_early_stop_leaves_the_curve_against_samples_as_it_was(tmp_path_factory):
+    full, stopped = (
+        made_up(tmp_path_factory.mktemp("out"), {"a": [20, 50]}, stop_early=stop)["g", "a"]
+        for stop in (False, True)
+    )
+    assert stopped.final_samples.ravel().tolist() == [60, 150]
+    np.testing.assert_array_equal(
+        *(report.mean_curve(runs, x="samples") for runs in (full, stopped))
+    )

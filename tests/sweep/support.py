@@ -79,9 +79,9 @@ def wait_for(condition):
     return value
 
 
-def snapshot(folder):
+def snapshot(folder, pattern="*"):
     """Each file's identity and content. A file that is written again gets another inode."""
-    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
+    files = (path for path in folder.rglob(pattern) if path.is_file() and path.name != ".lock")
     return {
         path: (path.stat().st_ino, path.stat().st_mtime_ns, path.read_bytes()) for path in files
     }

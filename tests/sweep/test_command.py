@@ -43,7 +43,6 @@ def test_game_too_large_is_one_line_and_leaves_no_folder(tmp_path):
         (["--game", "tree:depth=2,depth=3"], "sets depth twice"),
         (["--game", "matrix:payoffs=[[1,2]"], "brackets"),
         (["--learner", "ideas/mine.py:Greedy"], "mine.Greedy"),
-        (["--workers", "1", "--scheduler", "tcp://127.0.0.1:1"], "Drop it"),
         (["absent.toml"], "Cannot read the sweep file absent.toml"),
     ],
 )
@@ -62,7 +61,7 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"games": "decoy:size=big"}, "size must be a whole number"),
         ({"games": "decoy:size=0"}, "size must be .* at least 1"),
         ({"games": "matrix:payoffs=[[1,2],[3]]"}, "payoffs"),
-        ({"games": "absent.npz"}, "absent.npz"),
+        ({"games": "absent.npz"}, "Cannot read absent.npz"),
         ({"games": "absent_module.game"}, "No module named 'absent_module'"),
         ({"games": "own.gate"}, "Did you mean 'gated'"),
         ({"games": "own.fatal"}, "manifest has no default"),

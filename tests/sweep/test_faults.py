@@ -30,7 +30,7 @@ def has_ended(process_id):
 
 
 def stored_batches(folder):
-    return {path: state for path, state in snapshot(folder).items() if path.suffix == ".npz"}
+    return snapshot(folder, "*.npz")
 
 
 def test_second_writer_then_sigkill_then_resume(reference, gate, command):

@@ -7,6 +7,10 @@ import jax
 import numpy as np
 
 import sejax
+from sejax.sweep import compute
+from sejax.sweep.resolve import resolve
+from sejax.sweep.spec import make_spec
+from tests.sweep.own import Methodical
 from tests.sweep.support import (
     GAMES,
     LEARNERS,
@@ -51,9 +55,9 @@ def test_runs_csv_follows_from_the_curves(reference):
     assert len(np.unique(results.array("target_share")[0, 0].reshape(6, -1), axis=0)) == 6
 
 
-def test_two_workers_and_another_batch_size(reference, command, tmp_path):
-    printed = command("sweep", *SWEEP, "--workers=2", "--batch-size=1", "--out", tmp_path)
-    assert "24 batches on 2 CPU workers" in printed
+def test_two_workers_and_the_default_batches(reference, command, tmp_path):
+    printed = command("sweep", *SWEEP[:-2], "--workers=2", "--out", tmp_path)
+    assert "4 batches on 2 CPU workers" in printed
     assert_same_results(tmp_path, reference)
 
 
@@ -87,3 +91,14 @@ def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
     _, log = finish(start(*arguments, "--out", tmp_path, JAX_LOG_COMPILES="1"))
     assert "8 batches" in log
     assert log.count("Compiling jit(one_run)") == 1
+
+
+def test_a_worker_that_compiles_ahead_does_not_compile_again(caplog):
+    spec = make_spec(games="matrix:columns=1", learners=[Methodical()], episodes=2)
+    (pair,), _ = resolve(spec, budget=10**8)
+    arguments = pair.game, pair.learner, spec.protocol, np.argwhere(np.ones((3, 1))), 2
+    with jax.log_compiles():
+        compute.compile_batch(*arguments)
+        assert caplog.text.count("XLA compilation of jit(one_run)") == 1
+        compute.run_batch(*arguments)
+    assert caplog.text.count("XLA compilation of jit(one_run)") == 1

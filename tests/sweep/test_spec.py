@@ -90,6 +90,7 @@ def test_file_as_people_save_it(read, content):
         (FILE.replace("= 3\n", "3\n"), "not valid TOML.*line 2"),
         (FILE.replace("= 3\n", "=\xa03\n"), r"reads 'instances =\\xa03'"),
         (FILE.replace("[2, 3]", "[]"), "depth is an empty list"),
+        ('workers = 2\nscheduler = "elsewhere"\n' + FILE, "Drop it"),
         ("", "names no games"),
     ],
 )
