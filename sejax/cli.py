@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
     options = vars(_make_parser().parse_args(arguments))
     command = options.pop("command")
-    resume = f" {_RESUME}" if command is _sweep else ""
+    resume = f"\n{_RESUME}" if command is _sweep else ""
 
     from sejax.sweep.errors import InputError, SweepError
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -145,7 +146,8 @@ def save_figure(results: Results, formats: Sequence[str] = ("png", "pdf")) -> li
         options: dict[str, Any] = {"pil_kwargs": {"compress_level": 1}} if suffix == "png" else {}
         with atomic_write(path) as stream, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # it is drawn as a box
-            figure.savefig(stream, format=suffix, dpi=150, **options)
+            with matplotlib.rc_context({"pdf.fonttype": 42}):  # many venues refuse Type 3 fonts
+                figure.savefig(stream, format=suffix, dpi=150, **options)
     return paths
 
 

@@ -23,6 +23,13 @@ from sejax.sweep.errors import InputError, SweepError
 from sejax.sweep.plan import WORKER_BYTES, Batch, Capacity, Devices
 
 _ATTEMPTS = 3
+_INHERITED = (
+    "jax_compilation_cache_dir",
+    "jax_enable_compilation_cache",
+    "jax_enable_x64",
+    "jax_platforms",
+    "jax_threefry_partitionable",
+)
 _DIED = -1  # the ticket of a worker's last message
 _Queues = dict[int, collections.deque[Batch]]  # by program
 
@@ -201,5 +208,4 @@ def _jax_settings() -> dict[str, str]:
     if "jax" not in sys.modules:
         return {}
     values = sys.modules["jax"].config.values
-    names = ("jax_enable_x64", "jax_platforms", "jax_compilation_cache_dir")
-    return {name.upper(): str(values[name]) for name in names if values[name] is not None}
+    return {name.upper(): str(values[name]) for name in _INHERITED if values.get(name) is not None}

@@ -1,7 +1,7 @@
 """A results folder's record of what it holds, and the rules for adding to it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from sejax.sweep.errors import InputError
@@ -21,19 +21,23 @@ def check_protocol(stored: Manifest, spec: Spec) -> None:
 
 
 def extend(
-    stored: Manifest | None, spec: Spec, pairs: Sequence[Pair], versions: dict[str, str]
+    stored: Manifest | None,
+    spec: Spec,
+    pairs: Sequence[Pair],
+    versions: dict[str, str],
+    begun: Container[str],  # the ids with stored runs; any other pair may still be redefined
 ) -> Manifest:
     """The manifest of a folder that holds both what it held and this sweep."""
     stored = stored or {"pairs": [], "panels": [], "versions": []}
     old = {(record["game"], record["learner"]): record for record in stored["pairs"]}
-    games = {record["game"]: record["game_definition"] for record in stored["pairs"]}
+    games = {r["game"]: r["game_definition"] for r in stored["pairs"] if r["id"] in begun}
     new = {}
     for pair in pairs:
         game, learner = labels = pair.record["game"], pair.record["learner"]
         before = old.get(labels, {"id": pair.id, "instances": 0, "seeds": 0})
         if games.get(game, pair.record["game_definition"]) != pair.record["game_definition"]:
             raise _changed(spec, f"game {game!r}", "content, code, defaults or precision")
-        if before["id"] != pair.id:
+        if before["id"] != pair.id and before["id"] in begun:
             raise _changed(spec, f"learner {learner!r}", "code or settings")
         new[labels] = pair.record | {
             "instances": max(before["instances"], spec.instances),

@@ -131,8 +131,8 @@ class _Prepared:
     def survey(self) -> tuple[Plan, manifest.Manifest, list[Path]]:
         """What is left to run, the manifest to write, and the damaged files. Changes nothing."""
         spec = self.spec
-        record = manifest.extend(_read_compatible(spec), spec, self.pairs, self.versions)
         sound, damaged = store.scan_batches(spec.out)
+        record = manifest.extend(_read_compatible(spec), spec, self.pairs, self.versions, sound)
         ids = tuple(pair.id for pair in self.pairs)
         damaged = [path for path in damaged if path.name.startswith(ids)]
         missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in self.pairs}

@@ -2,9 +2,11 @@
 
 import dataclasses
 import io
+import marshal
 import os
 import pickle
 import sys
+import types
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,11 +39,14 @@ class _Pickler(cloudpickle.Pickler):
     """A class that travels by value arrives unknown to JAX, so this registers its pytrees again."""
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):  # cloudpickle would drop the file from tracebacks
+            return marshal.loads, (marshal.dumps(value),)
         reduced = super().reducer_override(value)
         jax = sys.modules.get("jax")
         if reduced is NotImplemented or not (jax and isinstance(value, type)):
             return reduced
-        if issubclass(value, tuple) or not jax.tree_util.is_tree_node(value):
+        known = issubclass(value, tuple | types.NoneType)  # pytrees without being registered
+        if known or not jax.tree_util.is_tree_node(value):
             return reduced
         *making, state, _, _, set_state = reduced
         return *making, (set_state, state, _data_fields(value)), None, None, _restore

@@ -9,6 +9,8 @@ import threading
 import traceback
 from typing import Any, BinaryIO
 
+from sejax.sweep.errors import InputError, SweepError
+
 
 def serve() -> None:
     """Run the calls that arrive on standard input, on one thread for each JAX device."""
@@ -61,6 +63,6 @@ def _answer(ticket: int, call: bytes, replies: BinaryIO, lock: threading.Lock) -
 
 def _portable(error: BaseException) -> BaseException:
     """An error that the sweep's process can unpickle without the module that raised it."""
-    if type(error).__module__ == "sejax.sweep.errors":
+    if isinstance(error, InputError):
         return error
-    return RuntimeError(f"A worker failed.\n\n{''.join(traceback.format_exception(error))}")
+    return SweepError(f"A worker failed.\n\n{''.join(traceback.format_exception(error)).strip()}")

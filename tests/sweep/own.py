@@ -43,7 +43,7 @@ class Methodical(sejax.Learner):
     patience: float = 100.0
     order: str = dataclasses.field(default="up", metadata={"static": True})
 
-    def init(self, game, key=None):
+    def init(self, game: sejax.Game, key: jax.Array | None = None) -> Memory:
         return Memory(game.edge_table(-1), jnp.int32(0))
 
     def explore(self, game, state, stage, noise):

@@ -40,6 +40,17 @@ def test_own_learner_on_a_numpy_file_with_a_failing_run(command, tmp_path):
     assert "is not the one" in command(*arguments, learner, status=2)
 
 
+def test_learner_with_a_bug_shows_its_line_and_can_be_mended(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = (HERE / "own.py").read_text()
+    arguments = "sweep", "--game=deep_sea:size=2", "--learner=mine.Methodical", "--episodes=1"
+    (tmp_path / "mine.py").write_text(source.replace("step.reward", "step.prize"))
+    assert "set(step.prize)" in command(*arguments, "--workers=1", "--out=out", status=1)
+    (tmp_path / "mine.py").write_text(source)
+    command(*arguments, "--workers=1", "--out=out")
+    assert sejax.load_results("out").array("finished").all()
+
+
 def test_script_without_a_main_guard_sweeps_its_own_classes(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
