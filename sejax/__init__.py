@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sejax import games, nash, report, theory
+    from sejax import games, learners, nash, report, testing, theory
     from sejax.episode import Episode
     from sejax.game import Game
     from sejax.learners import (
@@ -43,6 +43,7 @@ __all__ = [
     "VLearning",
     "best_response",
     "games",
+    "learners",
     "load_game",
     "load_results",
     "nash",
@@ -51,12 +52,13 @@ __all__ = [
     "run_sweep",
     "save_game",
     "solve",
+    "testing",
     "theory",
     "train",
     "uniform_policy",
 ]
 
-_SUBMODULES = ("games", "nash", "report", "testing", "theory")
+_SUBMODULES = ("games", "learners", "nash", "report", "testing", "theory")
 _HOMES = {
     "episode": ("Episode",),
     "game": ("Game",),

@@ -29,7 +29,9 @@ def whole_number(name: str, value: Any, least: int = 1) -> None:
 
 
 def number_within(name: str, value: Any, low: float, high: float = math.inf) -> None:
-    """Checks host values only: JAX rebuilds pytrees around tracers and placeholders too."""
+    """Checks concrete values only: JAX rebuilds pytrees around tracers and placeholders too."""
+    if isinstance(value, jax.Array) and not is_traced(value):
+        value = np.asarray(value)
     if not isinstance(value, str | numbers.Real | np.ndarray):
         return
     if isinstance(value, str) or not np.all(np.isfinite(value) & (low <= value) & (value <= high)):

@@ -115,6 +115,10 @@ class Layout:
                 groups[Shape(kind, *size)], nodes = nodes[fits], nodes[~fits]
         return {shape: nodes for shape, nodes in groups.items() if len(nodes)}
 
+    @property
+    def is_turn_based(self) -> bool:
+        return not any(shape.simultaneous for shape in self.groups)
+
     @cached_property
     def node_table(self) -> np.ndarray:
         """[N + 1, 4]: each node's first edge, rows, columns and group, in one cache line."""

@@ -48,15 +48,15 @@ class Noise(NamedTuple):
         """A float32 in [0, 1)."""
         return (self.bits() >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
+    def below(self, count: Array) -> Array:
+        """An integer in [0, `count`), for a `count` far below 2 ** 24."""
+        return (self.uniform() * jnp.asarray(count, jnp.float32)).astype(jnp.int32)
+
     def choice(self, weights: Array) -> Array:
         """An index, in proportion to the `[n]` weights. It is `n` if they are all 0, or NaN."""
-        threshold = self.uniform().astype(weights.dtype) * xla.total(weights)
-
-        def walk(carry: tuple[Array, Array], weight: Array) -> tuple[Array, Array]:
-            reached = carry[0] + weight
-            return reached, carry[1] + (~(reached > threshold)).astype(jnp.int32)
-
-        return xla.scan_entries(walk, (jnp.zeros((), weights.dtype), jnp.int32(0)), weights)[1]
+        sums = xla.running_totals(weights)
+        threshold = self.uniform().astype(weights.dtype) * sums[-1]
+        return jnp.sum(~(sums > threshold), dtype=jnp.int32)
 
     def key(self) -> Array:
         """A JAX key, for the draws that `jax.random` offers."""

@@ -34,17 +34,16 @@ def play_episode(learner: Learner, game: Game, progress: Progress, noise: Noise)
 
     def move(walk: Walk) -> Walk:
         layer, node, (state, episodes, samples, on_target, failed) = walk
-        stage, playing = game.stage(node), node != end
-        edge = learner.explore(game, state, stage, exploration.skip(samples))
-        state, edge = xla.after(state, jnp.asarray(edge, jnp.int32))
-        legal = stage.owns(edge)
-        edge = jnp.where(legal, edge, stage.first_edge)
+        stage, playing = game.stage(node), learner._incremental or node != end
+        edge = jnp.int32(learner.explore(game, state, stage, exploration.skip(samples)))
+        legal = edge >= 0 if learner._incremental else stage.owns(edge)  # ours need no checking
+        edge = jnp.where(legal, edge, game.num_edges)
         outcome = _draw(xla.get(game.probabilities, edge), chance.skip(samples))
         reward, successor = xla.get(xla.get((game.rewards, game.successors), edge), outcome)
         step = Step(layer, node, edge, reward, successor, done=successor == end)
         if game.target is not None:
             on_target += (edge == game.target).astype(jnp.int32)
-        samples, failed = samples + playing.astype(jnp.int32), failed | (playing & ~legal)
+        samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
         state = learner.observe(game, state, step)
         return layer + 1, successor, Progress(state, episodes, samples, on_target, failed)
 

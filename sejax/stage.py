@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from sejax import xla
 from sejax.layout import Layout, Shape
+from sejax.noise import Noise
 
 T = TypeVar("T")
 
@@ -80,6 +81,12 @@ class Stage(_Decision):
         edges = self.edge(rows[:, None], columns[None, :])
         return xla.gather(tables, jnp.where(self.mask, edges, self.first_edge))
 
+    def draw(self, weights: Array, noise: Noise) -> Array:
+        """An edge, in proportion to the `[A, B]` weights; -1 if they are all 0, or NaN."""
+        index, width = noise.choice(weights.ravel()), jnp.int32(self.shape.columns)
+        edge = self.edge(lax.div(index, width), lax.rem(index, width))
+        return jnp.where(index < weights.size, edge, -1)
+
 
 class Turn(_Decision):
     """A state at which one player moves, as a vector over that player's actions."""
@@ -95,6 +102,11 @@ class Turn(_Decision):
     def read(self, tables: Any) -> Any:
         """This state's `[A]` entries of each table over edges. Padding holds anything."""
         return xla.get_range(tables, self.first_edge, self.shape.rows)
+
+    def draw(self, weights: Array, noise: Noise) -> Array:
+        """An edge, in proportion to the `[A]` weights; -1 if they are all 0, or NaN."""
+        index = noise.choice(weights)
+        return jnp.where(index < len(weights), self.first_edge + index, -1)
 
     def best(self, payoffs: Array) -> Array:
         """The mover's best of the `[A]` payoffs to the max player."""
@@ -140,11 +152,10 @@ def mean(values: Array, weights: Array) -> Array:
     if len(values) == 1:
         return values[0]
     counts = weights > 0
-    rounded = xla.total(jnp.where(counts, values, 0) * weights) / xla.total(weights)
-    highest = xla.largest(jnp.where(counts, values, -jnp.inf))
-    lowest = -xla.largest(jnp.where(counts, -values, -jnp.inf))
-    # The clip only undoes rounding, so derivatives go around it.
-    return rounded + lax.stop_gradient(jnp.clip(rounded, lowest, highest) - rounded)
+    highest = xla.largest(lax.stop_gradient(jnp.where(counts, values, -jnp.inf)))
+    # The `where` also keeps the product and the sum apart, which only some kernels would fuse.
+    shortfalls = jnp.where(counts, (values - highest[None]) * weights, 0)
+    return highest + xla.total(shortfalls) / xla.total(weights)
 
 
 def _first(count: ArrayLike, size: int) -> Array:

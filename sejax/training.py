@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from sejax import checks, xla
 from sejax.game import Game
-from sejax.learners import Learner
+from sejax.learners import LEARNERS, Learner
 from sejax.noise import Noise
 from sejax.planning.incremental import Predecessors, plan_changed
 from sejax.planning.induction import Bounds, at_start, plan_all
@@ -144,10 +144,12 @@ def _check(learner: Any, game: Any, episodes: int, eval_every: int) -> None:
             f"{type(learner).__name__} is no pytree. Make it a frozen dataclass, and decorate it "
             "with jax.tree_util.register_dataclass."
         )
-    if game.rewards.ndim != 2 or any(
-        jnp.ndim(leaf) for leaf in jax.tree.leaves(game.return_bounds)
-    ):
+    if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")
+    if isinstance(learner, tuple(LEARNERS.values())) and any(
+        map(jnp.ndim, jax.tree.leaves(learner))
+    ):
+        raise ValueError("train takes one value of each setting. Use jax.vmap for a grid of them.")
     checks.whole_number("episodes", episodes)
     checks.whole_number("eval_every", eval_every)
     if episodes > (most := checks.MOST_INDICES // game.horizon):

@@ -5,19 +5,21 @@ slower and stays right. docs/architecture.md has the overview.
 """
 
 import functools
+import itertools
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
-# Longer reductions stay loops, so that wide states do not lengthen compilation.
-_UNROLLED = 8
+_RUNTIME_OPERATIONS = re.compile("scatter|sort|top_k|fft|callback|debug|ffi")
 
 
 def on_cpu() -> bool:
@@ -29,7 +31,7 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
 
     XLA's CPU runtime dispatches each operation of a loop separately, at many times the cost of
     scalar work. A "small call" is instead compiled whole, loops and branches included. It cannot
-    hold a scatter, a sort or a custom call.
+    hold a scatter, a sort or a custom call, so a function with one is left to the runtime.
 
     Batching it would gain nothing: a loop whose length differs between runs selects over all of
     its tables on every iteration, and one run's tables fit in cache while a batch's do not.
@@ -40,10 +42,26 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
 
     @jax.custom_batching.sequential_vmap
     def kernel(*arguments: Any) -> T:
-        results = compiled(*fence(arguments))
+        arguments = fence(arguments)
+        results = compiled(*arguments)
+        if not on_cpu() or _needs_runtime(compiled.trace(*arguments).jaxpr):
+            return results
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return kernel
+
+
+def _needs_runtime(program: Any) -> bool:
+    """Whether a jaxpr has an operation that a small call cannot hold, as a user's schedule may."""
+    return any(
+        _RUNTIME_OPERATIONS.search(equation.primitive.name)
+        or any(
+            _needs_runtime(inner)
+            for inner in jax.tree.leaves(equation.params)
+            if hasattr(inner, "eqns")
+        )
+        for equation in program.eqns
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -131,28 +149,32 @@ def when(condition: ArrayLike, function: Callable[[T], T], carry: T) -> T:
     return lax.cond(condition, function, lambda unchanged: unchanged, carry)
 
 
-def scan_entries(step: Callable[[T, Array], T], carry: T, values: Array) -> T:
-    """Fold `step` over the first axis of `values`, in order; unrolled when that is short."""
-    if len(values) <= _UNROLLED:
-        return functools.reduce(step, _entries(values), carry)
-    return lax.scan(lambda carry, value: (step(carry, value), None), carry, values)[0]
-
-
 def total(values: Array) -> Array:
-    """The sum over the first axis, in order.
+    """The sum over the first axis, by adding its halves until one entry is left.
 
     XLA orders `jnp.sum` to suit the shape, so its last bit can differ between a batch and one
     example. Exact ties decide what a learner explores, so that bit matters.
     """
-    return scan_entries(lax.add, jnp.zeros(values.shape[1:], values.dtype), values)
+    extra = (1 << (len(values) - 1).bit_length()) - len(values)
+    padding = [(0, extra, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    values = lax.pad(values, np.zeros((), values.dtype), padding)
+    while half := len(values) // 2:
+        values = lax.add(*(lax.slice_in_dim(values, start, start + half) for start in (0, half)))
+    return lax.squeeze(values, (0,))
+
+
+def running_totals(values: Array) -> Array:
+    """`jnp.cumsum` of a vector, in order."""
+    if len(values) <= 4:
+        return jnp.stack(list(itertools.accumulate(values)))
+    start = jnp.zeros((), values.dtype)
+    return lax.scan(lambda so_far, value: (so_far + value,) * 2, start, values)[1]
 
 
 def largest(values: Array) -> Array:
-    """The maximum over the first axis. A short reduction is faster unrolled."""
-    if len(values) <= _UNROLLED:
-        return functools.reduce(lax.max, _entries(values))
-    return jnp.max(values, axis=0)
+    return lax.reduce_max(values, (0,))
 
 
-def _entries(values: Array) -> list[Array]:
-    return [lax.index_in_dim(values, index, keepdims=False) for index in range(len(values))]
+def over_root(numerator: Array, radicand: Array) -> Array:
+    """`numerator / sqrt(radicand)`, which XLA would approximate, differently in a batch."""
+    return jnp.sqrt(numerator * numerator / radicand)

@@ -1,6 +1,7 @@
 """What ULCB, Nash-Q and Nash-VI share: acting on an upper and a lower bound on Q."""
 
 import abc
+import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,14 +12,12 @@ from jax.typing import ArrayLike
 
 from sejax import checks, xla
 from sejax.game import Game
-from sejax.learners import _ties
+from sejax.learners import _choices, _ties
 from sejax.learners._built_in import STATIC, BuiltIn
 from sejax.learners._rules import Optimistic, Rule, cautious_strategies, hopeful_actions
 from sejax.noise import Noise
 from sejax.planning.induction import Bounds, at_start
 from sejax.stage import AnyStage, Stage, Strategies, Turn
-
-_UNDECIDED = -1
 
 # As a share of one step's part of the return range. docs/learners.md has the measurement.
 _PRACTICAL_BONUS = 0.25
@@ -28,7 +27,7 @@ class Summary(NamedTuple):
     """What a back-up keeps of one state; or tables of that over nodes."""
 
     values: Bounds
-    only_choice: Array  # the edge to explore if no draw is needed, which is the usual case
+    choices: Array  # what to explore, so that most steps need not look at Q
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,19 +54,19 @@ class Confident(BuiltIn):
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
         def draw(own: AnyStage) -> Array:
+            if self.ties == "uniform" and _choices.fit(own):
+                return _choices.draw(own, choices, noise)
             q = self._q(game, state, own)
             weights = self._explored(state, own, q)
             if isinstance(own, Turn) and self.ties == "persistent":
                 weights = _ties.persist(own, weights, q, own.read(state.counts))
-            index = noise.choice(weights.ravel())
-            row, column = _position(index, weights)
-            edge = own.first_edge + index if isinstance(own, Turn) else own.edge(row, column)
-            return jnp.where(index < weights.size, edge, -1)
+            return own.draw(weights, noise)
 
-        known = xla.get(state.summaries.only_choice, stage.node)
-        return self._skipping(
-            known == _UNDECIDED, lambda _: self._at(game, stage.node, draw), known
-        )
+        def decide(choices: Array) -> Array:
+            return jnp.where(choices < 0, self._at(game, stage.node, draw), choices)
+
+        choices = xla.get(state.summaries.choices, stage.node)
+        return self._skipping(choices < 0, decide, choices)
 
     def bounds(self, game: Game, state: Any) -> Bounds:
         return at_start(game, state.summaries.values)
@@ -85,12 +84,9 @@ class Confident(BuiltIn):
 
     def _back_up(self, game: Game, state: Any, stage: AnyStage) -> Summary:
         q = self._q(game, state, stage)
-        values = self._rule.values(stage, q, lambda: self._explored(state, stage, q))
-        if not isinstance(stage, Turn):
-            return Summary(values, jnp.int32(_UNDECIDED))
-        tied = hopeful_actions(stage, q).astype(jnp.int32)
-        edge = stage.first_edge + xla.total(tied * lax.iota(jnp.int32, len(tied)))
-        return Summary(values, jnp.where(xla.total(tied) == 1, edge, _UNDECIDED))
+        explored = functools.cache(lambda: self._explored(state, stage, q))
+        choices = _choices.pack(stage, explored()) if isinstance(stage, Turn) else _choices.OPEN
+        return Summary(self._rule.values(stage, q, explored), jnp.int32(choices))
 
     def _explored(self, state: Any, stage: AnyStage, q: Bounds) -> Array:
         """Weights on the stage's actions. They change only with `q` and with visits to it."""
@@ -101,9 +97,12 @@ class Confident(BuiltIn):
         era = lax.clz(visits) if self.ties == "persistent" else visits
         return _ties.shuffled(self._rule.joint, stage, q, state.salt.fork(stage.node).skip(era))
 
-    def _redraws(self, stage: AnyStage) -> Array | bool:
+    def _redraws(self, game: Game, node: Array) -> Array | bool:
         """Whether a visit alone can change the state's values, by selecting another equilibrium."""
-        return isinstance(self._rule, Optimistic) and (stage.rows > 1) & (stage.columns > 1)
+        if not isinstance(self._rule, Optimistic) or game.layout.is_turn_based:
+            return False
+        stage = game.stage(node)
+        return (stage.rows > 1) & (stage.columns > 1)
 
     def _prior(self, game: Game) -> Bounds:
         low, high = game.return_bounds
@@ -117,18 +116,13 @@ class Confident(BuiltIn):
 
     def _first_summaries(self, game: Game) -> Summary:
         values = jax.tree.map(game.node_table, self._prior(game))
-        return Summary(values, game.node_table(_UNDECIDED, jnp.int32))
+        return Summary(values, _choices.all_tied(game.layout))
 
     def _bonus_at(self, game: Game, count: Array) -> Array:
         dtype = game.rewards.dtype
-        return jnp.asarray(self.bonus, dtype) / jnp.sqrt(count.astype(dtype))
+        return xla.over_root(jnp.asarray(self.bonus, dtype), count.astype(dtype))
 
 
 def salt_from(key: Array | None) -> Noise:
     """The source of a learner's choices among equilibria."""
     return Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
-
-
-def _position(index: Array, weights: Array) -> tuple[Array, Array]:
-    width = jnp.int32(weights.shape[-1])
-    return lax.div(index, width), lax.rem(index, width)

@@ -52,26 +52,25 @@ class NashQ(Confident):
         )
 
     def observe(self, game: Game, state: NashQState, step: Step) -> NashQState:
-        found = xla.get((state.counts, state.q), step.edge), step.following(state.summaries.values)
-        state, ((count, old), following) = xla.after(state, found)
-        rate, bonus = rate_at(game, self.learning_rate, count + 1), self._bonus_at(game, count + 1)
-        target = Bounds(
-            step.reward + following.lower - bonus, step.reward + following.upper + bonus
-        )
-        new = self._clipped(game, move_toward(old, target, rate))
-        counts, q = xla.put((state.counts, state.q), step.edge, (count + 1, new))
+        counts, count = xla.fetch(state.counts, step.edge)
+        state = state._replace(counts=xla.put(counts, step.edge, count + 1))
+        old = xla.get(state.q, step.edge)
+        lower, upper = (step.reward + value for value in step.following(state.summaries.values))
 
-        def back_up(state: NashQState) -> NashQState:
+        def learn(state: NashQState) -> NashQState:
+            rate = rate_at(game, self.learning_rate, count + 1)
+            bonus = self._bonus_at(game, count + 1)
+            new = self._clipped(game, move_toward(old, Bounds(lower - bonus, upper + bonus), rate))
+            state = state._replace(q=xla.put(state.q, step.edge, new))
             summary = self._at(game, step.node, lambda stage: self._back_up(game, state, stage))
-            return state._replace(
+            state = state._replace(
                 summaries=xla.put(state.summaries, step.node, summary),
                 revised=noting(state.revised, step),
             )
+            return self._averaged(game, state, step.node, rate)
 
-        changed = (new.lower != old.lower) | (new.upper != old.upper) | (count == 0)
-        changed |= self._redraws(game.stage(step.node)) | self.averaging
-        state = self._skipping(changed, back_up, state._replace(counts=counts, q=q))
-        return self._averaged(game, state, step.node, rate)
+        news = (lower != old.lower) | (upper != old.upper) | (count == 0) | (self.bonus != 0)
+        return self._skipping(news | self._redraws(game, step.node) | self.averaging, learn, state)
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         if not game.is_stochastic:

@@ -73,6 +73,7 @@ class ULCB(Confident):
             known = state.predecessors
             if known is not None:
                 outcome = step.edge * len(seen.successors) + place
+                is_new &= ~step.done
                 known = xla.when(is_new, lambda known: known.add(outcome, step.successor), known)
             return state._replace(
                 bonuses=xla.put(state.bonuses, step.edge, self._bonus_at(game, count + 1)),
@@ -84,7 +85,7 @@ class ULCB(Confident):
         if game.is_stochastic:
             return record(state)
         news = (count == 0) | (seen.rewards != step.reward) | (seen.successors[0] != step.successor)
-        news |= (self.bonus != 0) | self._redraws(game.stage(step.node))
+        news |= (self.bonus != 0) | self._redraws(game, step.node)
         return self._skipping(news, record, state)
 
     def caveat(self, game: Game, episodes: int) -> str | None:

@@ -53,7 +53,7 @@ class Worklist(NamedTuple):
     def drain(
         self, visit: Callable[[Array, Array, "Worklist", T], tuple["Worklist", T]], carry: T
     ) -> tuple["Worklist", T]:
-        """Remove and `visit(layer, node, ...)` each node, deepest first; it may add earlier ones."""
+        """Remove and `visit(layer, node, ...)` each node, deepest first; it may add to it."""
 
         def drain_layer(loop: tuple[Worklist, T]) -> tuple[Worklist, T]:
             (heads, links, layer), carry = loop
