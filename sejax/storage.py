@@ -40,11 +40,12 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
     arrays = edge_list.to_arrays(game)
     edge_list.from_arrays(arrays)  # never write what could not be read
+    arrays[_VERSION_KEY] = np.int32(_VERSION)
     path = Path(path).expanduser().resolve()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as file:
-            np.savez_compressed(file, **({_VERSION_KEY: np.int32(_VERSION)} | arrays))
+            np.savez_compressed(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
