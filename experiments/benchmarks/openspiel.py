@@ -162,7 +162,7 @@ def soccer_curves(folder: Path, episodes: int, seeds: int) -> Table:
     learners = [word for name in LEARNERS for word in ("--learner", name)]
     counts = "--seeds", seeds, "--episodes", episodes, "--eval-every", episodes // 20
     results = sweep(folder, "--game", file, *learners, *counts)
-    shown = [0, 1, 3, 9, 19]
+    shown = [1, 7, 11, 13, 15, 19]
     yield f"NashConv on {SOCCER} after", *(f"{count:,}" for count in results.episodes[shown])
     for runs in results:
         yield runs.learner, *(f"{x:.3f}" for x in runs.curve("nash_conv").mean((0, 1))[shown])
@@ -172,7 +172,7 @@ def _verdict(is_met: bool) -> str:
     return "yes" if is_met else "NO"
 
 
-def main(soccer_episodes: int = 200_000, soccer_seeds: int = 1) -> None:
+def main(soccer_episodes: int = 100_000, soccer_seeds: int = 1) -> None:
     rows = json.loads(REFERENCE.read_text())
     specs = [row["game"] for row in rows]
     timed(sejax.solve, sejax.games.from_openspiel("matrix_mp"))  # so that no row pays for start-up
