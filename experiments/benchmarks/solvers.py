@@ -6,6 +6,7 @@ The tests draw their samples from the generators here, and judge them by the sam
 
 import functools
 import itertools
+import signal
 import time
 import timeit
 from collections.abc import Callable, Iterator, Sequence
@@ -210,6 +211,27 @@ def cpu_seconds(function: Callable[..., Any], *arguments: Any) -> float:
     )
 
 
+def cpu_seconds_each(rival: Callable[..., Any], payoffs: np.ndarray) -> np.ndarray:
+    """[G] for [2, G, M, N] games. Infinite after a second, because Nashpy can cycle for ever."""
+
+    def give_up(*_: Any) -> None:
+        raise TimeoutError
+
+    def seconds(*game: np.ndarray) -> float:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 1)
+        try:
+            return timeit.timeit(lambda: rival(*game), timer=time.thread_time, number=1)
+        except TimeoutError:
+            return np.inf
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+    rival(np.eye(2), np.eye(2))  # QuantEcon compiles on its first call
+    signal.signal(signal.SIGVTALRM, give_up)
+    with np.errstate(all="ignore"):
+        return np.array(list(map(seconds, *payoffs)))
+
+
 def speed(batch: int = 10_000, one_by_one: int = 100) -> Iterator[Sequence[str]]:
     import nashpy
     from quantecon import game_theory
@@ -221,23 +243,21 @@ def speed(batch: int = 10_000, one_by_one: int = 100) -> Iterator[Sequence[str]]
         players = game_theory.Player(row_payoffs), game_theory.Player(column_payoffs.T)
         return game_theory.lemke_howson(game_theory.NormalFormGame(players))
 
-    def each(rival: Callable[..., Any], *payoffs: np.ndarray) -> list[Any]:
-        return list(map(rival, *payoffs))
-
     rivals: list[tuple[str, str, Callable[..., Any]]] = [
         ("zero_sum", "SciPy linprog", lambda payoffs, _: highs_value(payoffs)),
         ("bimatrix", "Nashpy", by_nashpy),
         ("bimatrix", "QuantEcon", by_quantecon),
     ]
-    yield "solver", "size", "µs per game, batched", "rival", "µs per game", "ratio"
+    yield "solver", "size", "µs per game, batched", "rival", "median µs", "ratio", "hung"
     for (solver, name, rival), size in itertools.product(rivals, (5, 10)):
         payoffs = np.random.default_rng(size).random((2, batch, size, size))
         mask = np.ones((batch, size), bool)
         games = jax.device_put((*payoffs.astype(np.float32), mask, mask))
         ours = cpu_seconds(batched(solver), *games) / batch * 1e6
-        theirs = cpu_seconds(each, rival, *payoffs[:, :one_by_one]) / one_by_one * 1e6
+        seconds = cpu_seconds_each(rival, payoffs[:, :one_by_one])
+        theirs, hung = np.median(seconds) * 1e6, f"{np.isinf(seconds).sum()} of {one_by_one}"
         ratio = f"{theirs / ours:,.0f}"
-        yield solver, f"{size} by {size}", f"{ours:.2f}", name, f"{theirs:,.0f}", ratio
+        yield solver, f"{size} by {size}", f"{ours:.2f}", name, f"{theirs:,.0f}", ratio, hung
 
 
 def print_table(rows: Iterator[Sequence[str]]) -> None:
