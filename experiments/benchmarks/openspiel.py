@@ -162,7 +162,7 @@ def soccer_curves(folder: Path, episodes: int, seeds: int) -> Table:
     learners = [word for name in LEARNERS for word in ("--learner", name)]
     counts = "--seeds", seeds, "--episodes", episodes, "--eval-every", episodes // 20
     results = sweep(folder, "--game", file, *learners, *counts)
-    shown = [1, 7, 11, 13, 15, 19]
+    shown = [0, 1, 3, 9, 19]
     yield f"NashConv on {SOCCER} after", *(f"{count:,}" for count in results.episodes[shown])
     for runs in results:
         yield runs.learner, *(f"{x:.3f}" for x in runs.curve("nash_conv").mean((0, 1))[shown])
