@@ -117,8 +117,8 @@ def test_full_disk(reference, command, tmp_path, monkeypatch):
 
 def test_dask_with_a_killed_worker(reference, gate):
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(0, scheduler_kwargs={"dashboard": False}, **local) as cluster:
+    local = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(scheduler_kwargs={"dashboard": False}, **local) as cluster:
         address = cluster.scheduler_address
         launch = [
             *(sys.executable, "-m", "distributed.cli.dask_worker", address, "--nthreads=1"),
