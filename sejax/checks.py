@@ -30,11 +30,10 @@ def whole_number(name: str, value: Any, least: int = 1) -> None:
 
 def number_within(name: str, value: Any, low: float, high: float = math.inf) -> None:
     """Checks concrete values only: JAX rebuilds pytrees around tracers and placeholders too."""
-    if isinstance(value, jax.Array) and not is_traced(value):
-        value = np.asarray(value)
-    if not isinstance(value, str | numbers.Real | np.ndarray):
+    if is_traced(value) or not isinstance(value, str | numbers.Real | np.ndarray | jax.Array):
         return
-    if isinstance(value, str) or not np.all(np.isfinite(value) & (low <= value) & (value <= high)):
+    array = np.asarray(value)
+    if isinstance(value, str) or not np.all(np.isfinite(array) & (low <= array) & (array <= high)):
         allowed = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a finite number {allowed}, not {value!r}")
 

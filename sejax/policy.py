@@ -10,6 +10,7 @@ from jax import Array
 
 from sejax import checks, xla
 from sejax.game import Game
+from sejax.layout import Shape
 from sejax.stage import AnyStage, Strategies, stage_of
 
 
@@ -75,15 +76,21 @@ def tabulate(game: Game, strategies: Callable[[AnyStage], Strategies]) -> Policy
     """The policy that plays `strategies(stage)` at every state."""
     tables = [game.edge_table(0), game.edge_table(0)]
     for shape, nodes in game.layout.groups.items():
-        played = jax.vmap(lambda node, shape=shape: strategies(stage_of(game.layout, node, shape)))
-        counts = game.layout.rows[nodes], game.layout.columns[nodes]
-        for player, weights in enumerate(played(nodes)):
-            rank = jnp.arange(weights.shape[1], dtype=jnp.int32)[None, :]
-            slots = game.layout.first_edges[nodes, None] + rank
-            slots = jnp.where(rank < counts[player][:, None], slots, game.layout.padded_edges)
-            tables[player] = (
-                tables[player].at[slots].set(weights.astype(game.rewards.dtype), mode="drop")
+
+        def at(node: Array, shape: Shape = shape) -> list[tuple[Array, Array]]:
+            stage = stage_of(game.layout, node, shape)
+            ranks = (jnp.arange(len(mask), dtype=jnp.int32) for mask in stage.masks)
+            return [
+                (jnp.where(mask, stage.first_edge + rank, game.layout.padded_edges), weights)
+                for mask, rank, weights in zip(stage.masks, ranks, strategies(stage), strict=True)
+            ]
+
+        tables = [
+            table.at[slots].set(weights.astype(table.dtype), mode="drop")
+            for table, (slots, weights) in zip(
+                tables, jax.vmap(at)(xla.unfolded(nodes)), strict=True
             )
+        ]
     return Policy(*tables)
 
 

@@ -151,11 +151,8 @@ def mean(values: Array, weights: Array) -> Array:
     """The weighted mean over the first axis. The mean of equal numbers is exactly that number."""
     if len(values) == 1:
         return values[0]
-    counts = weights > 0
-    highest = xla.largest(lax.stop_gradient(jnp.where(counts, values, -jnp.inf)))
-    # The `where` also keeps the product and the sum apart, which only some kernels would fuse.
-    shortfalls = jnp.where(counts, (values - highest[None]) * weights, 0)
-    return highest + xla.total(shortfalls) / xla.total(weights)
+    highest = xla.largest(lax.stop_gradient(jnp.where(weights > 0, values, -jnp.inf)))
+    return highest + xla.total(xla.times(values - highest[None], weights)) / xla.total(weights)
 
 
 def _first(count: ArrayLike, size: int) -> Array:

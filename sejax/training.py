@@ -76,7 +76,7 @@ def _train(
     progress, curves = kernel(learner, game, key, stop_gap)
     policy = learner.policy(game, progress.state)
     policy = jax.tree.map(lambda weights: jnp.where(progress.failed, jnp.nan, weights), policy)
-    return Run(*curves, failed=progress.failed, policy=policy, state=progress.state)
+    return Run._make((*curves, progress.failed, policy, progress.state))
 
 
 def _run(

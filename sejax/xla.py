@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
+_UNROLLED = 64  # larger sums stay loops, so that wide states do not lengthen compilation
 _RUNTIME_OPERATIONS = re.compile("scatter|sort|top_k|fft|callback|debug|ffi")
 
 
@@ -90,6 +91,11 @@ def fence(values: T) -> T:
     return set_xla_metadata(_identity(values), inlineable="false") if on_cpu() else values
 
 
+def unfolded(constant: ArrayLike) -> Array:
+    """Hide a large constant, as XLA evaluates operations on one slowly while it compiles."""
+    return fence(lax.optimization_barrier(jnp.asarray(constant)))
+
+
 def get(tables: Any, index: ArrayLike) -> Any:
     """`table[index]` for each table, without the code that wraps negative indices."""
     return jax.tree.map(
@@ -150,11 +156,13 @@ def when(condition: ArrayLike, function: Callable[[T], T], carry: T) -> T:
 
 
 def total(values: Array) -> Array:
-    """The sum over the first axis, by adding its halves until one entry is left.
+    """The sum over the first axis, in a fixed order.
 
     XLA orders `jnp.sum` to suit the shape, so its last bit can differ between a batch and one
     example. Exact ties decide what a learner explores, so that bit matters.
     """
+    if values.size > _UNROLLED:
+        return _in_a_loop(lax.add, values)
     extra = (1 << (len(values) - 1).bit_length()) - len(values)
     padding = [(0, extra, 0)] + [(0, 0, 0)] * (values.ndim - 1)
     values = lax.pad(values, np.zeros((), values.dtype), padding)
@@ -166,15 +174,32 @@ def total(values: Array) -> Array:
 def running_totals(values: Array) -> Array:
     """`jnp.cumsum` of a vector, in order."""
     if len(values) <= 4:
-        return jnp.stack(list(itertools.accumulate(values)))
+        return fence(jnp.stack(list(itertools.accumulate(values))))
     start = jnp.zeros((), values.dtype)
     return lax.scan(lambda so_far, value: (so_far + value,) * 2, start, values)[1]
 
 
 def largest(values: Array) -> Array:
-    return lax.reduce_max(values, (0,))
+    """The maximum over the first axis.
+
+    JAX 0.10 hands a large reduction to a library, which a native kernel cannot call.
+    """
+    return _in_a_loop(lax.max, values) if values.size > 1024 else lax.reduce_max(values, (0,))
+
+
+def times(values: Array, weights: Array) -> Array:
+    """The product, and 0 wherever the weight is.
+
+    XLA may compute an expression twice, and fuse the product with a following sum only once. Then
+    a number does not equal itself. The `where` keeps the two apart.
+    """
+    return jnp.where(weights == 0, 0, values * weights)
 
 
 def over_root(numerator: Array, radicand: Array) -> Array:
     """`numerator / sqrt(radicand)`, which XLA would approximate, differently in a batch."""
     return jnp.sqrt(numerator * numerator / radicand)
+
+
+def _in_a_loop(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    return lax.scan(lambda so_far, value: (combine(so_far, value), None), values[0], values[1:])[0]

@@ -10,31 +10,22 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pyspiel
 
 import sejax
-from experiments.benchmarks.solvers import print_table
+from experiments.benchmarks.measure import REFERENCE, print_table, timed
 from sejax.learners import LEARNERS
 
-REFERENCE = Path(__file__).parents[2] / "tests/reference/openspiel_values.json"
 TOLERANCE = 1e-4
 SOLVED = ("tic_tac_toe", "goofspiel(num_cards=4,points_order=descending)")
 SOCCER = "markov_soccer(horizon=8)"
 
 Table = Iterator[Sequence[str]]
-
-
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.process_time()
-    result = jax.block_until_ready(function(*arguments))
-    return result, time.process_time() - start
 
 
 @functools.cache
@@ -173,7 +164,7 @@ def _verdict(is_met: bool) -> str:
 
 
 def main(soccer_episodes: int = 100_000, soccer_seeds: int = 1) -> None:
-    rows = json.loads(REFERENCE.read_text())
+    rows = json.loads((REFERENCE / "openspiel_values.json").read_text())
     specs = [row["game"] for row in rows]
     timed(sejax.solve, sejax.games.from_openspiel("matrix_mp"))  # so that no row pays for start-up
     print_table(reference_values(rows))

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.optimize import linprog
 
+from experiments.benchmarks.measure import print_table
 from sejax import nash
 
 
@@ -258,13 +259,6 @@ def speed(batch: int = 10_000, one_by_one: int = 100) -> Iterator[Sequence[str]]
         theirs, hung = np.median(seconds) * 1e6, f"{np.isinf(seconds).sum()} of {one_by_one}"
         ratio = f"{theirs / ours:,.0f}"
         yield solver, f"{size} by {size}", f"{ours:.2f}", name, f"{theirs:,.0f}", ratio, hung
-
-
-def print_table(rows: Iterator[Sequence[str]]) -> None:
-    header = next(rows)
-    for row in itertools.chain([header, ["---"] * len(header)], rows):
-        print("|", " | ".join(row), "|", flush=True)
-    print()
 
 
 def main(games: int = 100_000, with_highs: int = 2_000) -> None:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import xla
 from sejax.episode import Step
 from sejax.game import Game
 from sejax.planning.induction import expectation, value_after
@@ -47,7 +46,7 @@ def with_step(edge: Model, step: Step, count: Array) -> tuple[Model, Array, Arra
     places = lax.iota(jnp.int32, len(frequencies))
     # Free places come last, so the first that is free or matches is the outcome's own.
     fits = (frequencies == 0) | (edge.successors == step.successor)
-    place = -xla.largest(-jnp.where(fits, places, len(places)))
+    place = jnp.min(jnp.where(fits, places, len(places)))
     here = places == place
     reward = edge.rewards + (step.reward - edge.rewards) / count.astype(edge.rewards.dtype)
     entries = Model(
@@ -55,4 +54,4 @@ def with_step(edge: Model, step: Step, count: Array) -> tuple[Model, Array, Arra
         jnp.where(here, step.successor, edge.successors),
         None if edge.frequencies is None else frequencies + here.astype(jnp.int32),
     )
-    return entries, place, xla.largest(here & (frequencies == 0))
+    return entries, place, jnp.any(here & (frequencies == 0))

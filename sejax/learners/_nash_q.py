@@ -13,7 +13,7 @@ from sejax.game import Game
 from sejax.learners._built_in import STATIC, noting
 from sejax.learners._confident import Confident, Summary, salt_from
 from sejax.learners._optimistic import OptimisticRule
-from sejax.learners._rates import LearningRate, as_pytree, move_toward, rate_at
+from sejax.learners._rates import LearningRate, as_pytree, converge, move_toward, rate_at
 from sejax.learners._rules import Strategic
 from sejax.noise import Noise
 from sejax.planning.incremental import Worklist
@@ -60,7 +60,7 @@ class NashQ(Confident):
         def learn(state: NashQState) -> NashQState:
             rate = rate_at(game, self.learning_rate, count + 1)
             bonus = self._bonus_at(game, count + 1)
-            new = self._clipped(game, move_toward(old, Bounds(lower - bonus, upper + bonus), rate))
+            new = self._clipped(game, converge(old, Bounds(lower - bonus, upper + bonus), rate))
             state = state._replace(q=xla.put(state.q, step.edge, new))
             summary = self._at(game, step.node, lambda stage: self._back_up(game, state, stage))
             state = state._replace(

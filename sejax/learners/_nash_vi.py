@@ -30,7 +30,7 @@ class _Explorer(ULCB):
     _rule = Optimistic("coarse_correlated")
 
     def _widened(self, game: Game, bonus: Array, uncertainty: Array) -> Array:
-        return bonus + jnp.asarray(self.gamma, bonus.dtype) / game.horizon * uncertainty
+        return bonus + xla.times(jnp.asarray(self.gamma, bonus.dtype) / game.horizon, uncertainty)
 
     def _latest_strategies(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
         return marginals(stage, self._explored(state, stage, self._q(game, state, stage)))

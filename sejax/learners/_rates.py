@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks
+from sejax import checks, xla
 from sejax.game import Game
 
 LearningRate: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
@@ -34,4 +34,15 @@ def rate_at(game: Game, learning_rate: LearningRate, count: Array) -> Array:
 
 def move_toward(old: Any, target: Any, rate: Array) -> Any:
     """`(1 - rate) * old + rate * target`, arranged so that rounding breaks no tie."""
-    return jax.tree.map(lambda x, y: jnp.where(rate == 1, y, x + rate * (y - x)), old, target)
+    return jax.tree.map(
+        lambda x, y: jnp.where(rate == 1, y, x + xla.times(y - x, rate)), old, target
+    )
+
+
+def converge(old: Any, target: Any, rate: Array) -> Any:
+    """`move_toward`, by at least the last bit. Rounding would stop bounds short of meeting."""
+
+    def unstuck(new: Array, x: Array, y: Array) -> Array:
+        return jnp.where((new == x) & (rate > 0), jnp.nextafter(x, y), new)
+
+    return jax.tree.map(unstuck, move_toward(old, target, rate), old, target)

@@ -21,12 +21,13 @@ class Strategic:
     """Each player expects the best of the game, and the worst of the opponent."""
 
     def joint(self, stage: Stage, q: Bounds) -> Array:  # [A, B]
-        max_player = minimax(stage, q.upper)[1].max_player
-        min_player = minimax(stage, q.lower)[1].min_player
-        return jnp.outer(max_player, min_player)
+        _, lower, upper = _minimax_of_both(stage, q)
+        return xla.times(upper.max_player[:, None], lower.min_player[None, :])
 
     def values(self, stage: AnyStage, q: Bounds, explored: Callable[[], Array]) -> Bounds:
-        return Bounds(minimax(stage, q.lower)[0], minimax(stage, q.upper)[0])
+        if isinstance(stage, Turn):
+            return Bounds(stage.best(q.lower), stage.best(q.upper))
+        return _minimax_of_both(stage, q)[0]
 
 
 class Optimistic(NamedTuple):
@@ -64,7 +65,8 @@ def cautious_strategies(stage: AnyStage, q: Bounds) -> Strategies:
     """The evaluation policy: each player's minimax strategy under its pessimistic bound."""
     if isinstance(stage, Turn):
         return stage.strategies(stage.greedy(jnp.where(stage.min_moves, q.upper, q.lower)))
-    return Strategies(minimax(stage, q.lower)[1].max_player, minimax(stage, q.upper)[1].min_player)
+    _, lower, upper = _minimax_of_both(stage, q)
+    return Strategies(lower.max_player, upper.min_player)
 
 
 def marginals(stage: AnyStage, weights: Array) -> Strategies:
@@ -72,3 +74,9 @@ def marginals(stage: AnyStage, weights: Array) -> Strategies:
     if isinstance(stage, Turn):
         return stage.strategies(weights)
     return Strategies(xla.total(weights.T), xla.total(weights))
+
+
+def _minimax_of_both(stage: Stage, q: Bounds) -> tuple[Bounds, Strategies, Strategies]:
+    """The two values, and the strategies under each bound. A batch compiles the solver once."""
+    values, (rows, columns) = jax.vmap(lambda bound: minimax(stage, bound))(jnp.stack(q))
+    return Bounds(*values), Strategies(rows[0], columns[0]), Strategies(rows[1], columns[1])

@@ -13,14 +13,18 @@ from sejax.stage import Stage, Turn
 
 
 def persist(turn: Turn, tied: Array, q: Bounds, counts: Array) -> Array:
-    """`[A]`: those of the `tied` actions that are closest to being settled."""
-    counts = jnp.where(turn.mask, counts, 0)
-    visits = xla.total(counts)
+    """`[A]`: of the `tied` actions, the most visited whose bounds still differ.
+
+    When the state's visits are a power of four it is the least visited. Otherwise one player
+    could stay in a large subtree that another action would have ruled out at once.
+    """
+    visits = jnp.sum(counts, where=turn.mask, dtype=jnp.int32)
+    relents = (lax.population_count(visits) == 1) & (lax.clz(visits) % 2 == 1)
     kept = tied > 0
-    for preference in (q.upper > q.lower, counts):
+    for preference in (q.upper > q.lower, jnp.where(relents, -counts, counts)):
         score = jnp.where(kept, preference.astype(tied.dtype), -jnp.inf)
         kept &= score == xla.largest(score)
-    return jnp.where(visits & (visits - 1) == 0, tied, kept.astype(tied.dtype))
+    return kept.astype(tied.dtype)
 
 
 def shuffled(
@@ -44,8 +48,8 @@ def _permutation(mask: Array, noise: Noise) -> tuple[Array, Array]:
     draws = jnp.where(mask, jax.vmap(lambda action: noise.fork(action).uniform())(actions), 1)
     mine, other = (draws[None, :], actions[None, :]), (draws[:, None], actions[:, None])
     before = (other[0] < mine[0]) | ((other[0] == mine[0]) & (other[1] < mine[1]))
-    ranks = xla.total(before.astype(jnp.int32))
-    return xla.total(jnp.where(ranks[:, None] == actions[None, :], actions[:, None], 0)), ranks
+    ranks = jnp.sum(before, axis=0, dtype=jnp.int32)
+    return jnp.sum((ranks[:, None] == actions[None, :]) * actions[:, None], 0, jnp.int32), ranks
 
 
 def _reordered(matrix: Array, rows: Array, columns: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -112,9 +112,8 @@ def plan_changed(
     Returns the tables, the emptied worklist, and `revised` with every node that was backed up.
     """
     outcomes_per_edge = jnp.int32(len(predecessors.links) // layout.padded_edges)
-    Carry = tuple[T, Worklist | None]
 
-    def visit(layer: Array, node: Array, stale: Worklist, carry: Carry) -> tuple[Worklist, Carry]:
+    def visit(layer: Array, node: Array, stale: Worklist, carry: Any) -> tuple[Worklist, Any]:
         tables, revised = carry
         entries = at_node(layout, node, lambda stage: back_up(stage, tables), branch=True)
         differences = jax.tree.leaves(jax.tree.map(jnp.not_equal, entries, xla.get(tables, node)))

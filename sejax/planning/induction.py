@@ -46,7 +46,7 @@ def plan_all(layout: Layout, back_up: BackUp[T], tables: T) -> T:
     def step(tables: T, item: Array) -> tuple[T, None]:
         return lax.switch(item[0], branches, item[1], tables), None
 
-    return lax.scan(step, tables, schedule)[0]
+    return lax.scan(step, tables, jnp.asarray(schedule))[0]
 
 
 def value_after(layout: Layout, table: Array, successors: Array) -> Array:

@@ -29,8 +29,8 @@ CASES = {
     ),
     "strategic_nash_q, averaged, on a schedule": (
         "turn_based",
-        sejax.StrategicNashQ(averaging=True, learning_rate=optax.linear_schedule(1, 0.25, 3)),
-        functools.partial(plain.NashQ, averaging=True, rate=lambda t: max(1.25 - t / 4, 0.25)),
+        sejax.StrategicNashQ(averaging=True, learning_rate=optax.linear_schedule(1, 0.5, 4)),
+        functools.partial(plain.NashQ, averaging=True, rate=lambda t: max(1 - (t - 1) / 8, 0.5)),
     ),
     "optimistic_nash_q": (
         "turn_based",

@@ -55,7 +55,7 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(without_a_cpu):
         leaves = jax.jit(jax.vmap(lambda key, kernel=kernel: jax.tree.leaves(kernel(key))))
         module = jax.export.export(leaves, platforms=["cuda"])(support.keys(2)).mlir_module()
         assert "stablehlo.while" in module
-        assert not re.search("callback|custom_call|infeed|outfeed|xla_cpu", module)
+        assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|xla_cpu_", module)
 
 
 def loop_bodies(text):

@@ -19,18 +19,18 @@ def test_nash_conv_falls_on_stochastic_simultaneous_games(name):
     runs = support.train_each(learner, batch, keys, 20_000, 20)
 
     assert not runs.failed.any()
-    first, middle, last = np.mean(runs.nash_conv, axis=0)[[0, 10, -1]]
+    first, middle, last = np.array(runs.nash_conv).mean(axis=0)[[0, 10, -1]]
     assert first > middle > last
     assert last < (0.02 if name in CONFIDENT else 0.15)
 
 
 @pytest.mark.parametrize(("payoffs", "ratio"), [("uniform", 0.9), ("binary", 0.6)])
 def test_persistent_ties_need_fewer_episodes(payoffs, ratio):
-    keys = support.keys(200)
-    batch = jax.jit(jax.vmap(lambda key: sejax.games.tree(key, 4, 4, payoffs)))(keys)
+    keys = support.keys(30)
+    batch = jax.jit(jax.vmap(lambda key: sejax.games.tree(key, 5, 6, payoffs)))(keys)
     uniform, persistent = (
         support.episodes_to_solve(
-            support.train_each(sejax.StrategicULCB(ties=ties), batch, keys, 600, 5)
+            support.train_each(sejax.StrategicULCB(ties=ties), batch, keys, 5_000, 10)
         ).mean()
         for ties in ("uniform", "persistent")
     )

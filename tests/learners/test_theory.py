@@ -40,6 +40,9 @@ def test_theorem_4_1():
 def test_theorem_4_2():
     """Where an untried action ends the game at one bound, that player's exploration is minimax."""
     dense = games.random_game(3, "mixed", horizon=3, states=3)
+    # The proof assumes that no bound is clipped, so only an episode's last move pays.
+    last = ~dense["transitions"].any(-1) | (np.arange(3) == 2)[:, None, None, None]
+    dense |= {"rewards": dense["rewards"] * last, "return_bounds": (-0.5, 1)}
     game, learner = sejax.Game.from_dense(**dense), sejax.StrategicULCB()
 
     @jax.jit
@@ -108,7 +111,7 @@ def test_equal_equilibria_are_explored_equally(rule):
     def joint(key):
         return _ties.shuffled(rule.joint, stage, q, Noise.from_key(key))
 
-    played = np.mean(jax.jit(jax.vmap(joint))(support.keys(20_000)), axis=0)
+    played = np.array(jax.jit(jax.vmap(joint))(support.keys(20_000))).mean(axis=0)
     rows, columns = played.sum(axis=1), played.sum(axis=0)
     assert min(rows.min(), columns.min()) > 0.1
     np.testing.assert_allclose(rows[1:], rows[1:].mean(), atol=0.01)

@@ -1,0 +1,30 @@
+# Each target makes the environment that it needs. Choose the Python with `make PYTHON=python3.13`.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint benchmark notebooks
+
+run: $(VENV)/with-run
+	$(BIN)/python experiments/sweep.py $(ARGS)
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+
+lint: $(VENV)/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/with-benchmark
+	$(BIN)/python experiments/benchmark.py $(ARGS)
+
+notebooks: $(VENV)/with-notebooks
+	cd notebooks && PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace *.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter run,$*),,[$*])"
+	touch $@

@@ -1,0 +1,39 @@
+"""Measure sejax. Each section prints Markdown tables; docs/performance.md has the results."""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+
+SECTIONS = {
+    "workloads": "the four paper-sized sweeps beside the C yardstick, and your own vmap",
+    "general": "simultaneous and stochastic games beside NumPy and SciPy",
+    "growth": "start-up, and cost against episodes, edges and the horizon",
+    "scaling": "a sweep's time and memory against its runs",
+    "solvers": "the matrix-game solvers' accuracy and speed",
+    "openspiel": "imported games: values, learning and speed",
+    "agreement": "episodes to solve beside the authors' code and the yardstick",
+    "ties": "persistent ties beside uniform ones and alpha-beta",
+    "bonus": "NashConv on stochastic games against the bonus",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(f"{name:10} {purpose}" for name, purpose in SECTIONS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("sections", nargs="*", default=["workloads"], help="or 'all'")
+    sections = parser.parse_args().sections
+    if unknown := set(sections) - {*SECTIONS, "all"}:
+        parser.error(f"no section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    for name in SECTIONS if "all" in sections else sections:
+        print(f"## {name}: {SECTIONS[name]}\n", flush=True)
+        # A process each, so that no section warms another's caches.
+        command = [sys.executable, "-m", f"experiments.benchmarks.{name}"]
+        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Timing and printing, for all the benchmarks."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import psutil
+
+import sejax
+
+REFERENCE = Path(__file__).parents[2] / "tests/reference"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int  # of all its processes together
+
+
+def cold_sweep(arguments: str, runs: int) -> Cost:
+    """The whole `sejax sweep` command, with an empty compilation cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "results")
+        command = [sys.executable, "-m", "sejax", "sweep", *arguments.split(), "--quiet"]
+        command += [f"--instances={runs}", f"--out={out}"]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+        start, peak = time.perf_counter(), 0
+        with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as sweep:
+            while sweep.poll() is None:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    processes = sweep, *sweep.children()
+                    peak = max(peak, sum(process.memory_info().rss for process in processes))
+                time.sleep(0.1)
+        seconds = time.perf_counter() - start
+        if sweep.returncode:
+            raise subprocess.CalledProcessError(sweep.returncode, command)
+        rows = (out / "runs.csv").read_bytes().count(b"\n") - 1
+        if rows != runs:
+            raise RuntimeError(f"The sweep stored {rows:,} of its {runs:,} runs.")
+    return Cost(seconds, peak)
+
+
+def outcomes(name: str, **sweep: Any) -> dict[tuple[str, str], Any]:
+    """One column of runs.csv for each game and learner of a sweep that is not kept."""
+    with tempfile.TemporaryDirectory() as folder:
+        results = sejax.run_sweep(out=folder, quiet=True, **sweep)
+        pairs = ((game, learner) for game in results.games for learner in results.learners)
+        return {pair: getattr(results[pair], name).ravel() for pair in pairs}
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result, and the CPU seconds that it took."""
+    start = time.process_time()
+    result = jax.block_until_ready(function(*arguments))
+    return result, time.process_time() - start
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    return timed(lambda: jax.jit(function).lower(*arguments).compile())
+
+
+def print_table(rows: Iterable[Sequence[str]]) -> None:
+    """The first row is the header."""
+    for index, row in enumerate(rows):
+        print("|", " | ".join(row), "|", flush=True)
+        if index == 0:
+            print("| --- " * len(row) + "|")
+    print()

@@ -1,0 +1,51 @@
+"""The notebooks run, at a reduced size, and so does the code in the README and the docs."""
+
+import os
+import re
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_code_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = type(sys)("__main__")
+    monkeypatch.setitem(sys.modules, "__main__", module)
+    for block in blocks(page):
+        exec(compile(block, page.name, "exec"), vars(module))
+    assert "sejax" in vars(module) or "nash" in vars(module)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells), "commit notebooks with their outputs"
+
+    (tmp_path / "notebooks").mkdir()
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    client = nbclient.NotebookClient(notebook, timeout=600)
+    client.execute(cwd=tmp_path / "notebooks", env=os.environ | {"SEJAX_SMALL_NOTEBOOKS": "1"})
+    assert any("image/png" in out.get("data", ()) for cell in cells for out in cell.outputs)
