@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +34,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         dataclasses.is_dataclass(learner) and not jax.tree_util.all_leaves([learner]),
         "a learner must be a dataclass, decorated with jax.tree_util.register_dataclass",
     )
-    _check_blindness(learner, game)
+    _check_traces(learner, game)
 
     def run(key: Array) -> Any:
         return train(learner, game, key, episodes=60, eval_every=20)
@@ -85,14 +86,17 @@ def check_family(family: Callable[..., Game], **settings: Any) -> None:
             raise AssertionError(f"instance {index} is no valid game: {error}") from error
 
 
-def _check_blindness(learner: Learner, game: Game) -> None:
-    """Trace each method on a game whose secrets have a shape, and no values to read."""
+def _check_traces(learner: Learner, game: Game) -> None:
+    """Check each method's shapes, also on a game whose secrets have no values to read."""
 
     def use(game: Game, key: Array) -> Any:
-        state, stage = learner.init(game, key), game.stage(0)
-        state = learner.plan(game, learner.observe(game, state, _idle_step(game)))
-        edge = learner.explore(game, state, stage, Noise.from_key(key))
-        return edge, learner.strategies(game, state, stage), learner.bounds(game, state)
+        first, stage = learner.init(game, key), game.stage(0)
+        state = learner.plan(game, learner.observe(game, first, _idle_step(game)))
+        chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
+        chex.assert_rank(learner.explore(game, state, stage, Noise.from_key(key)), 0)
+        chex.assert_rank(list(learner.bounds(game, state)), 0)
+        played = learner.strategies(game, state, stage)
+        chex.assert_shape(list(played), [mask.shape for mask in stage.masks])
 
     secrets = {name: getattr(game, name) for name in ("successors", "probabilities", "rewards")}
     hidden = dataclasses.replace(game, target=None, **jax.eval_shape(lambda: secrets))

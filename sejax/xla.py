@@ -91,6 +91,11 @@ def fence(values: T) -> T:
     return set_xla_metadata(_identity(values), inlineable="false") if on_cpu() else values
 
 
+def once(values: T) -> T:
+    """Keep `values` in memory. XLA would compute them again inside each of their many uses."""
+    return fence(values)
+
+
 def unfolded(constant: ArrayLike) -> Array:
     """Hide a large constant, as XLA evaluates operations on one slowly while it compiles."""
     return fence(lax.optimization_barrier(jnp.asarray(constant)))

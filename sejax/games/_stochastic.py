@@ -1,5 +1,7 @@
 """Random layered games with chance."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +46,11 @@ def stochastic(
     layout = Layout(
         sizes, np.where(max_turn | together, actions, 1), np.where(~max_turn | together, actions, 1)
     )
+    return _draw(key, layout, int(states), int(successors))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))  # or each operation compiles by itself
+def _draw(key: Array, layout: Layout, states: int, successors: int) -> Game:
     shape = (layout.num_edges, successors)
     reward_key, target_key, weight_key = jax.random.split(key, 3)
     next_starts = layout.layer_starts[layout.layers[layout.edge_nodes] + 1, None]
@@ -52,7 +59,8 @@ def stochastic(
     draws = jax.random.uniform(weight_key, (shape[0] * shape[1],), jnp.float32, minval=1e-7)
     weights = -jnp.log(draws).astype(float).reshape(shape)
     rewards = jnp.broadcast_to(random_payoffs(reward_key, layout.num_edges)[:, None], shape)
-    return assemble(layout, targets, rewards, (0, depth), weights / weights.sum(-1, keepdims=True))
+    probabilities = weights / weights.sum(-1, keepdims=True)
+    return assemble(layout, targets, rewards, (0, layout.horizon), probabilities)
 
 
 def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:

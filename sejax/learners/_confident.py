@@ -80,10 +80,10 @@ class Confident(BuiltIn):
         return self._latest_strategies(game, state, stage)
 
     def _latest_strategies(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
-        return cautious_strategies(stage, self._q(game, state, stage))
+        return cautious_strategies(stage, xla.once(self._q(game, state, stage)))
 
     def _back_up(self, game: Game, state: Any, stage: AnyStage) -> Summary:
-        q = self._q(game, state, stage)
+        q = xla.once(self._q(game, state, stage))
         explored = functools.cache(lambda: self._explored(state, stage, q))
         choices = _choices.pack(stage, explored()) if isinstance(stage, Turn) else _choices.OPEN
         return Summary(self._rule.values(stage, q, explored), jnp.int32(choices))

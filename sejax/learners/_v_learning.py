@@ -73,20 +73,20 @@ class VLearning(BuiltIn):
     def observe(self, game: Game, state: VLearningState, step: Step) -> VLearningState:
         stage, dtype = game.stage(step.node), game.rewards.dtype
         count = xla.get(state.visits, step.node) + 1
-        rate, root = rate_at(game, None, count), jnp.sqrt(count.astype(dtype))
+        rate, t = rate_at(game, None, count), count.astype(dtype)
         played, losses = (read_strategies(table, stage) for table in (state.latest, state.losses))
 
         def learn(player: int, prior: Bounds, reward: Array) -> tuple[Array, Array, Array]:
             mask, action = stage.masks[player], stage.actions(step.edge)[player]
             following = jnp.minimum(xla.get(state.values[player], step.successor), prior.upper)
             outcome = reward + jnp.where(step.done, 0, following)
-            target = outcome + jnp.asarray(self.bonus, dtype) / root
+            target = outcome + xla.over_root(jnp.asarray(self.bonus, dtype), t)
             value = move_toward(xla.get(state.values[player], step.node), target, rate)
 
             span = jnp.maximum(prior.upper - prior.lower, jnp.finfo(dtype).tiny)
             loss = jnp.clip((prior.upper - outcome) / span, 0, 1)
             actions = (stage.rows, stage.columns)[player].astype(dtype)
-            eta = jnp.asarray(self.eta, dtype) * jnp.sqrt(game.horizon * jnp.log(actions)) / root
+            eta = xla.over_root(jnp.asarray(self.eta, dtype), t / (game.horizon * jnp.log(actions)))
             taken = lax.iota(jnp.int32, len(mask)) == action
             estimate = jnp.where(taken, loss / (played[player] + eta), 0)
             mean_loss = move_toward(losses[player], estimate, rate)

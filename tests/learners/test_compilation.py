@@ -32,26 +32,21 @@ def without_a_cpu(monkeypatch):
 
 
 def test_every_kernel_lowers_for_cuda_without_callbacks(without_a_cpu):
-    game = sejax.Game.from_dense(**games.random_game(0, horizon=2, states=3, support=2))
-    episode = support.as_episode([(0, 0, 0, 0.0)], 2)
+    game = sejax.games.matrix(payoffs=np.eye(2), repeats=2)
+    mixed = sejax.Game.from_dense(**games.random_game(0, horizon=2, states=3, support=2))
 
-    def use(learner, key):
-        run = train(learner, game, key)
-        return (
-            run,
-            learner.update(game, run.state, episode),
-            learner.act(game, run.state, 0, 0, key),
-        )
+    def by_hand(key):
+        learner, episode = sejax.StrategicULCB(), support.as_episode([(0, 0, 0, 0.0)], 2)
+        state = learner.update(mixed, learner.init(mixed, key), episode)
+        return learner.act(mixed, state, 0, 0, key), learner.policy(mixed, state)
 
-    def plan(family, key):
-        game = family(key)
-        return sejax.best_response(game, sejax.solve(game).policy), sejax.nash_conv(
-            game, sejax.uniform_policy(game)
-        )
+    def plan(key):
+        policy = sejax.solve(mixed).policy
+        instances = [family(key) for family in sejax.games.FAMILIES.values()]
+        return sejax.best_response(mixed, policy), sejax.nash_conv(mixed, policy), instances
 
-    kernels = [functools.partial(use, learner()) for learner in LEARNERS.values()]
-    kernels += [functools.partial(plan, family) for family in sejax.games.FAMILIES.values()]
-    for kernel in kernels:
+    runs = (functools.partial(train, learner(), game) for learner in LEARNERS.values())
+    for kernel in (*runs, by_hand, plan):
         leaves = jax.jit(jax.vmap(lambda key, kernel=kernel: jax.tree.leaves(kernel(key))))
         module = jax.export.export(leaves, platforms=["cuda"])(support.keys(2)).mlir_module()
         assert "stablehlo.while" in module

@@ -43,7 +43,7 @@ class Uniform(sejax.Learner):
 
     def bounds(self, game, state):
         low, high = game.return_bounds
-        return (high if self.fault == "boasts" else low), high + state
+        return low, (low if self.fault == "boasts" else high + state)
 
 
 @jax.tree_util.register_dataclass

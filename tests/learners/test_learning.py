@@ -8,6 +8,8 @@ import sejax
 from sejax.learners import LEARNERS
 from tests.learners import support
 
+pytestmark = pytest.mark.optimised
+
 CONFIDENT = ["strategic_ulcb", "optimistic_ulcb", "strategic_nash_q", "optimistic_nash_q"]
 
 
@@ -21,7 +23,7 @@ def test_nash_conv_falls_on_stochastic_simultaneous_games(name):
     assert not runs.failed.any()
     first, middle, last = np.array(runs.nash_conv).mean(axis=0)[[0, 10, -1]]
     assert first > middle > last
-    assert last < (0.02 if name in CONFIDENT else 0.15)
+    assert last < (0.02 if name in CONFIDENT else first / 3)
 
 
 @pytest.mark.parametrize(("payoffs", "ratio"), [("uniform", 0.9), ("binary", 0.6)])

@@ -10,6 +10,8 @@ from sejax import nash, xla
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
 
+pytestmark = pytest.mark.optimised
+
 
 def assert_same_bits(actual, expected):
     for left, right in zip(actual, expected, strict=True):
