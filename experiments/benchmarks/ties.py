@@ -1,6 +1,7 @@
 """What persistent ties save, over 100 instances of each game."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -12,13 +13,13 @@ from experiments.benchmarks.measure import outcomes, print_table
 INSTANCES = 100
 RULES = "uniform", "persistent"
 LEARNERS = "strategic_ulcb", "strategic_nash_q"
-# The game, its most episodes, the episodes between evaluations, and for a tree its settings.
+# The game, its most episodes, the episodes between evaluations, the tolerance, a tree's settings.
 DETERMINISTIC = [
-    ("decoy:decoys=50,size=20", 2_000, 1, None),
-    ("tree:depth=5,actions=6", 40_000, 10, (5, 6, "uniform")),
-    ("tree:depth=6,actions=6", 200_000, 10, (6, 6, "uniform")),
-    ("tree:depth=6,actions=6,payoffs=binary", 100_000, 10, (6, 6, "binary")),
-    ("simultaneous_tree:depth=3,actions=3", 20_000, 10, None),
+    ("decoy:decoys=50,size=20", 2_000, 1, 1e-6, None),
+    ("tree:depth=5,actions=6", 40_000, 10, 1e-6, (5, 6, "uniform")),
+    ("tree:depth=6,actions=6", 200_000, 10, 1e-6, (6, 6, "uniform")),
+    ("tree:depth=6,actions=6,payoffs=binary", 100_000, 10, 1e-6, (6, 6, "binary")),
+    ("simultaneous_tree:depth=3,actions=3", 50_000, 10, 1e-3, None),
 ]
 STOCHASTIC = ["stochastic:moves=turn_based", "stochastic:moves=simultaneous"]
 STOCHASTIC_EPISODES = 2_000
@@ -49,7 +50,7 @@ def leaves_read(depth: int, actions: int, payoffs: str) -> float:
     return float(np.mean(counts))
 
 
-def means(column: str, game: str, **settings: int) -> list[list[float]]:
+def means(column: str, game: str, **settings: float) -> list[list[float]]:
     """`[learner, rule]`."""
     labels = [[f"{learner}:ties={rule}" for rule in RULES] for learner in LEARNERS]
     flat = [label for row in labels for label in row]
@@ -66,10 +67,9 @@ HEADER = "ULCB, uniform", "persistent", "ratio", "Nash-Q, uniform", "persistent"
 
 def episodes_to_solve() -> Iterator[Sequence[str]]:
     yield "episodes to solve", *HEADER, "alpha-beta's leaves"
-    for game, episodes, eval_every, tree in DETERMINISTIC:
-        table = means(
-            "solved_episode", game, episodes=episodes, eval_every=eval_every, stop_early=True
-        )
+    for game, episodes, eval_every, tolerance, tree in DETERMINISTIC:
+        settings = {"episodes": episodes, "eval_every": eval_every, "tolerance": tolerance}
+        table = means("solved_episode", game, stop_early=True, **settings)
         yield f"`{game}`", *cells(table, ",.0f"), f"{leaves_read(*tree):,.0f}" if tree else ""
 
 
@@ -81,5 +81,6 @@ def final_nash_conv() -> Iterator[Sequence[str]]:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*certificate")  # these tables use no bounds
     print_table(episodes_to_solve())
     print_table(final_nash_conv())

@@ -20,7 +20,7 @@ from sejax.planning.induction import Bounds, at_start
 from sejax.stage import AnyStage, Stage, Strategies, Turn
 
 # As a share of one step's part of the return range. docs/learners.md has the measurement.
-_PRACTICAL_BONUS = 0.25
+_PRACTICAL_BONUS = 0.3
 
 
 class Summary(NamedTuple):
