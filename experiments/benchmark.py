@@ -13,6 +13,7 @@ SECTIONS = {
     "solvers": "the matrix-game solvers' accuracy and speed",
     "openspiel": "imported games: values, learning and speed",
     "agreement": "episodes to solve beside the authors' code and the yardstick",
+    "paper": "the paper's figures: their time, and a number for each claim",
     "ties": "persistent ties beside uniform ones and alpha-beta",
     "bonus": "NashConv on stochastic games against the bonus",
 }

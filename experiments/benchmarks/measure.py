@@ -23,13 +23,11 @@ class Cost(NamedTuple):
     peak_bytes: int  # of all its processes together
 
 
-def cold_sweep(arguments: str, runs: int) -> Cost:
+def cold_command(out: Path, *arguments: str) -> Cost:
     """The whole `sejax sweep` command, with an empty compilation cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "results")
-        command = [sys.executable, "-m", "sejax", "sweep", *arguments.split(), "--quiet"]
-        command += [f"--instances={runs}", f"--out={out}"]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+    command = [sys.executable, "-m", "sejax", "sweep", *arguments, "--quiet", f"--out={out}"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
         start, peak = time.perf_counter(), 0
         with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as sweep:
             while sweep.poll() is None:
@@ -38,12 +36,19 @@ def cold_sweep(arguments: str, runs: int) -> Cost:
                     peak = max(peak, sum(process.memory_info().rss for process in processes))
                 time.sleep(0.1)
         seconds = time.perf_counter() - start
-        if sweep.returncode:
-            raise subprocess.CalledProcessError(sweep.returncode, command)
-        rows = (out / "runs.csv").read_bytes().count(b"\n") - 1
-        if rows != runs:
-            raise RuntimeError(f"The sweep stored {rows:,} of its {runs:,} runs.")
+    if sweep.returncode:
+        raise subprocess.CalledProcessError(sweep.returncode, command)
     return Cost(seconds, peak)
+
+
+def cold_sweep(arguments: str, runs: int) -> Cost:
+    """`cold_command` for one game and one learner, whose results are counted and not kept."""
+    with tempfile.TemporaryDirectory() as folder:
+        cost = cold_command(Path(folder), *arguments.split(), f"--instances={runs}")
+        rows = Path(folder, "runs.csv").read_bytes().count(b"\n") - 1
+    if rows != runs:
+        raise RuntimeError(f"The sweep stored {rows:,} of its {runs:,} runs.")
+    return cost
 
 
 def outcomes(name: str, **sweep: Any) -> dict[tuple[str, str], Any]:

@@ -20,7 +20,9 @@ class DaskPool:
         try:
             import distributed
         except ImportError:
-            raise InputError("A scheduler needs Dask: pip install 'sejax[cluster]'.") from None
+            raise InputError(
+                "A scheduler needs the extra sejax[cluster]: pip install distributed."
+            ) from None
         self._notify = notify
         try:
             self._client = distributed.Client(

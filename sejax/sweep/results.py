@@ -164,7 +164,7 @@ class Results:
         try:
             import pandas
         except ImportError:
-            raise ImportError("A data frame needs pandas: pip install 'sejax[pandas]'.") from None
+            raise ImportError("A data frame needs sejax[pandas]: pip install pandas.") from None
         frames = []
         for runs in self:
             instance, seed = np.nonzero(runs.finished)

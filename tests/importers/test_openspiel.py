@@ -268,4 +268,4 @@ def test_openspiel_is_optional():
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert result.stderr.splitlines()[-1].startswith("ImportError")
-    assert "pip install 'sejax[openspiel]'" in result.stderr
+    assert "sejax[openspiel]: pip install open_spiel" in result.stderr

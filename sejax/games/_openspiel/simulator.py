@@ -13,7 +13,7 @@ def pyspiel() -> Any:
         import pyspiel
     except ImportError as error:
         raise ImportError(
-            "OpenSpiel's games need the open_spiel package: pip install 'sejax[openspiel]'"
+            "OpenSpiel's games need the extra sejax[openspiel]: pip install open_spiel."
         ) from error
     return pyspiel
 

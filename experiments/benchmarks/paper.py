@@ -1,0 +1,52 @@
+"""The sweeps in experiments/paper, as whole commands, and the tables of docs/reproduction.md."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+import sejax
+from experiments.benchmarks.measure import cold_command, print_table
+from sejax import report
+
+FILES = sorted(Path(__file__).parents[1].glob("paper/*.toml"))
+WINDOWS = (100, 200), (400, 500), (2_000, 2_100)  # of episodes
+
+
+def cell(estimate: report.Estimate, style: str) -> str:
+    return "{:{s}} ({:{s}} to {:{s}})".format(*estimate, s=style)
+
+
+def samples_to_solve(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
+    yield "thousands of samples", *(f"`{game}`" for game in results.games)
+    for learner in results.learners:
+        cells = []
+        for game in results.games:
+            times, censored = report.time_to_solve(results[game, learner], "samples")
+            text = cell(report.bootstrap_mean(times / 1000), ",.1f")
+            cells.append(f"> {text}, {censored.sum()} unsolved" if censored.any() else text)
+        yield f"`{learner}`", *cells
+    for first, second in zip(results.learners[::2], results.learners[1::2], strict=False):
+        pairs = ((results[game, second], results[game, first]) for game in results.games)
+        ratios = (report.compare(*pair, "samples").ratio for pair in pairs)
+        yield f"`{second}` over `{first}`", *(cell(ratio, ".2f") for ratio in ratios)
+
+
+def target_shares(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
+    yield "% on the target", *(f"episodes {start + 1:,} to {end:,}" for start, end in WINDOWS)
+    for runs in results:
+        so_far = runs.curve("target_share") * runs.episodes
+        counts = (np.diff(so_far[..., np.searchsorted(runs.episodes, ends)]) for ends in WINDOWS)
+        shares = (
+            100 * count[..., 0] / np.ptp(ends) for count, ends in zip(counts, WINDOWS, strict=True)
+        )
+        yield f"`{runs.learner}`", *(cell(report.bootstrap_mean(share), ".0f") for share in shares)
+
+
+if __name__ == "__main__":
+    for file in FILES:
+        with tempfile.TemporaryDirectory() as folder:
+            print(f"`{file.name}` took {cold_command(Path(folder), str(file)).seconds:.0f} s.\n")
+            table = target_shares if file.stem == "figure4" else samples_to_solve
+            print_table(table(sejax.load_results(folder)))
