@@ -82,6 +82,12 @@ class Confident(BuiltIn):
     def _latest_strategies(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
         return cautious_strategies(stage, xla.once(self._q(game, state, stage)))
 
+    def _revises(self, stage: Stage, old: Bounds, new: Bounds) -> Array | bool:
+        """Whether a visit that moves one action's Q can change `_latest_strategies`."""
+        min_chooses = stage.columns > 1
+        max_chooses = (stage.rows > 1) | ~min_chooses
+        return (max_chooses & (new.lower != old.lower)) | (min_chooses & (new.upper != old.upper))
+
     def _back_up(self, game: Game, state: Any, stage: AnyStage) -> Summary:
         q = xla.once(self._q(game, state, stage))
         explored = functools.cache(lambda: self._explored(state, stage, q))

@@ -63,9 +63,10 @@ class NashQ(Confident):
             new = self._clipped(game, converge(old, Bounds(lower - bonus, upper + bonus), rate))
             state = state._replace(q=xla.put(state.q, step.edge, new))
             summary = self._at(game, step.node, lambda stage: self._back_up(game, state, stage))
+            revises = self.averaging | self._revises(game.stage(step.node), old, new)
             state = state._replace(
                 summaries=xla.put(state.summaries, step.node, summary),
-                revised=noting(state.revised, step),
+                revised=self._skipping(revises, lambda nodes: noting(nodes, step), state.revised),
             )
             return self._averaged(game, state, step.node, rate)
 

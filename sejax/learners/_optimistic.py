@@ -3,12 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from jax import Array
+
 from sejax import checks
 from sejax.game import Game
 from sejax.learners._built_in import STATIC
 from sejax.learners._confident import Confident
 from sejax.learners._rules import Optimistic, marginals
-from sejax.stage import AnyStage, Strategies
+from sejax.planning.induction import Bounds
+from sejax.stage import AnyStage, Stage, Strategies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,3 +32,6 @@ class OptimisticRule(Confident):
         if self.evaluation == "pessimistic":
             return super()._latest_strategies(game, state, stage)
         return marginals(stage, self._explored(state, stage, self._q(game, state, stage)))
+
+    def _revises(self, stage: Stage, old: Bounds, new: Bounds) -> Array | bool:
+        return self.evaluation == "exploration" or super()._revises(stage, old, new)

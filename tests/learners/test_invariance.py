@@ -33,6 +33,8 @@ def train(learner, batch, seed=0):
         (sejax.OptimisticULCB(bonus=0.05, ties="persistent"), "turn_based", 2),
         (sejax.OptimisticULCB(), "mixed", 1),
         (sejax.OptimisticNashQ(bonus=0.05), "turn_based", 2),
+        (sejax.OptimisticNashQ(evaluation="exploration"), "turn_based", 1),
+        (sejax.StrategicNashQ(), "mixed", 1),
         (sejax.IndependentQ(), "turn_based", 2),
         (sejax.NashVI(bonus=0.05), "turn_based", 2),
         (sejax.VLearning(), "turn_based", 1),
