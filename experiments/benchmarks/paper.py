@@ -10,7 +10,6 @@ import sejax
 from experiments.benchmarks.measure import cold_command, print_table
 from sejax import report
 
-FILES = sorted(Path(__file__).parents[1].glob("paper/*.toml"))
 WINDOWS = (100, 200), (400, 500), (2_000, 2_100)  # of episodes
 
 
@@ -27,10 +26,18 @@ def samples_to_solve(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
             text = cell(report.bootstrap_mean(times / 1000), ",.1f")
             cells.append(f"> {text}, {censored.sum()} unsolved" if censored.any() else text)
         yield f"`{learner}`", *cells
-    for first, second in zip(results.learners[::2], results.learners[1::2], strict=False):
+    strategic = (name for name in results.learners if name.startswith("strategic"))
+    for first, second in ((name, name.replace("strategic", "optimistic")) for name in strategic):
         pairs = ((results[game, second], results[game, first]) for game in results.games)
         ratios = (report.compare(*pair, "samples").ratio for pair in pairs)
         yield f"`{second}` over `{first}`", *(cell(ratio, ".2f") for ratio in ratios)
+
+
+def final_nash_conv(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
+    yield "final NashConv", *(f"`{game}`" for game in results.games)
+    for learner in results.learners:
+        losses = (results[game, learner].final_nash_conv for game in results.games)
+        yield f"`{learner}`", *(cell(report.bootstrap_mean(loss), ".3f") for loss in losses)
 
 
 def target_shares(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
@@ -44,9 +51,19 @@ def target_shares(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
         yield f"`{runs.learner}`", *(cell(report.bootstrap_mean(share), ".0f") for share in shares)
 
 
+TABLES = {
+    "figure3": [samples_to_solve],
+    "figure4": [target_shares],
+    "figure5": [samples_to_solve, final_nash_conv],
+    "binary_trees": [samples_to_solve],
+    "decoy_iql": [samples_to_solve, final_nash_conv],
+    "iql_epsilon": [final_nash_conv],
+}
+
 if __name__ == "__main__":
-    for file in FILES:
+    for name, tables in TABLES.items():
+        file = Path(__file__).parents[1] / "paper" / f"{name}.toml"
         with tempfile.TemporaryDirectory() as folder:
             print(f"`{file.name}` took {cold_command(Path(folder), str(file)).seconds:.0f} s.\n")
-            table = target_shares if file.stem == "figure4" else samples_to_solve
-            print_table(table(sejax.load_results(folder)))
+            for table in tables:
+                print_table(table(sejax.load_results(folder)))
