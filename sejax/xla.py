@@ -198,7 +198,10 @@ def times(values: Array, weights: Array) -> Array:
     XLA may compute an expression twice, and fuse the product with a following sum only once. Then
     a number does not equal itself. The `where` keeps the two apart.
     """
-    return jnp.where(weights == 0, 0, values * weights)
+    product, zero = values * weights, weights == 0
+    if jnp.ndim(weights) == 0:
+        zero |= product == 0  # LLVM would lift one condition for all entries out of the loop
+    return jnp.where(zero, 0, product)
 
 
 def over_root(numerator: Array, radicand: Array) -> Array:

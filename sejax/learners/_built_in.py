@@ -41,7 +41,7 @@ class BuiltIn(Learner):
     def _at(self, game: Game, node: Array, function: Callable[[AnyStage], T]) -> T:
         return at_node(game.layout, node, function, branch=self._incremental)
 
-    def _skipping(self, needed: Array, work: Callable[[T], T], state: T) -> T:
+    def _skipping(self, needed: Array | bool, work: Callable[[T], T], state: T) -> T:
         """`work(state)`, which must change nothing unless `needed`."""
         return xla.when(needed, work, state) if self._incremental else work(state)
 
