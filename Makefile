@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Python compiles the modules that it uses, in half the time that pip takes for all of them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint benchmark notebooks
 
@@ -26,5 +28,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter run,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter run,$*),,[$*])"
 	touch $@
