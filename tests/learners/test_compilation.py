@@ -1,5 +1,6 @@
 """What the compiler is given, and what it makes of it."""
 
+import collections
 import functools
 import re
 import subprocess
@@ -78,9 +79,11 @@ def test_a_run_is_one_kernel_that_copies_no_table_in_a_loop(name):
 def test_the_program_does_not_grow_with_the_horizon():
     def operations(size):
         lowered = jax.jit(train).lower(sejax.StrategicULCB(), sejax.games.deep_sea(size=size), KEY)
-        return lowered.as_text().count("stablehlo.")
+        return collections.Counter(re.findall(r"stablehlo\.(\w+)", lowered.as_text()))
 
-    assert operations(10) == operations(100)
+    short, long = operations(10), operations(100)
+    assert long.pop("constant") <= short.pop("constant")  # JAX 0.12 merges some that are equal
+    assert long == short
 
 
 def test_a_native_kernel_may_ignore_arguments_and_need_a_sort():
