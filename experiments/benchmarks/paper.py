@@ -65,5 +65,6 @@ if __name__ == "__main__":
         file = Path(__file__).parents[1] / "paper" / f"{name}.toml"
         with tempfile.TemporaryDirectory() as folder:
             print(f"`{file.name}` took {cold_command(Path(folder), str(file)).seconds:.0f} s.\n")
+            results = sejax.load_results(folder)
             for table in tables:
-                print_table(table(sejax.load_results(folder)))
+                print_table(table(results))
