@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sejax import games, learners, nash, report, testing, theory
-    from sejax.episode import Episode
-    from sejax.game import Game
+    from sejax.formats.storage import load_game, save_game
     from sejax.learners import (
         IndependentQ,
         Learner,
@@ -20,9 +19,10 @@ if TYPE_CHECKING:
         StrategicULCB,
         VLearning,
     )
+    from sejax.model.episode import Episode
+    from sejax.model.game import Game
+    from sejax.model.policy import Policy, uniform_policy
     from sejax.planning import best_response, nash_conv, solve
-    from sejax.policy import Policy, uniform_policy
-    from sejax.storage import load_game, save_game
     from sejax.sweep import load_results, run_sweep
     from sejax.training import Run, train
 
@@ -60,8 +60,8 @@ __all__ = [
 
 _SUBMODULES = ("games", "learners", "nash", "report", "testing", "theory")
 _HOMES = {
-    "episode": ("Episode",),
-    "game": ("Game",),
+    "model.episode": ("Episode",),
+    "model.game": ("Game",),
     "learners": (
         "IndependentQ",
         "Learner",
@@ -73,8 +73,8 @@ _HOMES = {
         "VLearning",
     ),
     "planning": ("best_response", "nash_conv", "solve"),
-    "policy": ("Policy", "uniform_policy"),
-    "storage": ("load_game", "save_game"),
+    "model.policy": ("Policy", "uniform_policy"),
+    "formats.storage": ("load_game", "save_game"),
     "sweep": ("load_results", "run_sweep"),
     "training": ("Run", "train"),
 }

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax.episode import Step
-from sejax.game import Game, assemble
-from sejax.layout import Layout, ranks
 from sejax.learners import Learner
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout, ranks
+from sejax.model.noise import Noise
 from sejax.planning import solve
 from sejax.training import train
 

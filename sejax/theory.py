@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sejax import checks
-from sejax.game import Game
+from sejax.model.game import Game
 
 __all__ = ["bonus", "regret_bound"]
 

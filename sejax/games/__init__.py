@@ -5,12 +5,12 @@ Each family is traceable in its key, so `jax.vmap` gives instances.
 
 from collections.abc import Callable
 
-from sejax.game import Game
 from sejax.games._decoy import decoy, deep_sea
 from sejax.games._matrix import matrix
 from sejax.games._openspiel import from_openspiel, to_openspiel_policy
 from sejax.games._stochastic import stochastic
 from sejax.games._tree import simultaneous_tree, tree
+from sejax.model.game import Game
 
 FAMILIES: dict[str, Callable[..., Game]] = {
     "decoy": decoy,

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.game import Game, assemble
-from sejax.layout import Layout
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout
 
 
 def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
@@ -40,7 +40,8 @@ def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
     board.rows[0] = decoys + 1
     layout, successors, rewards = board.edges(skip=1)
     rewards = np.r_[np.zeros(decoys + 1), rewards]
-    return assemble(layout, jnp.concatenate([tasks, successors]), rewards, (0, 1), target=target)
+    successors = jnp.concatenate([tasks, successors])
+    return assemble(layout, successors, rewards, (0, 1), target=target, pays_at_end=True)
 
 
 def deep_sea(key: Array | None = None, size: int = 20) -> Game:
@@ -52,7 +53,7 @@ def deep_sea(key: Array | None = None, size: int = 20) -> Game:
     _check_fits(f"deep_sea with size={size}", 1, size)
     board = _Board(np.arange(1, size + 1))
     board.add_seas(np.cumsum(np.arange(size))[:, None])
-    return assemble(*board.edges(), (0, 1))
+    return assemble(*board.edges(), (0, 1), pays_at_end=True)
 
 
 class _Board:

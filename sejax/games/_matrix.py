@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.dense._validate import numeric, representable
-from sejax.game import Game, assemble
+from sejax.formats.dense._validate import numeric, representable
 from sejax.games._payoffs import check_kind, random_payoffs
-from sejax.layout import Layout
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout
 
 
 def matrix(

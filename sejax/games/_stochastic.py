@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from sejax import checks
-from sejax.game import Game, assemble
 from sejax.games._payoffs import random_payoffs
-from sejax.layout import Layout
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout
 
 
 def stochastic(

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.game import Game, assemble
 from sejax.games._payoffs import check_kind, random_payoffs
-from sejax.layout import Layout
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout
 
 
 def tree(key: Array, depth: int = 5, actions: int = 6, payoffs: str = "uniform") -> Game:
@@ -47,4 +47,4 @@ def _with_leaves(key: Array, layout: Layout, leaves: int, payoffs: str) -> Game:
     rewards = jnp.pad(random_payoffs(key, leaves, payoffs), (layout.num_edges - leaves, 0))
     # Numbered breadth first, edge e leads to node e + 1.
     successors = jnp.minimum(jnp.arange(layout.num_edges, dtype=jnp.int32) + 1, layout.end)
-    return assemble(layout, successors, rewards, (0, 1))
+    return assemble(layout, successors, rewards, (0, 1), pays_at_end=True)

@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-from sejax import checks, xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners._learner import Learner
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.stage import AnyStage, Stage, Strategies, at_node
 from sejax.planning.incremental import Worklist
-from sejax.stage import AnyStage, Stage, Strategies, at_node
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.layout import Layout
-from sejax.noise import Noise
-from sejax.stage import AnyStage, Turn
+from sejax.model.layout import Layout
+from sejax.model.noise import Noise
+from sejax.model.stage import AnyStage, Turn
 
 _BITS = 31
 OPEN = np.int32(-(2**_BITS))

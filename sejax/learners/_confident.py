@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners import _choices, _ties
 from sejax.learners._built_in import STATIC, BuiltIn
 from sejax.learners._rules import Optimistic, Rule, cautious_strategies, hopeful_actions
-from sejax.noise import Noise
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.stage import AnyStage, Stage, Strategies, Turn
 from sejax.planning.induction import Bounds, at_start
-from sejax.stage import AnyStage, Stage, Strategies, Turn
 
 # As a share of one step's part of the return range. docs/learners.md has the measurement.
 _PRACTICAL_BONUS = 0.3

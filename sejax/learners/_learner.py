@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
-from sejax.game import Game
-from sejax.noise import Noise
+from sejax import checks
+from sejax._compile import xla
+from sejax.model.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy, tabulate
+from sejax.model.stage import AnyStage, Stage, Strategies
 from sejax.planning.induction import Bounds
-from sejax.policy import Policy, tabulate
-from sejax.stage import AnyStage, Stage, Strategies
 
 
 class Learner(abc.ABC):

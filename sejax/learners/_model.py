@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax.episode import Step
-from sejax.game import Game
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.stage import AnyStage
 from sejax.planning.induction import expectation, value_after
-from sejax.stage import AnyStage
 
 
 class Model(NamedTuple):

@@ -7,19 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import checks, xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners._built_in import STATIC, noting
 from sejax.learners._confident import Confident, Summary, salt_from
 from sejax.learners._optimistic import OptimisticRule
 from sejax.learners._rates import LearningRate, as_pytree, converge, move_toward, rate_at
 from sejax.learners._rules import Strategic
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy, read_strategies, uniform_policy, write_strategies
+from sejax.model.stage import AnyStage, Strategies
 from sejax.planning.incremental import Worklist
 from sejax.planning.induction import Bounds
-from sejax.policy import Policy, read_strategies, uniform_policy, write_strategies
-from sejax.stage import AnyStage, Strategies
 
 
 class NashQState(NamedTuple):

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners._built_in import BuiltIn
 from sejax.learners._rules import Optimistic, marginals
 from sejax.learners._ulcb import ULCB, ULCBState
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy, read_strategies, tabulate, uniform_policy, write_strategies
+from sejax.model.stage import AnyStage, Stage, Strategies
 from sejax.planning.incremental import Worklist
 from sejax.planning.induction import Bounds
-from sejax.policy import Policy, read_strategies, tabulate, uniform_policy, write_strategies
-from sejax.stage import AnyStage, Stage, Strategies
 
 
 @dataclass(frozen=True, kw_only=True)

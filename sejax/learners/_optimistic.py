@@ -6,12 +6,12 @@ from typing import Any
 from jax import Array
 
 from sejax import checks
-from sejax.game import Game
 from sejax.learners._built_in import STATIC
 from sejax.learners._confident import Confident
 from sejax.learners._rules import Optimistic, marginals
+from sejax.model.game import Game
+from sejax.model.stage import AnyStage, Stage, Strategies
 from sejax.planning.induction import Bounds
-from sejax.stage import AnyStage, Stage, Strategies
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sejax.episode import Step
-from sejax.game import Game
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.stage import AnyStage, Strategies
 from sejax.planning.induction import Bounds
-from sejax.stage import AnyStage, Strategies
 
 
 def own_ranges(game: Game) -> tuple[Bounds, Bounds]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
+from sejax.model.game import Game
 
 LearningRate: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import nash, xla
+from sejax import nash
+from sejax._compile import xla
+from sejax.model.stage import AnyStage, Stage, Strategies, Turn, mean
 from sejax.planning.induction import Bounds
 from sejax.planning.solution import minimax
-from sejax.stage import AnyStage, Stage, Strategies, Turn, mean
 
 
 class Strategic:

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import xla
-from sejax.noise import Noise
+from sejax._compile import xla
+from sejax.model.noise import Noise
+from sejax.model.stage import Stage, Turn
 from sejax.planning.induction import Bounds
-from sejax.stage import Stage, Turn
 
 
 def persist(turn: Turn, tied: Array, q: Bounds, counts: Array) -> Array:

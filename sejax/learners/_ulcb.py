@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import theory, xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax import theory
+from sejax._compile import xla
 from sejax.learners._built_in import STATIC, noting
 from sejax.learners._confident import Confident, Summary, salt_from
 from sejax.learners._model import Model, with_step
 from sejax.learners._optimistic import OptimisticRule
 from sejax.learners._rules import Strategic
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.stage import AnyStage
 from sejax.planning.incremental import Predecessors, Worklist, plan_changed
 from sejax.planning.induction import Bounds, plan_all
-from sejax.stage import AnyStage
 
 
 class ULCBState(NamedTuple):

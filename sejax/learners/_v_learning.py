@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners._built_in import BuiltIn, noting
 from sejax.learners._players import draw_actions, own_ranges, own_rewards
 from sejax.learners._rates import move_toward, rate_at
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy, read_strategies, uniform_policy, write_strategies
+from sejax.model.stage import AnyStage, Stage, Strategies
 from sejax.planning.incremental import Worklist
 from sejax.planning.induction import Bounds
-from sejax.policy import Policy, read_strategies, uniform_policy, write_strategies
-from sejax.stage import AnyStage, Stage, Strategies
 
 
 class VLearningState(NamedTuple):

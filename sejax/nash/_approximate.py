@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import xla
+from sejax._compile import xla
 from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
 from sejax.nash._payoffs import rescale
 from sejax.nash._zero_sum import ZeroSumSolution, with_value_gradient

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from sejax import xla
+from sejax._compile import xla
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from sejax import xla
+from sejax._compile import xla
 from sejax.nash._arithmetic import argmin, indices, largest, rounded_to, take, total
 from sejax.nash._attempts import Attempt
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import xla
-from sejax.game import Game
-from sejax.layout import Layout
+from sejax._compile import xla
+from sejax.model.game import Game
+from sejax.model.layout import Layout
+from sejax.model.stage import at_node
 from sejax.planning.induction import BackUp
-from sejax.stage import at_node
 
 T = TypeVar("T")
 

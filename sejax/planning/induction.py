@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import xla
-from sejax.game import Game
-from sejax.layout import Layout
-from sejax.stage import AnyStage, mean, stage_of
+from sejax._compile import xla
+from sejax.model.game import Game
+from sejax.model.layout import Layout
+from sejax.model.stage import AnyStage, mean, stage_of
 
 T = TypeVar("T")
 

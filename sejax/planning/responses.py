@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import xla
-from sejax.game import Game
+from sejax._compile import xla
+from sejax.model.game import Game
+from sejax.model.policy import Policy, check_policy, read_strategies, tabulate
+from sejax.model.stage import AnyStage, Strategies, Turn, mean
 from sejax.planning.induction import Bounds, at_start, plan_all, true_q
-from sejax.policy import Policy, check_policy, read_strategies, tabulate
-from sejax.stage import AnyStage, Strategies, Turn, mean
 
 
 class BestResponse(NamedTuple):

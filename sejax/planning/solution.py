@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from sejax import nash
-from sejax.game import Game
+from sejax.model.game import Game
+from sejax.model.policy import Policy, tabulate
+from sejax.model.stage import AnyStage, Strategies, Turn
 from sejax.planning.induction import at_start, plan_all, true_q
-from sejax.policy import Policy, tabulate
-from sejax.stage import AnyStage, Strategies, Turn
 
 
 class Solution(NamedTuple):

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sejax.layout import Layout
+from sejax.model.layout import Layout
 
 _MAX_DEPTH = 16  # closures can refer to themselves
 _LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "scipy", "sejax", *sys.stdlib_module_names}

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sejax import Game
-from sejax.game import assemble
-from sejax.layout import Layout
+from sejax.model.game import assemble
+from sejax.model.layout import Layout
 from tests.oracle import planning
 from tests.oracle.games import random_game
 

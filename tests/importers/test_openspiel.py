@@ -18,7 +18,7 @@ from open_spiel.python import policy as openspiel_policy
 from open_spiel.python.algorithms import exploitability
 
 import sejax
-from sejax.dense import edge_list
+from sejax.formats import edge_list
 from sejax.games import from_openspiel, to_openspiel_policy
 from sejax.games._openspiel.admission import TELLING_STRINGS
 from tests.importers import by_history

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import sejax
-from sejax.names import Names
+from sejax.model.names import Names
 from tests.oracle.games import random_game
 
 # Written by sejax 0.1.0. Never write it again: every later release must open these very bytes.

@@ -13,9 +13,9 @@ import pytest
 import scipy.stats
 
 import sejax
-from sejax import xla
+from sejax._compile import xla
 from sejax.learners import LEARNERS
-from sejax.noise import Noise
+from sejax.model.noise import Noise
 from tests.learners import support
 from tests.oracle import games
 

@@ -6,9 +6,9 @@ import pytest
 
 import sejax
 from sejax.learners import _rules, _ties
-from sejax.noise import Noise
+from sejax.model.noise import Noise
+from sejax.model.policy import tabulate
 from sejax.planning.induction import Bounds
-from sejax.policy import tabulate
 from tests.learners import support
 from tests.oracle import games, planning
 

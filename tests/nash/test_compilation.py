@@ -6,7 +6,8 @@ import pytest
 from jax import lax
 
 from experiments.benchmarks.solvers import EXACT, SOLVERS, batched, confidence_games, regret
-from sejax import nash, xla
+from sejax import nash
+from sejax._compile import xla
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from sejax import checks
-from sejax.game import Game
 from sejax.games._openspiel import admission, merging, simulator, walk
-from sejax.policy import Policy, check_policy
+from sejax.model.game import Game
+from sejax.model.policy import Policy, check_policy
 
 _SOURCE = "openspiel:"
 

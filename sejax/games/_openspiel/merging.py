@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 
 from sejax import checks
-from sejax.game import Game, assemble
 from sejax.games._openspiel.walk import END, Node, Outcome
-from sejax.layout import Layout, ranks
-from sejax.names import Names
+from sejax.model.game import Game, assemble
+from sejax.model.layout import Layout, ranks
+from sejax.model.names import Names
 
 
 def to_game(

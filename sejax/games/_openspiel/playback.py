@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from open_spiel.python import policy as openspiel_policy
 
-from sejax.game import Game
 from sejax.games._openspiel import simulator
 from sejax.games._openspiel.simulator import WAIT, State
-from sejax.policy import Policy
+from sejax.model.game import Game
+from sejax.model.policy import Policy
 
 
 class PlaybackPolicy(openspiel_policy.Policy):

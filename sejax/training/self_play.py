@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import xla
-from sejax.episode import Step
-from sejax.game import Game
+from sejax._compile import xla
 from sejax.learners import Learner
-from sejax.noise import Noise
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.noise import Noise
 
 _START, _EXPLORATION, _CHANCE = range(3)
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from sejax import checks
-from sejax.dense import edge_list
-from sejax.game import Game, assemble
+from sejax.formats import edge_list
+from sejax.model.game import Game, assemble
 
 _VERSION_KEY = "sejax_game_version"
 _VERSION = 1

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sejax import checks
-from sejax.dense import _validate as validate
-from sejax.dense._validate import refuse
-from sejax.layout import Layout, ranks
-from sejax.names import Names
+from sejax.formats.dense import _validate as validate
+from sejax.formats.dense._validate import refuse
+from sejax.model.layout import Layout, ranks
+from sejax.model.names import Names
 
 REQUIRED = (
     "layer_sizes",

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, xla
-from sejax.game import Game
+from sejax import checks
+from sejax._compile import xla
 from sejax.learners import LEARNERS, Learner
-from sejax.noise import Noise
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy
+from sejax.model.stage import AnyStage
 from sejax.planning.incremental import Predecessors, plan_changed
 from sejax.planning.induction import Bounds, at_start, plan_all
 from sejax.planning.responses import back_up_responses
-from sejax.policy import Policy
-from sejax.self_play import Progress, play_episode
-from sejax.stage import AnyStage
+from sejax.training.self_play import Progress, play_episode
 
 
 class Run(NamedTuple):

@@ -36,6 +36,8 @@ class Layout:
     One more node, `end`, stands for the end of an episode and owns the padding edges: steps past
     the end read and write there, so kernels need no mask for them.
 
+    With a `discount` the game is *stationary*: it has one layer, whose edges lead back into it.
+
     A layout is static under `jit`. Instances of a family share one, however they are batched.
     """
 
@@ -47,7 +49,9 @@ class Layout:
         max_actions: ArrayLike | None = None,  # [rows.sum()], their numbers; 0, 1, ... by default
         min_actions: ArrayLike | None = None,  # [columns.sum()]
         action_counts: tuple[int, int] | None = None,  # A and B of the dense format
+        discount: float | None = None,  # in [0, 1)
     ) -> None:
+        self.discount = None if discount is None else float(discount)
         self.layer_sizes = np.asarray(layer_sizes, np.int32)
         self.rows = np.asarray(rows, np.int32)
         self.columns = np.asarray(columns, np.int32)
@@ -57,7 +61,7 @@ class Layout:
             int(self.max_actions.max()) + 1,
             int(self.min_actions.max()) + 1,
         )
-        self.horizon = len(self.layer_sizes)
+        self.horizon = len(self.layer_sizes)  # 1 if stationary
         self.end = len(self.rows)
         self.layer_starts = _starts(self.layer_sizes)  # [H + 1]
         self.first_edges = _starts(self.rows * self.columns)  # [N + 1]
@@ -68,6 +72,8 @@ class Layout:
     @cached_property
     def _digest(self) -> bytes:
         digest = hashlib.sha256(repr((self.horizon, self.end, self.action_counts)).encode())
+        if self.discount is not None:
+            digest.update(repr(self.discount).encode())
         for part in (self.layer_sizes, self.rows, self.columns, self.max_actions, self.min_actions):
             digest.update(np.ascontiguousarray(part).data)
         return digest.digest()
@@ -79,7 +85,8 @@ class Layout:
         return isinstance(other, Layout) and self._digest == other._digest
 
     def __repr__(self) -> str:
-        return f"Layout(horizon={self.horizon}, states={self.end}, edges={self.num_edges})"
+        time = f"horizon={self.horizon}" if self.discount is None else f"discount={self.discount}"
+        return f"Layout({time}, states={self.end}, edges={self.num_edges})"
 
     @cached_property
     def layers(self) -> np.ndarray:  # [N]

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks, xla
-from sejax.game import Game
-from sejax.layout import Shape
-from sejax.stage import AnyStage, Strategies, stage_of
+from sejax import checks
+from sejax._compile import xla
+from sejax.model.game import Game
+from sejax.model.layout import Shape
+from sejax.model.stage import AnyStage, Strategies, stage_of
 
 
 class Policy(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sejax import checks
-from sejax.dense import _validate as validate
-from sejax.layout import ranks
+from sejax.formats.dense import _validate as validate
+from sejax.model.layout import ranks
 
 
 def expand(game: Any) -> dict[str, np.ndarray]:

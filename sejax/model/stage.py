@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import xla
-from sejax.layout import Layout, Shape
-from sejax.noise import Noise
+from sejax._compile import xla
+from sejax.model.layout import Layout, Shape
+from sejax.model.noise import Noise
 
 T = TypeVar("T")
 

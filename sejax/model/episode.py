@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import xla
-from sejax.game import Game
+from sejax._compile import xla
+from sejax.model.game import Game
 
 
 class Episode(NamedTuple):

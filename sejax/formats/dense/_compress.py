@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sejax.checks import is_traced
-from sejax.dense import _validate as validate
-from sejax.layout import Layout
+from sejax.formats.dense import _validate as validate
+from sejax.model.layout import Layout
 
 
 def compress(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import xla
+from sejax._compile import xla
 
 
 class Noise(NamedTuple):

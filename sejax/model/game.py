@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import dense, xla
-from sejax.layout import Layout, Shape
-from sejax.names import Names
-from sejax.stage import Stage
+from sejax._compile import xla
+from sejax.formats import dense
+from sejax.model import precision
+from sejax.model.layout import Layout, Shape
+from sejax.model.names import Names
+from sejax.model.stage import Stage
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Game:
-    """A two-player zero-sum Markov game with a finite horizon.
+    """A two-player zero-sum Markov game with a finite horizon, or stationary with a discount.
 
     Build one with `Game.from_dense` or a family in `sejax.games`. Arrays run over `E` edges (the
     legal joint actions of all states, then some padding) and `K` outcomes (the largest support,
@@ -33,6 +35,8 @@ class Game:
     return_bounds: tuple[Array, Array]  # [] each: low and high of the return from any state
     target: Array | None = None  # [], the first move whose share of episodes `train` reports
     names: Names | None = field(default=None, metadata={"static": True})
+    # [], boolean if float32 holds the game's sums. Games could not be stacked if a flag said so.
+    width_marker: Array | None = None
 
     @classmethod
     def from_dense(
@@ -64,8 +68,25 @@ class Game:
         return dense.expand(self)
 
     @property
-    def horizon(self) -> int:
-        return self.layout.horizon
+    def horizon(self) -> int | None:
+        """The most steps in an episode; None if the game is stationary."""
+        return self.layout.horizon if self.discount is None else None
+
+    @property
+    def discount(self) -> float | None:
+        """The weight of the next state's value in a stationary game; None in a layered one."""
+        return self.layout.discount
+
+    @property
+    def effective_horizon(self) -> float:
+        """The paper's H: the horizon, or in a stationary game `1 / (1 - discount)`."""
+        return self.layout.horizon if self.discount is None else 1 / (1 - self.discount)
+
+    @property
+    def value_dtype(self) -> np.dtype:
+        """The type in which learners keep values, so that rounding decides no verdict."""
+        narrow = self.width_marker is not None and self.width_marker.dtype == bool
+        return self.rewards.dtype if narrow else np.dtype(np.float64)
 
     @property
     def num_states(self) -> int:
@@ -101,7 +122,7 @@ class Game:
         )
 
     def _existing_node(self, step: int, state: int) -> int:
-        if not (0 <= step < self.horizon and 0 <= state < self.layout.layer_sizes[step]):
+        if not (0 <= step < self.layout.horizon and 0 <= state < self.layout.layer_sizes[step]):
             raise ValueError(f"the game has no state {state} at step {step}; both count from 0")
         return int(self.layout.layer_starts[step] + state)
 
@@ -135,6 +156,7 @@ def assemble(
     initial: ArrayLike | None = None,  # [states of the first layer]; state 0 by default
     target: ArrayLike | None = None,
     names: Names | None = None,
+    pays_at_end: bool = False,  # a promise that only an episode's last move pays
 ) -> Game:
     """Pad the edges' arrays into a `Game`. The caller vouches for them."""
     dtype = jnp.result_type(rewards, jnp.float32)
@@ -154,7 +176,9 @@ def assemble(
         probabilities = (jnp if isinstance(rewards, Array) else np).ones(layout.num_edges)
     if initial is None:
         initial = np.arange(layout.layer_sizes[0]) == 0
-    low, high = return_bounds
+    (low, high), narrow = precision.settle(
+        layout, successors, probabilities, rewards, initial, return_bounds, dtype, pays_at_end
+    )
     return Game(
         layout,
         converted(successors, np.int32, padding=layout.end),
@@ -164,4 +188,5 @@ def assemble(
         (converted(low, dtype), converted(high, dtype)),
         None if target is None else converted(target, np.int32),
         names,
+        converted(0, bool if narrow else np.int8),
     )

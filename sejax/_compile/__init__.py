@@ -1,0 +1,1 @@
+"""How sejax is compiled. No algorithm imports this package."""

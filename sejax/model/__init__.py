@@ -1,0 +1,1 @@
+"""Games and policies as flat tables, and one state's view of them."""

@@ -1,0 +1,5 @@
+"""A learner against itself: an episode, its evaluation, a run."""
+
+from sejax.training.run import Run, run_bytes, train
+
+__all__ = ["Run", "run_bytes", "train"]
