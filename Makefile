@@ -2,16 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 # Python compiles the modules that it uses, in half the time that pip takes for all of them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint benchmark notebooks
+.PHONY: run test test-slow lint benchmark notebooks
 
 run: $(VENV)/with-run
 	$(BIN)/python experiments/sweep.py $(ARGS)
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/with-test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .
