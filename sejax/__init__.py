@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from sejax.model.game import Game
     from sejax.model.policy import Policy, uniform_policy
     from sejax.planning import best_response, nash_conv, solve
-    from sejax.sweep import load_results, run_sweep
+    from sejax.results import load_results
+    from sejax.sweep import run_sweep
     from sejax.training import Run, train
 
 __version__ = "0.1.0"
@@ -75,7 +76,8 @@ _HOMES = {
     "planning": ("best_response", "nash_conv", "solve"),
     "model.policy": ("Policy", "uniform_policy"),
     "formats.storage": ("load_game", "save_game"),
-    "sweep": ("load_results", "run_sweep"),
+    "results": ("load_results",),
+    "sweep": ("run_sweep",),
     "training": ("Run", "train"),
 }
 

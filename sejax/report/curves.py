@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sejax.errors import unknown
 from sejax.report.statistics import bootstrap_mean
-from sejax.sweep import Results, Runs
-from sejax.sweep.errors import unknown
-from sejax.sweep.panels import Band, Clock, Measure
-from sejax.sweep.tables import number_cells, text_cell, write_csv
+from sejax.results import Results, Runs
+from sejax.results.panel import Band, Clock, Measure
+from sejax.results.tables import number_cells, text_cell, write_csv
 
 _BLOCK_VALUES = 2**20
 

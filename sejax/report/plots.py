@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from sejax.report.curves import mean_curve
-from sejax.sweep import Results, Runs
-from sejax.sweep.panels import Band, Clock, Measure
-from sejax.sweep.store import atomic_write
+from sejax.results import Results, Runs
+from sejax.results.panel import Band, Clock, Measure
+from sejax.results.store import atomic_write
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Strategic learners are cool.
 _LEARNERS = {

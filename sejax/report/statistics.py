@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sejax.sweep import Runs
-from sejax.sweep.errors import unknown
-from sejax.sweep.panels import Clock
+from sejax.errors import unknown
+from sejax.results import Runs
+from sejax.results.panel import Clock
 
 _RESAMPLES = 1000
 _DRAWS_AT_ONCE = 2**17  # keeps the working arrays in cache, and memory flat

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sejax.report.statistics import Comparison, Estimate, bootstrap_mean, compare, time_to_solve
-from sejax.sweep import Results, Runs
-from sejax.sweep.panels import Clock
+from sejax.results import Results, Runs
+from sejax.results.panel import Clock
 
 _MAX_ROUND_ROBIN = 7  # with more learners than this, each is compared with the first only
 

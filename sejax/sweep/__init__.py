@@ -1,6 +1,6 @@
-"""Sweeps over games, learners, instances and seeds, with their results on disk."""
+"""Sweeps over games, learners, instances and seeds: what to run, and where."""
 
-from sejax.sweep.results import Results, Runs, load_results
+from sejax.results import Results, Runs, load_results
 from sejax.sweep.runner import run_sweep
 
 __all__ = ["Results", "Runs", "load_results", "run_sweep"]

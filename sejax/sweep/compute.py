@@ -11,7 +11,7 @@ import numpy as np
 
 import sejax
 from sejax import training
-from sejax.sweep import keys, store
+from sejax.results import keys, store
 from sejax.sweep.plan import Devices
 from sejax.sweep.spec import Protocol
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"

@@ -9,8 +9,8 @@ import typing
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from sejax.errors import InputError, unknown
 from sejax.sweep.entries import normalise
-from sejax.sweep.errors import InputError, unknown
 
 _NOUNS = {
     int: "a whole number",

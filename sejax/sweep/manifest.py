@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Container, Sequence
 from typing import Any
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 from sejax.sweep.plan import Pair
 from sejax.sweep.spec import Spec
 

@@ -1,31 +1,12 @@
 """The panels of a sweep file: which curves to draw together. `sejax.report` draws them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
+from sejax.errors import InputError, unknown
+from sejax.results.panel import Panel
 from sejax.sweep.entries import Entry, normalise, parse_entries
-from sejax.sweep.errors import InputError, unknown
 from sejax.sweep.fields import check_fields, parameters
-
-Clock = Literal["episodes", "samples"]
-Measure = Literal["nash_conv", "lower", "upper", "target_share", "recent_target_share"]
-Band = Literal["deviation", "interval", "none"]
-
-
-@dataclass(frozen=True)
-class Panel:
-    """The keys of a `[[panels]]` table."""
-
-    games: Any = None  # by default all
-    learners: Any = None  # by default all
-    also: Any = ()  # further [game, learner] pairs
-    title: str = ""
-    x: Clock = "episodes"
-    y: Measure = "nash_conv"
-    band: Band = "deviation"
-    log_x: bool = False
-    x_max: float | None = None
 
 
 def parse_panel(table: Any, games: Sequence[Entry], learners: Sequence[Entry]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 from sejax.sweep.spec import Protocol, Spec
 
 if TYPE_CHECKING:

@@ -18,9 +18,10 @@ import numpy as np
 
 import sejax
 from sejax import games, learners, training
-from sejax.sweep import compute, keys, shipping
+from sejax.errors import InputError, unknown
+from sejax.results import keys
+from sejax.sweep import compute, shipping
 from sejax.sweep.entries import OPENSPIEL, Entry, format_label, normalise
-from sejax.sweep.errors import InputError, unknown
 from sejax.sweep.fields import check_fields, parameters
 from sejax.sweep.fingerprint import digest, recordable
 from sejax.sweep.plan import Pair, format_bytes

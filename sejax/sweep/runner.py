@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sejax.sweep import manifest, store
-from sejax.sweep.errors import InputError
-from sejax.sweep.local import LocalPool
+from sejax.errors import InputError
+from sejax.results import Results, load_results, store
+from sejax.results.tables import write_runs_csv
+from sejax.sweep import manifest
 from sejax.sweep.plan import WORKER_BYTES, Pair, Plan, format_bytes, make_plan
-from sejax.sweep.results import Results, load_results
+from sejax.sweep.pools.local import LocalPool
 from sejax.sweep.spec import Spec, make_spec
-from sejax.sweep.tables import write_runs_csv
 
 if TYPE_CHECKING:
-    from sejax.sweep.cluster import DaskPool
+    from sejax.sweep.pools.cluster import DaskPool
 
 _Notify = Callable[[str], None]
 _LOG_SECONDS = 20  # between updates of the progress bar when it goes to a file
@@ -144,7 +144,7 @@ def _open_pool(spec: Spec, notify: _Notify) -> LocalPool | DaskPool:
         return LocalPool(spec.workers, spec.runs, notify)
     if not spec.scheduler:
         raise InputError("scheduler is empty. Give its address, such as tcp://127.0.0.1:8786.")
-    from sejax.sweep.cluster import DaskPool
+    from sejax.sweep.pools.cluster import DaskPool
 
     return DaskPool(spec.scheduler, notify)
 

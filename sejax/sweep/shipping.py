@@ -12,7 +12,7 @@ from typing import Any
 
 import cloudpickle
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 
 
 def dumps(value: Any) -> bytes:

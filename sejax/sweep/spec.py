@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sejax.errors import InputError
 from sejax.sweep.entries import MAX_PAIRS, Entry, parse_entries
-from sejax.sweep.errors import InputError
 from sejax.sweep.fields import check_fields, parameters
 from sejax.sweep.panels import parse_panel
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sejax.sweep import load_results, store
+from sejax.results import load_results, store
 
 NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)

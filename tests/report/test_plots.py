@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sejax import report
 from sejax.cli import main
-from sejax.sweep.tables import write_runs_csv
+from sejax.results.tables import write_runs_csv
 from tests.report.made_up import NEVER, made_up
 
 SOLVED = {"iql": [10, 50], "iql:epsilon=0.5": [30, NEVER], "strategic_ulcb": [20, 20]}

@@ -14,8 +14,8 @@ import hypothesis
 import hypothesis.configuration
 import numpy as np
 
-from sejax.sweep import load_results
-from sejax.sweep.store import CURVES
+from sejax.results import load_results
+from sejax.results.store import CURVES
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent

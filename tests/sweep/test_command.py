@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import sejax
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import HERE, ROOT, SWEEP, finish, snapshot, start

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 from sejax.sweep.plan import Capacity, Pair, make_plan
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import QUICK

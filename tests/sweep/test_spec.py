@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
-from sejax.sweep.errors import InputError
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import QUICK, ROOT
 

@@ -9,7 +9,7 @@ import threading
 import traceback
 from typing import Any, BinaryIO
 
-from sejax.sweep.errors import InputError, SweepError
+from sejax.errors import InputError, SweepError
 
 
 def serve() -> None:

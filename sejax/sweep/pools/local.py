@@ -18,8 +18,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from sejax.errors import InputError, SweepError
 from sejax.sweep import machine, shipping
-from sejax.sweep.errors import InputError, SweepError
 from sejax.sweep.plan import WORKER_BYTES, Batch, Capacity, Devices
 
 _ATTEMPTS = 3
@@ -39,7 +39,7 @@ import os, sys
 _, core, *sys.path = sys.argv
 if core:
     os.sched_setaffinity(0, {int(core)})
-from sejax.sweep.worker import serve
+from sejax.sweep.pools.worker import serve
 serve()
 """
 

@@ -11,7 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from sejax.sweep.errors import InputError
+from sejax.errors import InputError
 
 FORMAT = 1
 MANIFEST = "sweep.json"

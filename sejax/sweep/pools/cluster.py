@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from sejax.errors import InputError, SweepError
 from sejax.sweep import compute
-from sejax.sweep.errors import InputError, SweepError
 from sejax.sweep.plan import Batch, Capacity
 from sejax.sweep.resolve import resolve
 

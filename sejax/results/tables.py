@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from sejax.sweep.results import OUTCOMES, Results, Runs
-from sejax.sweep.store import atomic_write
+from sejax.results.loading import Results
+from sejax.results.runs import OUTCOMES, Runs
+from sejax.results.store import atomic_write
 
 _ROWS_AT_ONCE = 10_000
 

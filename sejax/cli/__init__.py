@@ -1,0 +1,49 @@
+"""The `sejax` command. Heavy imports wait until the arguments are read, so `--help` is instant."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+import sejax
+from sejax.cli import report, sweep
+from sejax.cli.arguments import BAD_INPUT, FAILED, INTERRUPTED, Parser, stop
+from sejax.errors import InputError, SweepError
+
+_RESUME = "Finished batches are kept. Repeat the command to resume."
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
+    options = vars(_make_parser().parse_args(arguments))
+    command = options.pop("command")
+    resume = f"\n{_RESUME}" if command is sweep.run else ""
+
+    try:
+        return command(**options)
+    except InputError as error:
+        return stop(f"error: {error}", BAD_INPUT)
+    except SweepError as error:
+        return stop(f"error: {error}{resume}", FAILED)
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        return stop(f"error: {error.filename}: {error.strerror}.{resume}", FAILED)
+    except KeyboardInterrupt:
+        return stop(f"interrupted.{resume}", INTERRUPTED)
+
+
+def _make_parser() -> argparse.ArgumentParser:
+    parser = Parser(prog="sejax", description="Tabular self-play in zero-sum Markov games.")
+    parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{sweep,report}")
+    for command in (sweep, report):
+        command.add_command(commands)
+    return parser

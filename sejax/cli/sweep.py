@@ -1,0 +1,78 @@
+"""`sejax sweep`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import threading
+from typing import Any
+
+from sejax.cli.arguments import number
+from sejax.cli.report import present
+
+_EXAMPLES = """\
+examples:
+  sejax sweep
+      the paper's five learners on its largest decoy game
+  sejax sweep --game tree:depth=5,actions=6 --learner strategic_ulcb --learner iql:epsilon=0.1
+      every learner on every game
+  sejax sweep --game stochastic --learner "strategic_ulcb:bonus=[0.1,0.3,1]" --seeds 4
+      brackets make a grid
+  sejax sweep experiments/paper/figure3.toml --instances 10
+      flags override the file
+
+games:     decoy, deep_sea, tree, simultaneous_tree, matrix, stochastic,
+           openspiel:NAME(...), FILE.npz, or your own module.function
+learners:  strategic_ulcb, optimistic_ulcb, strategic_nash_q, optimistic_nash_q, iql,
+           nash_vi, v_learning, or your own module.Class
+"""
+
+
+def add_command(commands: Any) -> None:
+    about = "run learners on games, or resume doing so"
+    sweep = commands.add_parser("sweep", help=about, description=about, epilog=_EXAMPLES)
+    sweep.set_defaults(command=run)
+    sweep.add_argument("file", nargs="?", metavar="FILE.toml", help="a sweep file")
+    count: dict[str, Any] = {"type": number, "metavar": "N"}
+    repeated: dict[str, Any] = {"action": "append", "metavar": "NAME:SETTING=VALUE,..."}
+    switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+
+    add = sweep.add_argument_group("what to run").add_argument
+    add("--game", dest="games", help="repeats (default: a demonstration)", **repeated)
+    add("--learner", dest="learners", help="repeats (default: the paper's five)", **repeated)
+    add("--instances", help="instances of each game (default: 10)", **count)
+    add("--seeds", help="runs of each learner on each instance (default: 1)", **count)
+    add("--episodes", help="episodes in each run (default: 10000)", **count)
+    add(
+        "--eval-every", help="episodes between evaluations (default: about episodes / 200)", **count
+    )
+    add("--base-seed", help="the source of all randomness (default: 0)", **count)
+    add("--tolerance", type=number, help="solved, as a share of the return range (default: 1e-6)")
+    add("--stop-early", help="end each run once its bounds certify it", **switch)
+
+    add = sweep.add_argument_group("what to keep").add_argument
+    add("--out", metavar="FOLDER", help="the results folder (default: one under results/)")
+    add("--save-policies", help="keep each run's final policy", **switch)
+
+    add = sweep.add_argument_group("how to run it, which never changes the results").add_argument
+    add("--workers", help="local worker processes (default: one for each core)", **count)
+    add("--memory", metavar="SIZE", help="budget for batches, such as 4GB (default: half the free)")
+    add("--batch-size", help="runs in a batch (default: chosen within the budget)", **count)
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add("--dry-run", action="store_true", help="print the runs, batches and memory, and stop")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def run(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int:
+    from sejax.sweep import runner
+    from sejax.sweep.spec import make_spec
+
+    spec = make_spec(file, **settings)
+    if dry_run:
+        print(runner.dry_run(spec))
+        return 0
+    # Matplotlib loads while the workers compute, rather than while the user waits at the end.
+    loader = threading.Thread(target=importlib.import_module, args=("sejax.report",))
+    results = runner.execute(spec, quiet=quiet, on_start=loader.start)
+    loader.join()
+    return present(results, in_full=False)
