@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from experiments.benchmarks.measure import cold_sweep, print_table
-from sejax.sweep import machine
+from sejax import machine
 from sejax.sweep.plan import WORKER_BYTES
 
 SWEEP = "--game=tree:depth=3,actions=3 --learner=strategic_ulcb --episodes=200 --eval-every=10"

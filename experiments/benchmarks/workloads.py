@@ -13,8 +13,8 @@ import jax
 
 import sejax
 from experiments.benchmarks.measure import cold_sweep, print_table
+from sejax import machine
 from sejax.learners import LEARNERS
-from sejax.sweep import machine
 
 OWN_BATCH = 128
 

@@ -18,8 +18,9 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from sejax import machine
 from sejax.errors import InputError, SweepError
-from sejax.sweep import machine, shipping
+from sejax.sweep import shipping
 from sejax.sweep.plan import WORKER_BYTES, Batch, Capacity, Devices
 
 _ATTEMPTS = 3
