@@ -1,20 +1,28 @@
 """Errors for bad settings, raised before anything large is allocated."""
 
+import contextlib
+import contextvars
 import difflib
+import functools
 import math
 import numbers
-import os
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import psutil
 
 MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 
 # A game, its layout, and the tables of one run that learns it.
 BYTES_PER_OUTCOME = 80
 BYTES_PER_STATE = 100
+
+_budget: contextvars.ContextVar[float | None] = contextvars.ContextVar("budget", default=None)
 
 
 def is_traced(*values: Any) -> bool:
@@ -32,10 +40,59 @@ def number_within(name: str, value: Any, low: float, high: float = math.inf) -> 
     """Checks concrete values only: JAX rebuilds pytrees around tracers and placeholders too."""
     if is_traced(value) or not isinstance(value, str | numbers.Real | np.ndarray | jax.Array):
         return
-    array = np.asarray(value)
-    if isinstance(value, str) or not np.all(np.isfinite(array) & (low <= array) & (array <= high)):
+    array = np.asarray(math.nan if isinstance(value, str) else value, float)
+    if not np.all(np.isfinite(array) & (low <= array) & (array <= high)):
         allowed = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a finite number {allowed}, not {value!r}")
+
+
+def real_array(name: str, values: Any) -> Any:
+    """Arrays, nested lists, Fractions, Decimals or a pandas frame, as an array of real numbers.
+
+    It is NumPy's unless it is traced, so float64 keeps its digits.
+    """
+    if is_traced(values):
+        return jnp.asarray(values)
+    try:
+        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: pad it to a rectangular array") from error
+    if array.dtype.kind in "US":  # one text makes NumPy turn the numbers into text too
+        array = np.asarray(values, object)
+    if array.dtype == object:
+        entries = [_real_entry(name, array, place) for place in np.ndindex(array.shape)]
+        return np.reshape(np.array(entries, float), array.shape)
+    if array.dtype.kind == "f" or array.dtype == jnp.bfloat16:
+        # JAX takes neither long doubles nor another byte order.
+        return array.astype(np.float32 if array.itemsize <= 4 else float, copy=False)
+    if array.dtype.kind not in "biu":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def _real_entry(name: str, array: np.ndarray, place: tuple[int, ...]) -> float:
+    entry = array[place]
+    if (number := real(entry)) is not None:
+        return number
+    where = f"{name}{list(place) or ''}"
+    if type(entry).__name__ == "NAType":  # pandas' missing value
+        return math.nan
+    if isinstance(entry, list | tuple | np.ndarray):
+        raise ValueError(f"{name} is ragged at {where}: pad it to a rectangular array")
+    raise ValueError(f"{name} must hold real numbers, but {where} is {entry!r:.60}")
+
+
+def real(value: Any) -> float | None:
+    """`value` as a float if it is one real number of any type, else None."""
+    is_scalar_array = isinstance(value, np.ndarray | np.generic | jax.Array) and value.shape == ()
+    if isinstance(value, numbers.Real | Decimal) or (
+        is_scalar_array and value.dtype.kind in "biuf" and not is_traced(value)
+    ):
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf if value > 0 else -math.inf
+    return None
 
 
 def flag(name: str, value: Any) -> None:
@@ -43,12 +100,33 @@ def flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be true or false, not {value!r}")
 
 
-def one_of(name: str, value: Any, choices: Sequence[str]) -> None:
-    if isinstance(value, str) and value in choices:
-        return
+def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
+    """The choice that `value` spells, whatever its letter case, spaces and hyphens."""
+    for choice in choices:
+        if isinstance(value, str) and _letters(value) == _letters(choice):
+            return choice
     close = difflib.get_close_matches(str(value).lower(), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")
+
+
+def settle_choice(settings: Any, name: str, choices: Sequence[str]) -> None:
+    """Replace a frozen dataclass's field by the choice that it spells."""
+    object.__setattr__(settings, name, one_of(name, getattr(settings, name), choices))
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\s_\u2010-\u2015-]", "", text).casefold()
+
+
+@contextlib.contextmanager
+def memory_limit(size: float) -> Iterator[None]:
+    """Within this, a game that needs more than `size` bytes is refused before it is built."""
+    token = _budget.set(size)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
 
 
 def game_fits(description: str, states: float, outcomes: float, fix: str) -> None:
@@ -62,11 +140,21 @@ def game_fits(description: str, states: float, outcomes: float, fix: str) -> Non
 
 
 def fits_in_memory(description: str, size: float, fix: str) -> None:
-    if not hasattr(os, "sysconf"):  # Windows
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if size > memory:
+    limit, whose = _budget.get(), "the memory budget is"
+    if limit is None:
+        limit, whose = _machine_memory(), "this machine has"
+    if size > limit:
         raise ValueError(
-            f"{description} is too large for memory: it needs about {size / 1e9:,.0f} GB, and "
-            f"this machine has {memory / 1e9:,.0f} GB. {fix}"
+            f"{description} is too large for memory: it needs about {in_bytes(size)}, and "
+            f"{whose} {in_bytes(limit)}. {fix}".rstrip()
         )
+
+
+@functools.cache
+def _machine_memory() -> int:
+    return psutil.virtual_memory().total
+
+
+def in_bytes(size: float) -> str:
+    unit, scale = next((u for u in (("GB", 1e9), ("MB", 1e6)) if size >= u[1]), ("kB", 1e3))
+    return f"{size / scale:,.{int(size < 10 * scale)}f} {unit}"

@@ -1,158 +1,205 @@
-"""A game's own edges as plain arrays: what a game file holds, and how it is checked."""
+"""The one form that every format is read into, and the checks that it gets on becoming a game."""
 
 import dataclasses
-import json
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from sejax import checks
-from sejax.formats.dense import _validate as validate
-from sejax.formats.dense._validate import refuse
+from sejax.formats import unrolling, validate
+from sejax.formats.unrolling import END, spans
 from sejax.model.layout import Layout, ranks
 from sejax.model.names import Names
 
-REQUIRED = (
-    "layer_sizes",
-    "max_counts",
-    "min_counts",
-    "max_actions",
-    "min_actions",
-    "action_counts",
-    "successors",
-    "probabilities",
-    "rewards",
-    "initial",
-    "return_bounds",
-)
-OPTIONAL = ("target", "names")
+Parts = dict[str, Any]  # the arguments of `assemble`
 
 
-def to_arrays(game: Any) -> dict[str, Any]:
-    validate.one_game("save_game", game)
-    layout = game.layout
-    arrays = {
-        "layer_sizes": layout.layer_sizes,
-        "max_counts": layout.rows,
-        "min_counts": layout.columns,
-        "max_actions": layout.max_actions,
-        "min_actions": layout.min_actions,
-        "action_counts": np.array(layout.action_counts, np.int32),
-        "initial": np.asarray(game.initial),
-        "return_bounds": np.array(game.return_bounds),
-    }
-    for key in ("successors", "probabilities", "rewards"):
-        arrays[key] = np.asarray(getattr(game, key))[: layout.num_edges]
-    if game.target is not None:
-        arrays["target"] = np.asarray(game.target)
-    if game.names is not None:
-        parts = {f.name: getattr(game.names, f.name) for f in dataclasses.fields(Names)}
-        arrays["names"] = np.frombuffer(json.dumps(parts).encode(), np.uint8)
-    return arrays
+@dataclass(frozen=True)
+class EdgeList:
+    """`S` states without a clock, their `E` legal joint actions, and those edges' `O` outcomes.
+
+    A state's edges follow each other row by row, and so do an edge's outcomes. `probabilities`,
+    `rewards` and `initial` may be traced, and are then not checked.
+    """
+
+    rows: np.ndarray  # [S], the max player's number of legal actions
+    columns: np.ndarray  # [S], the min player's
+    supports: np.ndarray  # [E], the number of outcomes
+    successors: np.ndarray  # [O], a state or END
+    probabilities: Any  # [O]
+    rewards: Any  # [O]
+    initial: Any  # [S], or fewer if the rest are 0
+    names: Names | None = None  # without them, states and actions go by their numbers
+    # Each player's numbers for its legal actions, state by state. By default 0, 1, ...
+    actions: tuple[np.ndarray, np.ndarray] | None = None
+    action_counts: tuple[int, int] | None = None
+
+    def to_parts(
+        self,
+        horizon: Any = None,
+        discount: Any = None,
+        return_bounds: Any = None,
+        merge: bool = True,  # whether outcomes with one successor and one reward become one
+    ) -> Parts:
+        """The checked game: stationary with a `discount` alone, and otherwise in layers."""
+        horizon, discount = validate.clock(horizon, discount)
+        edges = self._checked()
+        if merge and not checks.is_traced(edges.probabilities, edges.rewards):
+            edges = edges._merged()
+        traced = checks.is_traced(self.initial)
+        starts = np.arange(len(self.initial)) if traced else np.flatnonzero(self.initial)
+        if horizon is None and discount < 1:
+            parts = edges._stationary(discount)
+        else:
+            graph = unrolling.Graph(edges._sizes(), edges.successors, edges._size_of_game)
+            if horizon is None:
+                unrolling.refuse_loops(graph, starts, self.describe_state)
+            parts = edges._layered(unrolling.layers(graph, starts, horizon), discount)
+
+        layout, names = parts["layout"], parts["names"]
+
+        def describe(node: int) -> str:
+            step = f" at step {layout.layers[node]}" * (layout.discount is None)
+            return f"the state {validate.brief(names.states[node]) if names else node}{step}"
+
+        return parts | {"return_bounds": validate.bounds_of(parts, return_bounds, describe)}
+
+    def describe_state(self, state: int) -> str:
+        return validate.brief(self.names.states[state] if self.names else int(state))
+
+    def describe_edge(self, edge: int) -> str:
+        firsts = np.r_[0, np.cumsum(self.rows * self.columns)]
+        state = int(np.searchsorted(firsts, edge, side="right")) - 1
+        row, column = divmod(edge - firsts[state], self.columns[state])
+        slots = self.rows[:state].sum() + row, self.columns[:state].sum() + column
+        a, b = (validate.brief(self._action_names(p, np.array([slots[p]]))[0]) for p in (0, 1))
+        return f"the state {self.describe_state(state)} with actions {a} and {b}"
+
+    def _checked(self) -> "EdgeList":
+        """The same edges, with probabilities that sum to 1 in float64 and not just nearly."""
+        owners = np.repeat(np.arange(len(self.supports)), self.supports)
+
+        def refuse(wrong: np.ndarray, problem: Callable[[int], str]) -> None:
+            if wrong.any():
+                first = int(wrong.argmax())
+                raise ValueError(f"{self.describe_edge(owners[first])} {problem(first)}")
+
+        rewards, chances = self.rewards, self.probabilities
+        if not checks.is_traced(rewards):
+            refuse(~np.isfinite(rewards), lambda at: f"pays {validate.not_finite(rewards[at])}")
+        if checks.is_traced(chances):
+            return self
+        refuse(~(chances >= 0), lambda at: f"has an outcome of probability {chances[at]}")
+        sums = np.bincount(owners, chances)[owners]
+        refuse(
+            abs(sums - 1) > validate.ROUNDING,
+            lambda at: f"has probabilities that sum to {validate.not_one(sums[at])}",
+        )
+        exact = np.where(abs(sums - 1) > 1e-14, chances / sums, chances)
+        return dataclasses.replace(self, probabilities=exact)
+
+    def _merged(self) -> "EdgeList":
+        """Outcomes that pay differently stay apart, as a learner can tell them apart."""
+        if self.supports.max() == 1:
+            return self
+        owners = np.repeat(np.arange(len(self.supports)), self.supports)
+        order = np.lexsort((self.rewards, owners * (len(self.rows) + 1) + self.successors))
+        keys = owners, self.successors[order], self.rewards[order]
+        firsts = np.flatnonzero(np.r_[True, np.any([key[1:] != key[:-1] for key in keys], axis=0)])
+        return dataclasses.replace(
+            self,
+            supports=np.bincount(owners[firsts]),
+            successors=keys[1][firsts],
+            probabilities=np.add.reduceat(self.probabilities[order], firsts),
+            rewards=keys[2][firsts],
+        )
+
+    def _sizes(self) -> np.ndarray:  # [S], each state's number of outcomes
+        edges = self.rows * self.columns
+        return np.add.reduceat(self.supports, np.cumsum(edges) - edges)
+
+    def _size_of_game(self, states: np.ndarray) -> int:
+        """The entries that `states` take in a game's tables, which are as wide as the widest."""
+        return int(self.rows[states] @ self.columns[states]) * self._width
+
+    @functools.cached_property
+    def _width(self) -> int:
+        return int(self.supports.max())
+
+    def _stationary(self, discount: float) -> Parts:
+        states = np.arange(len(self.rows))
+        checks.game_fits("the game", len(states), self._size_of_game(states), unrolling.SMALLER)
+        parts = self._tables([states], discount)
+        xp: Any = jnp if checks.is_traced(self.initial) else np
+        return parts | {
+            "successors": np.where(parts["successors"] == END, len(states), parts["successors"]),
+            "initial": xp.pad(self.initial, (0, len(states) - len(self.initial))),
+            "names": self.names,
+        }
+
+    def _layered(self, layers: list[np.ndarray], discount: float) -> Parts:
+        parts, states = self._tables(layers, None), np.concatenate(layers)
+        layout, following = parts["layout"], parts["successors"]
+        steps = layout.layers[layout.edge_nodes, None].astype(np.int64)
+        # Nodes are in order of their step and then their state, so a search finds each successor.
+        codes = layout.layers.astype(np.int64) * len(self.rows) + states
+        nodes = np.searchsorted(codes, (steps + 1) * len(self.rows) + following)
+        names = Names(
+            self.names.source if self.names else "arrays",
+            _pick(self.names and self.names.states, states),
+            *(self._action_names(p, spans(c, states)) for p, c in enumerate(self._counts)),
+        )
+        return parts | {
+            "successors": np.where(following == END, layout.end, nodes),
+            "rewards": parts["rewards"] if discount == 1 else parts["rewards"] * discount**steps,
+            "initial": self.initial[layers[0]],
+            "names": names,
+        }
+
+    def _tables(self, layers: list[np.ndarray], discount: float | None) -> Parts:
+        """The layout and `[E, K]` tables of the layers' states. Successors are still states."""
+        states = np.concatenate(layers)
+        layout = Layout(
+            [len(layer) for layer in layers],
+            self.rows[states],
+            self.columns[states],
+            *(self._numbers(p)[spans(c, states)] for p, c in enumerate(self._counts)),
+            action_counts=self.action_counts,
+            discount=discount,
+        )
+        edges = spans(self.rows * self.columns, states)
+        supports, firsts = self.supports[edges], (np.cumsum(self.supports) - self.supports)[edges]
+        used = np.arange(supports.max()) < supports[:, None]
+        outcomes = np.where(used, firsts[:, None] + np.arange(supports.max()), 0)
+
+        def table(values: Any, padding: int) -> Any:
+            return (jnp if checks.is_traced(values) else np).where(used, values[outcomes], padding)
+
+        return {
+            "layout": layout,
+            "successors": table(self.successors, END),
+            "probabilities": table(self.probabilities, 0),
+            "rewards": table(self.rewards, 0),
+        }
+
+    @property
+    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.rows, self.columns
+
+    def _numbers(self, player: int) -> np.ndarray:
+        return self.actions[player] if self.actions else ranks(self._counts[player])
+
+    def _action_names(self, player: int, slots: np.ndarray) -> tuple[Any, ...]:
+        if self.names is None:
+            return _pick(None, self._numbers(player)[slots])
+        return _pick((self.names.max_actions, self.names.min_actions)[player], slots)
 
 
-def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Check the arrays against each other, and turn them into `assemble`'s arguments."""
-    layout = _layout(arrays)
-    shape = (layout.num_edges, max((1, *arrays["successors"].shape[1:])))
-    successors = _integers(arrays, "successors", shape, "[E, K]", 0, layout.end)
-    following = layout.layers[layout.edge_nodes, None] + 1
-    strays = np.append(layout.layers, -1)[successors] != following
-    problem = f"is {{value}}: give a state of the next step, or {layout.end} to end the episode"
-    refuse(strays & (successors != layout.end), "successors", problem, successors)
-
-    probabilities, rewards = (
-        validate.numeric(key, arrays[key], shape, axes="[E, K]")
-        for key in ("probabilities", "rewards")
-    )
-    validate.representable("rewards", rewards, np.ones(shape, bool))
-    refuse(~(probabilities >= 0), "probabilities", "is {value}: give a probability", probabilities)
-    sums = probabilities.sum(-1, dtype=float)
-    refuse(abs(sums - 1) > validate.ROUNDING, "probabilities", "sums to {value:.7g}, not 1", sums)
-    initial = validate.initial(arrays["initial"], int(layout.layer_sizes[0]))
-    bounds = validate.return_bounds(arrays["return_bounds"])
-    _check_returns(layout, successors, probabilities > 0, rewards, initial > 0, bounds)
-    parts = {"probabilities": probabilities, "initial": initial, "return_bounds": bounds}
-    if "target" in arrays:
-        parts["target"] = _integers(arrays, "target", (), "[]", 0, layout.num_edges - 1)
-    if "names" in arrays:
-        parts["names"] = _names(arrays["names"], layout)
-    return {"layout": layout, "successors": successors, "rewards": rewards, **parts}
-
-
-def _integers(
-    arrays: Mapping[str, np.ndarray],
-    key: str,
-    shape: tuple[int, ...],
-    axes: str,
-    least: int,
-    most: int = checks.MOST_INDICES,
-) -> np.ndarray:
-    values = validate.numeric(key, arrays[key], shape, axes=axes)
-    if values.dtype.kind not in "iu":
-        raise ValueError(f"{key} must hold whole numbers, not {values.dtype}")
-    problem = f"is {{value}}: give a number from {least} to {most}"
-    refuse((values < least) | (values > most), key, problem, values)
-    return values.astype(np.int64)
-
-
-def _layout(arrays: Mapping[str, np.ndarray]) -> Layout:
-    sizes = _integers(arrays, "layer_sizes", (max(1, arrays["layer_sizes"].size),), "[H]", 1)
-    widths = _integers(arrays, "action_counts", (2,), "[2]", 1).tolist()
-    counts, actions = [], []
-    for player, width in zip(("max", "min"), widths, strict=True):
-        count = _integers(arrays, f"{player}_counts", (int(sizes.sum()),), "[N]", 1, width)
-        key = f"{player}_actions"
-        own = _integers(arrays, key, (int(count.sum()),), "[legal actions]", 0, width - 1)
-        unsorted = (np.diff(own, prepend=0) <= 0) & (ranks(count) > 0)
-        refuse(unsorted, key, "is {value}: list a state's actions in increasing order", own)
-        counts.append(count)
-        actions.append(own)
-    edges = counts[0].astype(float) @ counts[1]
-    checks.game_fits("the game", len(counts[0]), edges, "Check max_counts and min_counts.")
-    return Layout(sizes, counts[0], counts[1], actions[0], actions[1], (widths[0], widths[1]))
-
-
-def _check_returns(
-    layout: Layout,
-    successors: np.ndarray,  # [E, K]
-    possible: np.ndarray,  # [E, K]
-    rewards: np.ndarray,  # [E, K]
-    starts: np.ndarray,  # [states of the first layer], true if possible
-    bounds: tuple[Any, Any],
-) -> None:
-    """No state that play can reach has a return outside the bounds."""
-    nodes = list(map(slice, layout.layer_starts[:-1], layout.layer_starts[1:]))
-    edges = [slice(*layout.first_edges[[layer.start, layer.stop]]) for layer in nodes]
-    reachable = np.zeros(layout.end + 1, bool)
-    reachable[nodes[0]] = starts
-    for own in edges:
-        reachable[successors[own][possible[own] & reachable[layout.edge_nodes[own], None]]] = True
-
-    def largest_returns(sign: int) -> np.ndarray:
-        largest = np.zeros(layout.end + 1)
-        for layer, own in zip(nodes[::-1], edges[::-1], strict=True):
-            returns = sign * rewards[own].astype(float) + largest[successors[own]]
-            best = np.where(possible[own], returns, -np.inf).max(-1)
-            largest[layer] = np.maximum.reduceat(best, layout.first_edges[layer] - own.start)
-        return largest[:-1]
-
-    validate.returns("the state ", reachable[:-1], largest_returns, bounds)
-
-
-def _names(encoded: np.ndarray, layout: Layout) -> Names:
-    counts = {
-        "states": layout.end,
-        "max_actions": len(layout.max_actions),
-        "min_actions": len(layout.min_actions),
-    }
-    try:
-        parts = json.loads(encoded.tobytes())
-        source, lists = parts["source"], {key: tuple(parts[key]) for key in counts}
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"names must be JSON with source, {', '.join(counts)}") from None
-    for key, count in counts.items():
-        if len(lists[key]) != count or not all(isinstance(name, str) for name in lists[key]):
-            raise ValueError(f"names must hold {count} strings as {key}")
-    return Names(str(source), **lists)
+def _pick(names: Any, numbers: np.ndarray) -> tuple[Any, ...]:
+    """The names that have these numbers; without names, the numbers."""
+    names = names or list(range(numbers.max() + 1))  # so that equal numbers share their memory
+    return tuple(np.fromiter(names, object, len(names))[numbers])

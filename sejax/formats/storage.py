@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from sejax import checks
-from sejax.formats import edge_list
+from sejax.formats import game_file
 from sejax.model.game import Game, assemble
 
 _VERSION_KEY = "sejax_game_version"
@@ -38,8 +38,8 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
     """Write one game, with its names, to exactly `path`. A failure leaves an old file intact."""
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
-    arrays = edge_list.to_arrays(game)
-    edge_list.from_arrays(arrays)  # never write what could not be read
+    arrays = game_file.to_arrays(game)
+    game_file.from_arrays(arrays)  # never write what could not be read
     arrays[_VERSION_KEY] = np.int32(_VERSION)
     path = Path(path).expanduser().resolve()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -68,8 +68,8 @@ def load_game(path: str | os.PathLike[str]) -> Game:
         arrays = _read(Path(path).expanduser())
         if _VERSION_KEY in arrays:
             _check_version(arrays.pop(_VERSION_KEY))
-            _check_keys(arrays, edge_list.REQUIRED, edge_list.REQUIRED + edge_list.OPTIONAL)
-            return assemble(**edge_list.from_arrays(arrays))
+            _check_keys(arrays, game_file.REQUIRED, game_file.REQUIRED + game_file.OPTIONAL)
+            return assemble(**game_file.from_arrays(arrays))
         _check_keys(arrays, _DENSE_KEYS[:2], _DENSE_KEYS)
         return Game.from_dense(**arrays)
     except ValueError as error:

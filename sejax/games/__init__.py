@@ -5,9 +5,10 @@ Each family is traceable in its key, so `jax.vmap` gives instances.
 
 from collections.abc import Callable
 
+from sejax.formats.openspiel import from_openspiel, to_openspiel_policy
 from sejax.games._decoy import decoy, deep_sea
 from sejax.games._matrix import matrix
-from sejax.games._openspiel import from_openspiel, to_openspiel_policy
+from sejax.games._soccer import soccer
 from sejax.games._stochastic import stochastic
 from sejax.games._tree import simultaneous_tree, tree
 from sejax.model.game import Game
@@ -17,6 +18,7 @@ FAMILIES: dict[str, Callable[..., Game]] = {
     "deep_sea": deep_sea,
     "matrix": matrix,
     "simultaneous_tree": simultaneous_tree,
+    "soccer": soccer,
     "stochastic": stochastic,
     "tree": tree,
 }
@@ -27,6 +29,7 @@ __all__ = [
     "from_openspiel",
     "matrix",
     "simultaneous_tree",
+    "soccer",
     "stochastic",
     "to_openspiel_policy",
     "tree",

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.formats.dense._validate import numeric, representable
-from sejax.games._payoffs import check_kind, random_payoffs
+from sejax.formats.validate import loose_bounds, numeric, representable
+from sejax.games._payoffs import payoff_kind, random_payoffs
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout
 
@@ -27,7 +27,7 @@ def matrix(
     """
     checks.whole_number("repeats", repeats)
     if isinstance(payoffs, str):
-        check_kind(payoffs)
+        payoffs = payoff_kind(payoffs)
         if key is None or np.ndim(key) > 1:
             raise ValueError("random payoffs need one key; a matrix of your own goes in payoffs=")
         checks.whole_number("rows", rows)
@@ -45,10 +45,11 @@ def matrix(
     if isinstance(payoffs, str):
         assert key is not None
         entries = random_payoffs(key, rows * columns, payoffs)
-        least, most = jnp.arange(2)
+        least, most = 0, 1
     else:
-        entries = jnp.asarray(payoffs, float).ravel()
+        # On the host, so that `assemble` sees what rounding to float32 would lose.
+        entries = payoffs.astype(float).ravel()
         least, most = entries.min(), entries.max()
     layout = Layout(np.ones(repeats), np.full(repeats, rows), np.full(repeats, columns))
-    bounds = jnp.minimum(least, repeats * least), jnp.maximum(most, repeats * most)
-    return assemble(layout, layout.edge_nodes + 1, jnp.tile(entries, repeats), bounds)
+    rewards = (np if isinstance(entries, np.ndarray) else jnp).tile(entries, repeats)
+    return assemble(layout, layout.edge_nodes + 1, rewards, loose_bounds(least, most, repeats))

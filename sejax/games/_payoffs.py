@@ -7,8 +7,8 @@ from jax import Array
 from sejax import checks
 
 
-def check_kind(kind: str) -> None:
-    checks.one_of("payoffs", kind, ("uniform", "binary"))
+def payoff_kind(kind: str) -> str:
+    return checks.one_of("payoffs", kind, ("uniform", "binary"))
 
 
 def random_payoffs(key: Array, count: int, kind: str = "uniform") -> Array:

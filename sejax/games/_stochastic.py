@@ -30,7 +30,7 @@ def stochastic(
     settings = {"states": states, "depth": depth, "actions": actions, "successors": successors}
     for name, value in settings.items():
         checks.whole_number(name, value)
-    checks.one_of("moves", moves, ("simultaneous", "turn_based"))
+    moves = checks.one_of("moves", moves, ("simultaneous", "turn_based"))
     if successors > states:
         raise ValueError(
             f"successors={successors} exceeds states={states}: lower it, or add states"

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax.games._payoffs import check_kind, random_payoffs
+from sejax.games._payoffs import payoff_kind, random_payoffs
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout
 
@@ -15,7 +15,7 @@ def tree(key: Array, depth: int = 5, actions: int = 6, payoffs: str = "uniform")
 
     The last move pays a number that is `"uniform"` on [0, 1], or a `"binary"` fair coin.
     """
-    check_kind(payoffs)
+    payoffs = payoff_kind(payoffs)
     sizes = _layer_sizes("tree", depth, actions, movers=1)
     max_moves = np.repeat(np.arange(depth) % 2 == 0, sizes)
     layout = Layout(sizes, np.where(max_moves, actions, 1), np.where(max_moves, 1, actions))
@@ -26,7 +26,7 @@ def simultaneous_tree(
     key: Array, depth: int = 3, actions: int = 3, payoffs: str = "uniform"
 ) -> Game:
     """Both players move at each of `depth` steps; the last pays as in `tree`."""
-    check_kind(payoffs)
+    payoffs = payoff_kind(payoffs)
     sizes = _layer_sizes("simultaneous_tree", depth, actions, movers=2)
     counts = np.full(sizes.sum(), actions)
     return _with_leaves(key, Layout(sizes, counts, counts), int(sizes[-1]) * actions**2, payoffs)

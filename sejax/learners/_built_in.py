@@ -25,7 +25,7 @@ class BuiltIn(Learner):
     planner: str = field(default="auto", metadata=STATIC)
 
     def __post_init__(self) -> None:
-        checks.one_of("planner", self.planner, ("auto", "full", "incremental"))
+        checks.settle_choice(self, "planner", ("auto", "full", "incremental"))
 
     @abc.abstractmethod
     def _strategies_at(self, game: Game, state: Any, stage: AnyStage) -> Strategies: ...

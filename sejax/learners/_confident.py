@@ -42,8 +42,8 @@ class Confident(BuiltIn):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.number_within("bonus", self.bonus, 0)
-        checks.one_of("value_range", self.value_range, ("declared", "horizon"))
-        checks.one_of("ties", self.ties, ("uniform", "persistent"))
+        checks.settle_choice(self, "value_range", ("declared", "horizon"))
+        checks.settle_choice(self, "ties", ("uniform", "persistent"))
 
     @property
     @abc.abstractmethod

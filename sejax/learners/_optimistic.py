@@ -21,8 +21,8 @@ class OptimisticRule(Confident):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.one_of("equilibrium", self.equilibrium, ("nash", "coarse_correlated"))
-        checks.one_of("evaluation", self.evaluation, ("pessimistic", "exploration"))
+        checks.settle_choice(self, "equilibrium", ("nash", "coarse_correlated"))
+        checks.settle_choice(self, "evaluation", ("pessimistic", "exploration"))
 
     @property
     def _rule(self) -> Optimistic:

@@ -1,5 +1,6 @@
 """The `Game` pytree."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,22 +10,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sejax import checks
 from sejax._compile import xla
-from sejax.formats import dense
+from sejax.formats import dense, rules, stationary, validate
 from sejax.model import precision
-from sejax.model.layout import Layout, Shape
+from sejax.model.layout import Layout, Shape, Slots, ranks
 from sejax.model.names import Names
 from sejax.model.stage import Stage
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Game:
     """A two-player zero-sum Markov game with a finite horizon, or stationary with a discount.
 
-    Build one with `Game.from_dense` or a family in `sejax.games`. Arrays run over `E` edges (the
-    legal joint actions of all states, then some padding) and `K` outcomes (the largest support,
-    padded with probability 0), so memory follows the edges that exist.
+    Build one with `from_rules`, `from_stationary`, `from_dense` or a family in `sejax.games`.
+    Arrays run over `E` edges (the legal joint actions of all states, then some padding) and `K`
+    outcomes (the largest support, padded with probability 0), so memory follows what exists.
     """
 
     layout: Layout = field(metadata={"static": True})
@@ -37,6 +39,56 @@ class Game:
     names: Names | None = field(default=None, metadata={"static": True})
     # [], boolean if float32 holds the game's sums. Games could not be stacked if a flag said so.
     width_marker: Array | None = None
+
+    @classmethod
+    def from_rules(
+        cls,
+        start: Any,  # a hashable state, or {state: probability}
+        actions: rules.Actions,  # state -> (the max player's actions, the min player's)
+        outcomes: rules.Outcomes,  # (state, a, b) -> [(probability, next state, reward), ...]
+        horizon: int | None = None,
+        discount: Any = None,
+        return_bounds: Any = None,  # (low, high); by default the tightest
+        *,
+        max_states: int = rules.MOST_STATES,
+        max_transitions: int = rules.MOST_TRANSITIONS,
+    ) -> "Game":
+        """Build a game from the states that its rules can reach.
+
+        A player without actions waits, and plays None. A next state of None ends the episode.
+        With a `discount` alone the game is stationary. With a `horizon` too, step `h` pays
+        `discount ** h` times its reward. With neither, the rules must have no loop.
+
+        Raises:
+            ValueError: naming the state at which the rules are wrong, or the limit they exceed.
+        """
+        horizon, discount = validate.clock(horizon, discount)
+        edges = rules.explore(start, actions, outcomes, horizon, max_states, max_transitions)
+        return assemble(**edges.to_parts(horizon, discount, return_bounds))
+
+    @classmethod
+    def from_stationary(
+        cls,
+        transitions: Any,  # [S, A, B, S], or SciPy sparse [S * A * B, S]
+        rewards: Any,  # [S, A, B], or shaped as the transitions if they depend on the outcome
+        horizon: int | None = None,
+        discount: Any = None,
+        initial: Any = 0,  # a state, or a distribution [S]
+        terminal: Any = None,  # [S], true where arriving ends the episode
+        max_mask: Any = None,  # [S, A], true where legal
+        min_mask: Any = None,  # [S, B]
+        return_bounds: Any = None,  # (low, high); by default the tightest
+    ) -> "Game":
+        """Build a game from arrays that are the same at every step.
+
+        `horizon` and `discount` are as in `from_rules`. With a `discount` alone, state `s` is node
+        `s`. Dense `transitions`, `rewards`, `initial` and `return_bounds` may be traced.
+
+        Raises:
+            ValueError: naming the first state and actions that are wrong.
+        """
+        edges = stationary.read(transitions, rewards, initial, terminal, max_mask, min_mask)
+        return assemble(**edges.to_parts(horizon, discount, return_bounds))
 
     @classmethod
     def from_dense(
@@ -103,23 +155,76 @@ class Game:
         """Whether some joint action has several outcomes."""
         return self.successors.shape[-1] > 1
 
-    def state_name(self, step: int, state: int) -> str:
-        """What an imported game calls `step`'s `state`. In other games, its number."""
-        node = self._existing_node(step, state)
-        return self.names.states[node] if self.names else str(state)
+    @property
+    def states(self) -> tuple[Hashable, ...]:
+        """Each node's state: your own, or in a game without names its number within its step."""
+        if self.names:
+            return self.names.states
+        return tuple(ranks(self.layout.layer_sizes).tolist())
 
-    def action_names(self, step: int, state: int) -> tuple[dict[int, str], dict[int, str]]:
-        """The max and the min player's legal actions at a state: each one's number and name."""
-        node, layout, names = self._existing_node(step, state), self.layout, self.names
+    def node_of(self, state: Any, step: int | None = None) -> int:
+        """The node of one of `states`: at `step`, or by default at the first step that has it."""
+        layout = self.layout
+        step = step if self.discount is None else None  # a stationary state is the same at all
+        if self.names is None:
+            if not isinstance(state, int | np.integer):
+                raise ValueError(f"this game's states are numbers, not {validate.brief(state)}")
+            first = int(np.argmax(layout.layer_sizes > state))
+            return self._existing_node(first if step is None else step, int(state))
+        nodes = np.array(self.names.nodes(state), int)
+        steps = layout.layers[nodes]
+        found = nodes[steps == (steps[:1] if step is None else step)]
+        if len(found) == 1:
+            return int(found[0])
+        if len(found):
+            problem = f"names {len(found)} different nodes of one step: {found.tolist()}"
+        elif len(nodes):
+            problem = f"cannot occur at step {step}, only at {validate.brief(steps.tolist())}"
+        else:
+            problem = f"is not one that play can reach, such as {validate.brief(self.states[0])}"
+        raise ValueError(f"the state {validate.brief(state)} {problem}")
 
-        def of(counts: np.ndarray, actions: np.ndarray, named: Any) -> dict[int, str]:
-            own = range(counts[:node].sum(), counts[: node + 1].sum())
-            return {int(actions[i]): named[i] if named else str(actions[i]) for i in own}
+    def actions_at(self, node: int) -> tuple[dict[int, Hashable], dict[int, Hashable]]:
+        """The max and the min player's legal actions at a node: your own, by their numbers."""
+        layout, names = self.layout, self.names
+        if not 0 <= node < layout.end:
+            raise ValueError(f"the game has no node {node}, only 0 to {layout.end - 1}")
+
+        def of(slots: Slots, counts: np.ndarray, named: Any) -> dict[int, Hashable]:
+            first = slots.slot.searchsorted(slots.slot.dtype.type(layout.first_edges[node]))
+            own = slice(first, first + counts[node])
+            numbers = slots.action[own].tolist()
+            return dict(zip(numbers, named[own] if named else numbers, strict=True))
 
         return (
-            of(layout.rows, layout.max_actions, names and names.max_actions),
-            of(layout.columns, layout.min_actions, names and names.min_actions),
+            of(layout.slots[0], layout.rows, names and names.max_actions),
+            of(layout.slots[1], layout.columns, names and names.min_actions),
         )
+
+    def state_name(self, step: int, state: int) -> str:
+        """The text of `step`'s `state`. In a game without names, its number."""
+        node = self._existing_node(step, state)
+        return str(self.names.states[node] if self.names else state)
+
+    def action_names(self, step: int, state: int) -> tuple[dict[int, str], dict[int, str]]:
+        """The max and the min player's legal actions at a state: each one's number and text."""
+        max_player, min_player = (
+            {number: "wait" if action is None else str(action) for number, action in own.items()}
+            for own in self.actions_at(self._existing_node(step, state))
+        )
+        return max_player, min_player
+
+    def __repr__(self) -> str:
+        clock = f"horizon={self.horizon}" if self.discount is None else f"discount={self.discount}"
+        parts = [clock, f"states={self.num_states}", f"edges={self.num_edges}"]
+        shape = getattr(self.rewards, "shape", ())  # JAX also puts placeholders in a pytree
+        if len(shape) > 2:
+            parts.append(f"batch={shape[:-2]}")
+        elif shape and None not in (bounds := list(map(checks.real, self.return_bounds))):
+            parts.append("return_bounds=({:g}, {:g})".format(*bounds))
+        if self.names:
+            parts.append(f"source={validate.brief(self.names.source)}")
+        return f"Game({', '.join(parts)})"
 
     def _existing_node(self, step: int, state: int) -> int:
         if not (0 <= step < self.layout.horizon and 0 <= state < self.layout.layer_sizes[step]):

@@ -1,6 +1,6 @@
 """A Markov policy for both players."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from sejax import checks
 from sejax._compile import xla
+from sejax.formats import validate
 from sejax.model.game import Game
 from sejax.model.layout import Shape
 from sejax.model.stage import AnyStage, Strategies, stage_of
@@ -18,7 +19,7 @@ from sejax.model.stage import AnyStage, Strategies, stage_of
 class Policy(NamedTuple):
     """Each player's probabilities for its legal actions, stored from each state's first edge on.
 
-    Read it with `at` or `to_dense`, which number states and actions as `Game.from_dense` does.
+    Read it `by_name`, or with `at` or `to_dense`, which number states and actions.
     """
 
     max_player: Array  # [E]
@@ -48,18 +49,40 @@ class Policy(NamedTuple):
     def at(self, game: Game, step: int, state: int) -> tuple[np.ndarray, np.ndarray]:
         """`[A]` and `[B]`: one state's entries of `to_dense`, on the host."""
         check_policy(game, self)
-        layout = game.layout
-        if not (0 <= step < layout.horizon and 0 <= state < layout.layer_sizes[step]):
-            raise ValueError(f"the game has no state {state} at step {step}; both count from 0")
-        first_edge = layout.first_edges[layout.layer_starts[step] + state]
-        max_player, min_player = (np.zeros(n, self.max_player.dtype) for n in layout.action_counts)
-        for out, weights, slots in zip((max_player, min_player), self, layout.slots, strict=True):
-            next_edge = layout.first_edges[layout.layer_starts[step] + state + 1]
-            own = slice(
-                *np.searchsorted(slots.slot, np.array([first_edge, next_edge], slots.slot.dtype))
-            )
-            out[slots.action[own]] = np.asarray(weights)[slots.slot[own]]
+        node = game._existing_node(step, state)
+        max_player, min_player = (
+            np.zeros(count, self.max_player.dtype) for count in game.layout.action_counts
+        )
+        for out, own, weights in zip(
+            (max_player, min_player), game.actions_at(node), self._at_node(game, node), strict=True
+        ):
+            out[list(own)] = weights
         return max_player, min_player
+
+    def by_name(
+        self, game: Game, state: Any, step: int | None = None
+    ) -> tuple[dict[Hashable, float], dict[Hashable, float]]:
+        """Each player's `{action: probability}` at a state, which `Game.node_of` finds."""
+        check_policy(game, self)
+        node = game.node_of(state, step)
+        both: tuple[dict[Hashable, float], dict[Hashable, float]] = {}, {}
+        for out, own, weights in zip(
+            both, game.actions_at(node), self._at_node(game, node), strict=True
+        ):
+            for action, weight in zip(own.values(), weights.tolist(), strict=True):
+                out[action] = out.get(action, 0) + weight
+        return both
+
+    def _at_node(self, game: Game, node: int) -> list[np.ndarray]:
+        first, counts = game.layout.first_edges[node], (game.layout.rows, game.layout.columns)
+        tables = zip(self, counts, strict=True)
+        return [np.asarray(table)[first : first + count[node]] for table, count in tables]
+
+    def __repr__(self) -> str:
+        if not hasattr(self.max_player, "dtype"):  # JAX also puts placeholders in a pytree
+            return f"Policy({self.max_player!r:.40}, {self.min_player!r:.40})"
+        shape = list(self.max_player.shape)
+        return f"Policy(2 x {self.max_player.dtype}{shape}; read it with by_name, at or to_dense)"
 
 
 def uniform_policy(game: Game) -> Policy:
@@ -124,25 +147,46 @@ def check_policy(game: Game, policy: Policy) -> None:
 
 
 def _dense_shape(game: Game, player: int) -> tuple[int, int, int]:
-    return game.horizon, int(game.layout.layer_sizes.max()), game.layout.action_counts[player]
+    return (
+        game.layout.horizon,
+        int(game.layout.layer_sizes.max()),
+        game.layout.action_counts[player],
+    )
 
 
 def _flatten(game: Game, player: int, dense: Any) -> Array:
     name, slots = Policy._fields[player], game.layout.slots[player]
-    traced = checks.is_traced(dense)
-    dense = dense if traced else np.asarray(dense)
+    dense = checks.real_array(name, dense)
+    if game.discount is not None and dense.ndim == 2:
+        dense = dense[None]
     if dense.shape != _dense_shape(game, player):
         raise ValueError(f"{name} must have shape {_dense_shape(game, player)}, not {dense.shape}")
-    weights = dense[slots.layer, slots.state, slots.action]
-    if not traced:
+    return from_weights(
+        game,
+        player,
+        dense[slots.layer, slots.state, slots.action],
+        lambda at: f"{name}[{slots.layer[at]}, {slots.state[at]}]",
+    )
+
+
+def from_weights(
+    game: Game,
+    player: int,
+    weights: Any,  # [the player's legal actions in every state]
+    describe: Callable[[int], str],  # the state of one of those
+) -> Array:
+    """A player's table of a policy, once its probabilities are checked."""
+    slots = game.layout.slots[player]
+    if not checks.is_traced(weights):
         nodes = game.layout.layer_starts[slots.layer] + slots.state
         # States without a choice include the unreachable ones, for which any row will do.
-        forced = np.bincount(nodes)[nodes] == 1
-        weights = np.where(forced, 1, weights)
-        wrong = ~((weights >= 0) & (abs(np.bincount(nodes, weights)[nodes] - 1) < 1e-4))
-        if wrong.any():
+        weights = np.where(np.bincount(nodes)[nodes] == 1, 1, weights)
+        sums = np.bincount(nodes, weights)[nodes]
+        if (wrong := ~((weights >= 0) & (abs(sums - 1) < 1e-4))).any():
+            at = int(wrong.argmax())
+            found = f"sum to {validate.not_one(sums[at])}"
             raise ValueError(
-                f"{name}[{slots.layer[wrong][0]}, {slots.state[wrong][0]}] must hold "
-                "probabilities that sum to 1 over the legal actions"
+                f"{describe(at)} must hold probabilities that sum to 1 over the legal actions. "
+                f"They {found if weights[at] >= 0 else f'include {weights[at]}'}"
             )
     return game.edge_table(0).at[slots.slot].set(jnp.asarray(weights, game.rewards.dtype))

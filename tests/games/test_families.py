@@ -60,7 +60,7 @@ def sea(size, before=""):
     }
 
 
-@pytest.mark.parametrize("name", games.FAMILIES)
+@pytest.mark.parametrize("name", SMALL)
 def test_an_instance_is_valid_and_the_same_alone_as_in_a_batch(name):
     alone, *_ = instances(name)
     jax.tree.map(np.testing.assert_array_equal, build(name, **SMALL[name]), alone)
@@ -70,7 +70,7 @@ def test_an_instance_is_valid_and_the_same_alone_as_in_a_batch(name):
     assert len(contents) == {"deep_sea": 1, "decoy": 4}.get(name, len(KEYS))
 
 
-@pytest.mark.parametrize("name", games.FAMILIES)
+@pytest.mark.parametrize("name", SMALL)
 def test_x64_gives_the_same_instance(name):
     with jax.enable_x64(True):
         wide = jax.device_get(build(name, **SMALL[name]))
@@ -151,7 +151,7 @@ def test_stochastic_successors_are_distinct_and_evenly_spread():
 
 
 def test_turn_based_stochastic_games_alternate():
-    family = functools.partial(games.stochastic, **SMALL["stochastic"], moves="turn_based")
+    family = functools.partial(games.stochastic, **SMALL["stochastic"], moves="Turn-based")
     layout = jax.eval_shape(family, KEYS[0]).layout
     assert layout.rows.tolist() == [2] + [1] * 5 + [2] * 5
     assert layout.columns.tolist() == [1] + [2] * 5 + [1] * 5
@@ -170,7 +170,7 @@ def test_turn_based_stochastic_games_alternate():
         ("tree", {"depth": 8, "payoffs": "binery"}, "Did you mean 'binary'"),
         ("tree", {"depth": 0}, "depth must be a whole number of at least 1"),
         ("decoy", {"size": 2.5}, "size must be a whole number"),
-        ("stochastic", {"moves": "turn-based"}, "Did you mean 'turn_based'"),
+        ("stochastic", {"moves": "turnbase"}, "Did you mean 'turn_based'"),
         ("stochastic", {"states": 2}, "successors=3 exceeds states=2"),
         ("matrix", {"payoffs": [1, 2]}, "must be a matrix"),
         ("matrix", {"payoffs": [[1, np.nan]]}, r"payoffs\[0, 1\] is NaN"),

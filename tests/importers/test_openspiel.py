@@ -18,9 +18,9 @@ from open_spiel.python import policy as openspiel_policy
 from open_spiel.python.algorithms import exploitability
 
 import sejax
-from sejax.formats import edge_list
+from sejax.formats import game_file
+from sejax.formats.openspiel.admission import TELLING_STRINGS
 from sejax.games import from_openspiel, to_openspiel_policy
-from sejax.games._openspiel.admission import TELLING_STRINGS
 from tests.importers import by_history
 from tests.importers.scripted import BOTH, CHANCE, Position, ScriptedGame, ending
 
@@ -176,7 +176,7 @@ def test_any_tree_with_misleading_strings_is_imported_soundly(root):
     source = ScriptedGame(root, total=3)
     game = from_openspiel(source)
     assert_same_responses(source, game)
-    edge_list.from_arrays(edge_list.to_arrays(game))  # checks the bounds
+    game_file.from_arrays(game_file.to_arrays(game))  # checks the bounds
 
 
 @pytest.mark.parametrize("spec", [PIG, "markov_soccer(horizon=3)", REPEATED])

@@ -1,4 +1,4 @@
-"""Games as users' arrays: the textbook `[H, S, A, B, S]`, and the `edge_list` of a game file."""
+"""Games as users' arrays: the textbook `[H, S, A, B, S]`."""
 
 from sejax.formats.dense._compress import compress
 from sejax.formats.dense._expand import expand

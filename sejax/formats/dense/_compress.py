@@ -1,13 +1,17 @@
 """From dense arrays to the edges that exist."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from sejax.checks import is_traced
-from sejax.formats.dense import _validate as validate
+from sejax.formats import validate
+from sejax.model import returns
 from sejax.model.layout import Layout
+
+_STATE = "the state at [step, state] = "
 
 
 def compress(
@@ -26,13 +30,8 @@ def compress(
     validate.transitions(transitions, legal)
     validate.representable("rewards", rewards, legal, horizon)
     initial = validate.initial(initial, states)
-    if return_bounds is not None:
-        return_bounds = validate.return_bounds(return_bounds)
     by_outcome = rewards.ndim == 5
     rewards = rewards if by_outcome else rewards[..., None]
-    if not is_traced(transitions, initial):
-        possible = legal[..., None] & (transitions > 0)
-        validate.play(possible, rewards, legal, initial, return_bounds)
 
     # A state without actions is unreachable. It keeps its number, and one action that ends play.
     stuck = ~legal.any(axis=(2, 3))[..., None]
@@ -49,30 +48,61 @@ def compress(
     edges = np.nonzero(max_mask[..., :, None] & min_mask[..., None, :])
     real, last = legal[edges][:, None], edges[0][:, None] == horizon - 1
 
-    xp: Any = jnp if is_traced(transitions, rewards) else np
+    xp: Any = jnp if is_traced(transitions) else np
     goes_on = real if by_outcome else real & ~last
     targets, probabilities = _support(transitions[edges], goes_on)
     ends = probabilities.sum(-1, keepdims=True) == 0
     following = (edges[0][:, None] + 1) * states + targets
+    probabilities = xp.where(ends, np.arange(targets.shape[-1]) == 0, probabilities)
+    successors = xp.where(ends | last | (probabilities == 0), layout.end, following)
+    if not is_traced(transitions, initial):
+        reached = returns.reachable(layout, successors, probabilities > 0, initial > 0)
+        problem = "is reachable but has no legal action: set one in both max_mask and min_mask"
+        validate.refuse(reached.reshape(stuck.shape[:2]) & stuck[..., 0], _STATE, problem)
+        if by_outcome and not is_traced(rewards):
+            ending = (real & ends)[:, 0] & reached[layout.edge_nodes]
+            _warn_of_dropped_rewards(rewards, tuple(axis[ending] for axis in edges))
+
+    xp = jnp if is_traced(transitions, rewards) else np
     rewards = xp.where(real, rewards[edges], 0)
     if by_outcome:
         rewards = xp.take_along_axis(rewards, targets, axis=-1)
     if rewards.dtype.kind != "f":
         rewards = rewards.astype(float)
-    probabilities = xp.where(ends, np.arange(targets.shape[-1]) == 0, probabilities)
-    if return_bounds is None:
-        paid = real & (probabilities > 0)
-        least = xp.where(paid, rewards, np.inf).min()
-        most = xp.where(paid, rewards, -np.inf).max()
-        return_bounds = xp.minimum(least, horizon * least), xp.maximum(most, horizon * most)
-    return {
+    parts = {
         "layout": layout,
-        "successors": xp.where(ends | last | (probabilities == 0), layout.end, following),
+        "successors": successors,
         "probabilities": probabilities,
         "rewards": xp.broadcast_to(rewards, targets.shape),
         "initial": initial,
-        "return_bounds": return_bounds,
     }
+    if return_bounds is None:
+        paid = real & (probabilities > 0)
+        least, most = xp.where(paid, rewards, np.inf).min(), xp.where(paid, rewards, -np.inf).max()
+        return parts | {"return_bounds": validate.loose_bounds(least, most, horizon)}
+    bounds = validate.bounds_of(
+        parts, return_bounds, lambda node: f"{_STATE}{list(divmod(int(node), states))}"
+    )
+    return parts | {"return_bounds": bounds}
+
+
+def _warn_of_dropped_rewards(
+    rewards: np.ndarray,  # [H, S, A, B, S]
+    endings: tuple[np.ndarray, ...],  # the indices of the rows of zeros that play can reach
+) -> None:
+    """An ending pays its entry for state 0, so an entry for another state was probably meant."""
+    rows = rewards[endings]
+    dropped = (rows != 0) & (rows != rows[:, :1])
+    if dropped.any():
+        row, state = map(int, np.argwhere(dropped)[0])
+        index = [int(axis[row]) for axis in endings]
+        warnings.warn(
+            f"transitions{index} is all zeros, so it ends the episode and pays "
+            f"rewards{[*index, 0]} = {rows[row, 0]:g}, which drops rewards{[*index, state]} = "
+            f"{rows[row, state]:g}. Fill that row of rewards with what the ending pays, or use "
+            "Game.from_stationary with terminal=.",
+            stacklevel=4,
+        )
 
 
 def _support(rows: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sejax import checks
-from sejax.formats.dense import _validate as validate
+from sejax.formats import validate
 from sejax.model.layout import ranks
 
 

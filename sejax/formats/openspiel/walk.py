@@ -7,8 +7,8 @@ import sys
 from collections.abc import Hashable
 from typing import Any, NamedTuple, NoReturn
 
-from sejax.games._openspiel import simulator
-from sejax.games._openspiel.simulator import WAIT, State
+from sejax.formats.openspiel import simulator
+from sejax.formats.openspiel.simulator import WAIT, State
 
 END = -1  # the successor that ends the episode
 

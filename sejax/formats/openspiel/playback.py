@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from open_spiel.python import policy as openspiel_policy
 
-from sejax.games._openspiel import simulator
-from sejax.games._openspiel.simulator import WAIT, State
+from sejax.formats.openspiel import simulator
+from sejax.formats.openspiel.simulator import WAIT, State
 from sejax.model.game import Game
 from sejax.model.policy import Policy
 

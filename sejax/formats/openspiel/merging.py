@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from sejax import checks
-from sejax.games._openspiel.walk import END, Node, Outcome
+from sejax.formats.openspiel.walk import END, Node, Outcome
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout, ranks
 from sejax.model.names import Names

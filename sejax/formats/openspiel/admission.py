@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable
 from typing import Any
 
-from sejax.games._openspiel.simulator import pyspiel
+from sejax.formats.openspiel.simulator import pyspiel
 
 # At a decision in these games, the step, the mover and the string fix all that can follow. That
 # fails wherever a rule looks at the past, as ko and repetition do. Before adding a game, read its

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sejax import checks
-from sejax.games._openspiel import admission, merging, simulator, walk
+from sejax.formats.openspiel import admission, merging, simulator, walk
 from sejax.model.game import Game
 from sejax.model.policy import Policy, check_policy
 
@@ -51,6 +51,6 @@ def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
     check_policy(game, policy)
     source = admission.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
 
-    from sejax.games._openspiel.playback import PlaybackPolicy  # imports OpenSpiel
+    from sejax.formats.openspiel.playback import PlaybackPolicy  # imports OpenSpiel
 
     return PlaybackPolicy(source, game, policy)

@@ -1,0 +1,138 @@
+"""A game's own edges as plain arrays: what a game file holds, and how it is checked."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sejax import checks
+from sejax.formats import validate
+from sejax.formats.validate import refuse
+from sejax.model.layout import Layout, ranks
+from sejax.model.names import Names
+
+REQUIRED = (
+    "layer_sizes",
+    "max_counts",
+    "min_counts",
+    "max_actions",
+    "min_actions",
+    "action_counts",
+    "successors",
+    "probabilities",
+    "rewards",
+    "initial",
+    "return_bounds",
+)
+OPTIONAL = ("target", "names")
+
+
+def to_arrays(game: Any) -> dict[str, Any]:
+    validate.one_game("save_game", game)
+    layout = game.layout
+    arrays = {
+        "layer_sizes": layout.layer_sizes,
+        "max_counts": layout.rows,
+        "min_counts": layout.columns,
+        "max_actions": layout.max_actions,
+        "min_actions": layout.min_actions,
+        "action_counts": np.array(layout.action_counts, np.int32),
+        "initial": np.asarray(game.initial),
+        "return_bounds": np.array(game.return_bounds),
+    }
+    for key in ("successors", "probabilities", "rewards"):
+        arrays[key] = np.asarray(getattr(game, key))[: layout.num_edges]
+    if game.target is not None:
+        arrays["target"] = np.asarray(game.target)
+    if game.names is not None:
+        parts = {f.name: getattr(game.names, f.name) for f in dataclasses.fields(Names)}
+        arrays["names"] = np.frombuffer(json.dumps(parts).encode(), np.uint8)
+    return arrays
+
+
+def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Check the arrays against each other, and turn them into `assemble`'s arguments."""
+    layout = _layout(arrays)
+    shape = (layout.num_edges, max((1, *arrays["successors"].shape[1:])))
+    successors = _integers(arrays, "successors", shape, "[E, K]", 0, layout.end)
+    following = layout.layers[layout.edge_nodes, None] + 1
+    strays = np.append(layout.layers, -1)[successors] != following
+    problem = f"is {{value}}: give a state of the next step, or {layout.end} to end the episode"
+    refuse(strays & (successors != layout.end), "successors", problem, successors)
+
+    probabilities, rewards = (
+        validate.numeric(key, arrays[key], shape, axes="[E, K]")
+        for key in ("probabilities", "rewards")
+    )
+    validate.representable("rewards", rewards, np.ones(shape, bool))
+    refuse(~(probabilities >= 0), "probabilities", "is {value}: give a probability", probabilities)
+    sums = probabilities.sum(-1, dtype=float)
+    refuse(abs(sums - 1) > validate.ROUNDING, "probabilities", "sums to {value:.7g}, not 1", sums)
+    initial = validate.initial(arrays["initial"], int(layout.layer_sizes[0]))
+    parts = {
+        "layout": layout,
+        "successors": successors,
+        "probabilities": probabilities,
+        "rewards": rewards if rewards.dtype.kind == "f" else rewards.astype(float),
+        "initial": initial,
+    }
+    parts["return_bounds"] = validate.bounds_of(
+        parts, arrays["return_bounds"], lambda node: f"the state [{node}]"
+    )
+    if "target" in arrays:
+        parts["target"] = _integers(arrays, "target", (), "[]", 0, layout.num_edges - 1)
+    if "names" in arrays:
+        parts["names"] = _names(arrays["names"], layout)
+    return parts
+
+
+def _integers(
+    arrays: Mapping[str, np.ndarray],
+    key: str,
+    shape: tuple[int, ...],
+    axes: str,
+    least: int,
+    most: int = checks.MOST_INDICES,
+) -> np.ndarray:
+    values = validate.numeric(key, arrays[key], shape, axes=axes)
+    if values.dtype.kind not in "iu":
+        raise ValueError(f"{key} must hold whole numbers, not {values.dtype}")
+    problem = f"is {{value}}: give a number from {least} to {most}"
+    refuse((values < least) | (values > most), key, problem, values)
+    return values.astype(np.int64)
+
+
+def _layout(arrays: Mapping[str, np.ndarray]) -> Layout:
+    sizes = _integers(arrays, "layer_sizes", (max(1, arrays["layer_sizes"].size),), "[H]", 1)
+    widths = _integers(arrays, "action_counts", (2,), "[2]", 1).tolist()
+    counts, actions = [], []
+    for player, width in zip(("max", "min"), widths, strict=True):
+        count = _integers(arrays, f"{player}_counts", (int(sizes.sum()),), "[N]", 1, width)
+        key = f"{player}_actions"
+        own = _integers(arrays, key, (int(count.sum()),), "[legal actions]", 0, width - 1)
+        unsorted = (np.diff(own, prepend=0) <= 0) & (ranks(count) > 0)
+        refuse(unsorted, key, "is {value}: list a state's actions in increasing order", own)
+        counts.append(count)
+        actions.append(own)
+    edges = counts[0].astype(float) @ counts[1]
+    checks.game_fits("the game", len(counts[0]), edges, "Check max_counts and min_counts.")
+    return Layout(sizes, counts[0], counts[1], actions[0], actions[1], (widths[0], widths[1]))
+
+
+def _names(encoded: np.ndarray, layout: Layout) -> Names:
+    counts = {
+        "states": layout.end,
+        "max_actions": len(layout.max_actions),
+        "min_actions": len(layout.min_actions),
+    }
+    try:
+        parts = json.loads(encoded.tobytes())
+        source, lists = parts["source"], {key: tuple(parts[key]) for key in counts}
+    except (ValueError, KeyError, TypeError):
+        raise ValueError(f"names must be JSON with source, {', '.join(counts)}") from None
+    for key, count in counts.items():
+        if len(lists[key]) != count or not all(isinstance(name, str) for name in lists[key]):
+            raise ValueError(f"names must hold {count} strings as {key}")
+    return Names(str(source), **lists)

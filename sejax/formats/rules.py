@@ -1,0 +1,242 @@
+"""A game from its rules: every state that they reach, each asked about once."""
+
+import itertools
+import time
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from sejax import checks
+from sejax.formats import validate
+from sejax.formats.edge_list import END, EdgeList
+from sejax.formats.validate import brief
+from sejax.formats.watch import Watch
+from sejax.model.names import Names, to_json
+
+Actions = Callable[[Any], tuple[Iterable[Any], Iterable[Any]]]
+Outcomes = Callable[[Any, Any, Any], Iterable[tuple[Any, Any, Any]]]
+
+MOST_STATES = 1_000_000
+MOST_TRANSITIONS = 5_000_000
+# Python hashes nested tuples by recursion, and crashes on very deep ones.
+_MOST_NESTING = 200
+_BYTES_PER_STATE = 1_000  # on average, of what the rules may allocate
+_WAITS = (None,)
+_GROWING = (
+    "If a state holds a clock, a score or a history that grows without end, leave that out or "
+    "give a horizon; and equal states must compare equal. If the game is that large, raise {}."
+)
+
+
+def explore(
+    start: Any,
+    actions: Actions,
+    outcomes: Outcomes,
+    horizon: int | None,
+    max_states: int,
+    max_transitions: int,
+) -> EdgeList:
+    """Breadth first, so that no state beyond the horizon is ever asked about."""
+    for name, rule in (("actions", actions), ("outcomes", outcomes)):
+        if not callable(rule):
+            raise ValueError(f"{name} must be a function, not {brief(rule)}")
+    checks.whole_number("max_states", max_states)
+    checks.whole_number("max_transitions", max_transitions)
+    starts = _starts(start)
+    explorer = _Explorer(actions, outcomes, list(starts), max_states, max_transitions)
+    explorer.run(horizon)
+    return explorer.edge_list(np.array(list(starts.values())))
+
+
+def _starts(start: Any) -> dict[Hashable, float]:
+    if not isinstance(start, Mapping):
+        start = {_hashable(start, "start is"): 1}
+    if None in start:
+        raise ValueError("start cannot be None, which stands for the end of an episode")
+    chances = {state: checks.real(chance) for state, chance in start.items()}
+    for state, chance in chances.items():
+        if chance is None or not chance >= 0:
+            raise ValueError(
+                f"start gives {brief(state)} the probability {brief(start[state])}. A dictionary "
+                "there means {state: probability}."
+            )
+    total = sum(filter(None, chances.values()))
+    if abs(total - 1) > validate.ROUNDING:
+        raise ValueError(f"start's probabilities sum to {validate.not_one(total)}")
+    return {state: chance / total for state, chance in chances.items() if chance}
+
+
+def _hashable(state: Any, subject: str) -> Hashable:
+    try:
+        hash(state)
+    except TypeError:
+        raise ValueError(
+            f"{subject} {brief(state)}, which is not hashable: make a state of tuples, strings "
+            "and numbers, without lists, sets, dictionaries or arrays"
+        ) from None
+    return state
+
+
+class _Explorer:
+    def __init__(
+        self,
+        actions: Actions,
+        outcomes: Outcomes,
+        starts: list[Hashable],
+        max_states: int,
+        max_transitions: int,
+    ) -> None:
+        self.actions, self.outcomes = actions, outcomes
+        self.max_states, self.max_transitions = max_states, max_transitions
+        self.states = starts
+        self.numbers = {None: END} | {state: number for number, state in enumerate(starts)}
+        self.action_names: tuple[list[Any], list[Any]] = [], []
+        # Packed, as lists of Python's numbers would take several times the memory.
+        self.counts = array("q"), array("q")
+        self.supports, self.successors = array("q"), array("q")
+        self.probabilities, self.rewards = array("d"), array("d")
+
+    def run(self, horizon: int | None) -> None:
+        step, layer_end = 1, len(self.states)
+        allowance = max(self.max_states, MOST_STATES) * _BYTES_PER_STATE
+        allowance += max(self.max_transitions - MOST_TRANSITIONS, 0) * checks.BYTES_PER_OUTCOME
+        with Watch("the rules", allowance, _GROWING.format("max_states")) as watch:
+            for number, state in enumerate(self.states):  # which grow meanwhile
+                if number == layer_end:
+                    step, layer_end = step + 1, len(self.states)
+                if time.monotonic() > watch.due:
+                    watch.look(number, len(self.states), len(self.successors))
+                    self._check_nesting()
+                for a, b in itertools.product(*self._legal(state)):
+                    self._add_edge(state, a, b, is_last=step == horizon)
+                if len(self.states) > self.max_states:
+                    raise self._too_large(f"{self.max_states:,} states", "max_states")
+
+    def _legal(self, state: Hashable) -> list[tuple[Any, ...]]:
+        try:
+            pair = self.actions(state)
+        except Exception as error:
+            error.add_note(f"sejax had called actions({brief(state)})")
+            raise
+        both = tuple(itertools.islice(pair, 3)) if isinstance(pair, Iterable) else ()
+        if len(both) != 2 or any(isinstance(own, str) or not _iterable(own) for own in both):
+            raise ValueError(
+                f"actions({brief(state)}) returned {brief(pair)}. Return two lists: the max "
+                "player's actions and the min player's, with [] for one who waits."
+            )
+        legal = []
+        for own, counts, names in zip(both, self.counts, self.action_names, strict=True):
+            if isinstance(own, set | frozenset):  # whose order differs between processes
+                own = _sorted(own)
+            own = tuple(itertools.islice(own, self.max_transitions + 1)) or _WAITS
+            legal.append(own)
+            counts.append(len(own))
+            names += own
+        if len(self.successors) + len(legal[0]) * len(legal[1]) > self.max_transitions:
+            raise self._too_many_transitions()
+        for own in legal:
+            if len(own) > 1:
+                _check_distinct(state, own)
+        return legal
+
+    def _add_edge(self, state: Hashable, a: Any, b: Any, is_last: bool) -> None:
+        numbers, successors = self.numbers, self.successors
+        before = len(successors)
+        try:
+            listed = self.outcomes(state, a, b)
+            if type(listed) is not list and _iterable(listed):
+                listed = list(itertools.islice(listed, self.max_transitions + 1))
+        except Exception as error:
+            error.add_note(f"sejax had called {_call(state, a, b)}")
+            raise
+        outcome = None
+        try:
+            for outcome in listed:
+                probability, following, reward = outcome
+                if probability == 0:
+                    continue
+                number = numbers.get(following)
+                if is_last:
+                    number = END
+                elif number is None:
+                    number = numbers[following] = len(self.states)
+                    self.states.append(following)
+                self.probabilities.append(probability)
+                self.rewards.append(reward)
+                successors.append(number)
+        except (TypeError, ValueError, OverflowError):
+            raise _malformed(_call(state, a, b), listed, outcome) from None
+        if len(successors) == before:
+            raise ValueError(
+                f"{_call(state, a, b)} returned no possible outcome. To end the episode there, "
+                "return [(1, None, reward)]."
+            )
+        if len(successors) > self.max_transitions:
+            raise self._too_many_transitions()
+        self.supports.append(len(successors) - before)
+
+    def _check_nesting(self) -> None:
+        level = [self.states[-1]]
+        for _ in range(_MOST_NESTING):
+            inner = (item for each in level if isinstance(each, tuple | frozenset) for item in each)
+            if not (level := list({id(item): item for item in inner}.values())):
+                return
+        raise ValueError(
+            f"the rules reach a state that is nested more than {_MOST_NESTING} deep. Leave the "
+            "history out of the state, or give a horizon."
+        )
+
+    def _too_many_transitions(self) -> ValueError:
+        return self._too_large(f"{self.max_transitions:,} transitions", "max_transitions")
+
+    def _too_large(self, size: str, setting: str) -> ValueError:
+        return ValueError(
+            f"the rules reach more than {size}; the latest state is {brief(self.states[-1])}. "
+            + _GROWING.format(setting)
+        )
+
+    def edge_list(self, initial: np.ndarray) -> EdgeList:
+        self._check_nesting()
+        packed = *self.counts, self.supports, self.successors, self.probabilities, self.rewards
+        rows, columns, supports, successors, probabilities, rewards = map(np.asarray, packed)
+        names = Names("rules", tuple(self.states), *map(tuple, self.action_names))
+        return EdgeList(rows, columns, supports, successors, probabilities, rewards, initial, names)
+
+
+def _iterable(value: Any) -> bool:
+    return hasattr(value, "__iter__")
+
+
+def _sorted(actions: Iterable[Any]) -> list[Any]:
+    plain = all(isinstance(action, int | float) for action in actions)
+    return sorted(actions, key=None if plain else lambda action: repr(to_json(action)))
+
+
+def _check_distinct(state: Hashable, actions: tuple[Any, ...]) -> None:
+    """A policy is read by action, so each must be a dictionary's key of its own."""
+    try:
+        if len(set(actions)) == len(actions):
+            return
+        problem = "lists an action twice: list each once"
+    except TypeError:
+        problem = "has an action that is not hashable: use tuples, not lists"
+    raise ValueError(f"actions({brief(state)}), which gave {brief(actions)}, {problem}")
+
+
+def _call(state: Hashable, a: Any, b: Any) -> str:
+    return f"outcomes({brief(state)}, {brief(a)}, {brief(b)})"
+
+
+def _malformed(call: str, listed: Any, outcome: Any) -> ValueError:
+    if not isinstance(outcome, tuple | list) or len(outcome) != 3:
+        return ValueError(
+            f"{call} returned {brief(listed)}. Return a list of (probability, next state or "
+            "None, reward), even for one outcome."
+        )
+    _hashable(outcome[1], f"{call} leads to")
+    return ValueError(
+        f"{call} has the outcome {brief(outcome)}, whose probability or reward is not a finite "
+        "number. The order is (probability, next state or None, reward)."
+    )

@@ -1,0 +1,194 @@
+"""What every format refuses, and in which words. Of a traced array, only the shape is checked."""
+
+import reprlib
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from sejax import checks
+from sejax.checks import is_traced
+from sejax.model import returns
+
+# Probabilities and returns that were computed in float32 pass, and so does 0.33333 for a third.
+ROUNDING = 1.001e-5
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
+_BRIEF.maxtuple = _BRIEF.maxlist = 12
+_BRIEF.maxlevel = 3
+
+
+def brief(value: Any) -> str:
+    """A user's value for a message, however large it is."""
+    return _BRIEF.repr(value)
+
+
+def not_one(total: float) -> str:
+    """A sum of probabilities, and how to mend it."""
+    if abs(total - 1) > 0.05:
+        return f"{total:.7g}: make them sum to 1"
+    return (
+        f"{total:.7g}, not 1. If they are rounded, as 0.333 is, write fractions such as 1/3, or "
+        "divide them by their sum"
+    )
+
+
+def not_finite(reward: float) -> str:
+    if np.isnan(reward):
+        return "NaN: give a number, or mask the action"
+    return f"{reward}: give a finite number. To forbid an action, mask it or leave it out"
+
+
+def refuse(wrong: np.ndarray, name: str, problem: str, values: Any = None) -> None:
+    """Raise for the first true entry of `wrong`; `problem` may show its `{value}`."""
+    if wrong.any():
+        index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
+        value = None if values is None else values[index]
+        raise ValueError(f"{name}{list(index) or ''} {problem.format(value=value)}")
+
+
+def one_game(caller: str, game: Any) -> None:
+    if is_traced(game):
+        raise ValueError(f"{caller} needs the game's numbers: call it outside jit, vmap and grad")
+    if game.rewards.ndim != 2:
+        raise ValueError(
+            f"{caller} takes one game, not a batch: pick one with "
+            "jax.tree.map(lambda table: table[0], games)"
+        )
+
+
+def numeric(name: str, values: Any, *shapes: tuple[int, ...], axes: str = "") -> Any:
+    """`values` as an array of real numbers, with one of `shapes` if any are given."""
+    values = checks.real_array(name, values)
+    if shapes and values.shape not in shapes:
+        raise ValueError(f"{name} must have shape {axes} = {shapes[0]}, not {values.shape}")
+    return values
+
+
+def mask(
+    name: str, values: Any, shape: tuple[int, ...], axes: str, meaning: str = "a legal action"
+) -> np.ndarray:
+    if values is None:
+        return np.ones(shape, bool)
+    if is_traced(values):
+        raise ValueError(f"{name} sets the size of arrays, so it cannot be traced: use NumPy")
+    values = numeric(name, values)
+    if values.shape != shape:
+        raise ValueError(
+            f"{name} must have shape {axes} = {shape}, not {values.shape}: true for {meaning}"
+        )
+    refuse((values != 0) & (values != 1), name, f"is {{value}}: use true for {meaning}", values)
+    return values.astype(bool)
+
+
+def finite(name: str, values: Any, legal: np.ndarray) -> None:
+    if not is_traced(values):
+        legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
+        if (wrong := legal & ~np.isfinite(values)).any():
+            refuse(wrong, name, f"is {not_finite(values[wrong][0])}")
+
+
+def representable(name: str, values: Any, legal: np.ndarray, steps: float = 1) -> None:
+    """Finite, and so small that the difference of two sums of `steps` of them is finite in JAX."""
+    finite(name, values, legal)
+    if not is_traced(values) and values.dtype.kind == "f":
+        dtype = jnp.result_type(values)
+        problem = f"is {{value:.7g}}, so returns could overflow {dtype}: choose a larger unit"
+        legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
+        refuse(legal & (abs(values) > np.finfo(dtype).max / (2 * steps)), name, problem, values)
+
+
+def transitions(values: Any, legal: np.ndarray) -> None:
+    if is_traced(values):
+        return
+    finite("transitions", values, legal)
+    refuse(
+        legal[..., None] & (values < 0), "transitions", "is {value}, a negative probability", values
+    )
+    sums = values.sum(-1, dtype=float, where=legal[..., None])
+    if (wrong := (sums != 0) & (abs(sums - 1) > ROUNDING)).any():
+        problem = f"sums to {not_one(sums[wrong][0])}. A row of zeros ends the episode"
+        refuse(wrong, "transitions", problem)
+
+
+def initial(values: Any, states: int) -> Any:
+    """The distribution of the first state, `[S]`."""
+    values = numeric("initial", values, (states,), (), axes="[S]")
+    if values.ndim == 0:
+        if not is_traced(values) and values not in np.arange(states):
+            raise ValueError(f"initial is {values}: give a state from 0 to {states - 1}")
+        return values == np.arange(states)
+    if not is_traced(values):
+        refuse(np.isnan(values), "initial", "is NaN: give a probability")
+        refuse(values < 0, "initial", "is {value}, a negative probability", values)
+        if abs(values.sum(dtype=float) - 1) > ROUNDING:
+            raise ValueError(f"initial sums to {not_one(values.sum(dtype=float))}")
+    return values
+
+
+def return_bounds(values: Any) -> tuple[Any, Any]:
+    low, high = values = numeric("return_bounds", values, (2,), axes="[2]")
+    if is_traced(values):
+        return low, high
+    if not (np.isfinite(low) and np.isfinite(high) and low <= high):
+        raise ValueError(f"return_bounds must be finite, the lower first, not ({low}, {high})")
+    representable("return_bounds", values, np.ones(2, bool))
+    return low, high
+
+
+def clock(horizon: Any, discount: Any) -> tuple[int | None, float]:
+    """The horizon, and the discount, which is 1 if there is none."""
+    if horizon is not None:
+        checks.whole_number("horizon", horizon)
+    if is_traced(discount):
+        raise ValueError("discount is part of a game's layout, so it cannot be traced")
+    weight = 1.0 if discount is None else checks.real(discount)
+    if weight is None or isinstance(discount, bool) or not 0 <= weight <= 1:
+        raise ValueError(f"discount must be a number from 0 to 1, not {brief(discount)}")
+    return horizon and int(horizon), weight
+
+
+def bounds_of(
+    parts: dict[str, Any],  # `assemble`'s arguments, with tables [E, K]
+    declared: Any,
+    describe: Callable[[int], str],  # a node
+) -> tuple[Any, Any]:
+    """The `declared` return bounds if they hold wherever play can go, or else the tightest."""
+    declared = None if declared is None else return_bounds(declared)
+    layout, successors = parts["layout"], parts["successors"]
+    rewards, chances, starts = parts["rewards"], parts["probabilities"], parts["initial"]
+    steps = layout.horizon if layout.discount is None else 1 / (1 - layout.discount)
+    if is_traced(rewards, chances, starts, declared):
+        paid = jnp.where(chances > 0, rewards, rewards[0, jnp.argmax(chances[0])])
+        return declared or loose_bounds(paid.min(), paid.max(), steps)
+
+    possible, dtype = chances > 0, jnp.result_type(rewards, jnp.float32)
+    edge = np.where(possible, abs(rewards), 0).max(-1).argmax()
+    if (largest := abs(rewards[edge]).max()) > float(np.finfo(dtype).max) / (2 * steps):
+        raise ValueError(
+            f"{describe(layout.edge_nodes[edge])} has a reward of size {largest:.7g}, so returns "
+            f"could overflow {dtype}: choose a larger unit, or mask a forbidden action"
+        )
+    reached = returns.reachable(layout, successors, possible, starts > 0)
+    lowest, highest = (
+        returns.extreme_return(layout, successors, possible, sign * rewards.astype(float), reached)
+        for sign in (-1, 1)
+    )
+    if declared is None:
+        return 0 - lowest.bound, highest.bound
+    low, high = map(float, declared)
+    for extreme, sign, bound in ((lowest, -1, low), (highest, 1, high)):
+        if extreme.attained > sign * bound + ROUNDING * max(abs(low), abs(high)):
+            raise ValueError(
+                f"{describe(extreme.node)} can return {sign * extreme.attained:.7g}, outside "
+                f"return_bounds ({low:.7g}, {high:.7g}): widen them"
+            )
+    return declared
+
+
+def loose_bounds(least: Any, most: Any, steps: float) -> tuple[Any, Any]:
+    """What 1 to `steps` rewards from `least` to `most` can sum to."""
+    xp: Any = jnp if is_traced(least, most) else np
+    return xp.minimum(least, steps * least), xp.maximum(most, steps * most)

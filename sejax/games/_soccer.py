@@ -1,0 +1,55 @@
+"""Littman's soccer, from *Markov games as a framework for multi-agent reinforcement learning*."""
+
+from typing import Any
+
+from jax import Array
+
+from sejax import checks
+from sejax.model.game import Game
+
+Cell = tuple[int, int]  # the row from the top, and the column from the left
+State = tuple[Cell, Cell, str]  # the max player's cell, the min player's, and who has the ball
+
+_MOVES = {"north": (-1, 0), "south": (1, 0), "east": (0, 1), "west": (0, -1), "stand": (0, 0)}
+_PLAYERS = ("max", "min")
+
+
+def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: Any = 0.9) -> Game:
+    """Both players pick a move, and the two moves happen in random order.
+
+    The max player scores 1 by carrying the ball off the middle of the left edge, and the min
+    player -1 off the right. A state is `(max's cell, min's cell, "max" or "min" for the ball)`.
+    Every instance is the same, so the key is not used.
+    """
+    checks.whole_number("rows", rows)
+    checks.whole_number("columns", columns, least=2)
+    rows, columns = int(rows), int(columns)
+    states = 2 * rows * columns * (rows * columns - 1)
+    transitions = 2 * len(_MOVES) ** 2 * states
+    description = f"soccer with rows={rows}, columns={columns}"
+    checks.game_fits(description, states, transitions, "Choose a smaller pitch.")
+    goal_rows = (rows - 1) // 2, rows // 2
+
+    def play(state: State, moves: tuple[str, str], first: int) -> tuple[State | None, int]:
+        cells, ball = list(state[:2]), state[2]
+        for mover in (first, 1 - first):
+            (row, column), (down, right) = cells[mover], _MOVES[moves[mover]]
+            row, column = row + down, column + right
+            if (row, column) == cells[1 - mover]:
+                ball = _PLAYERS[1 - mover]
+            elif 0 <= row < rows and 0 <= column < columns:
+                cells[mover] = row, column
+            elif ball == _PLAYERS[mover] and row in goal_rows and column == (-1, columns)[mover]:
+                return None, (1, -1)[mover]
+        return (cells[0], cells[1], ball), 0
+
+    inset = int(columns > 3)
+    kick_off = (goal_rows[0], columns - 1 - inset), (goal_rows[1], inset)
+    return Game.from_rules(
+        {(*kick_off, ball): 0.5 for ball in _PLAYERS},
+        lambda state: (_MOVES, _MOVES),
+        lambda state, *moves: [(0.5, *play(state, moves, first)) for first in (0, 1)],
+        discount=discount,
+        max_states=states,
+        max_transitions=transitions,
+    )
