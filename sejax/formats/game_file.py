@@ -1,6 +1,5 @@
 """A game's own edges as plain arrays: what a game file holds, and how it is checked."""
 
-import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +10,7 @@ from sejax import checks
 from sejax.formats import validate
 from sejax.formats.validate import refuse
 from sejax.model.layout import Layout, ranks
-from sejax.model.names import Names
+from sejax.model.names import Names, from_json, to_json
 
 REQUIRED = (
     "layer_sizes",
@@ -26,10 +25,14 @@ REQUIRED = (
     "initial",
     "return_bounds",
 )
-OPTIONAL = ("target", "names")
+OPTIONAL = ("target", "names", "discount")
+VERSION = 2
+
+_NAMED = ("states", "max_actions", "min_actions")
 
 
-def to_arrays(game: Any) -> dict[str, Any]:
+def to_arrays(game: Any) -> tuple[int, dict[str, Any]]:
+    """With the earliest version that can hold them, so that earlier releases open what they can."""
     validate.one_game("save_game", game)
     layout = game.layout
     arrays = {
@@ -46,10 +49,16 @@ def to_arrays(game: Any) -> dict[str, Any]:
         arrays[key] = np.asarray(getattr(game, key))[: layout.num_edges]
     if game.target is not None:
         arrays["target"] = np.asarray(game.target)
+    version = 1
+    if layout.discount is not None:
+        version, arrays["discount"] = 2, np.float64(layout.discount)
     if game.names is not None:
-        parts = {f.name: getattr(game.names, f.name) for f in dataclasses.fields(Names)}
-        arrays["names"] = np.frombuffer(json.dumps(parts).encode(), np.uint8)
-    return arrays
+        lists = {key: list(map(to_json, getattr(game.names, key))) for key in _NAMED}
+        if not all(isinstance(name, str) for names in lists.values() for name in names):
+            version = 2
+        encoded = json.dumps({"source": game.names.source, **lists}).encode()
+        arrays["names"] = np.frombuffer(encoded, np.uint8)
+    return version, arrays
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -57,7 +66,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     layout = _layout(arrays)
     shape = (layout.num_edges, max((1, *arrays["successors"].shape[1:])))
     successors = _integers(arrays, "successors", shape, "[E, K]", 0, layout.end)
-    following = layout.layers[layout.edge_nodes, None] + 1
+    following = layout.layers[layout.edge_nodes, None] + (layout.discount is None)
     strays = np.append(layout.layers, -1)[successors] != following
     problem = f"is {{value}}: give a state of the next step, or {layout.end} to end the episode"
     refuse(strays & (successors != layout.end), "successors", problem, successors)
@@ -69,7 +78,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     validate.representable("rewards", rewards, np.ones(shape, bool))
     refuse(~(probabilities >= 0), "probabilities", "is {value}: give a probability", probabilities)
     sums = probabilities.sum(-1, dtype=float)
-    refuse(abs(sums - 1) > validate.ROUNDING, "probabilities", "sums to {value:.7g}, not 1", sums)
+    if (wrong := abs(sums - 1) > validate.ROUNDING).any():
+        refuse(wrong, "probabilities", f"sums to {validate.not_one(sums[wrong][0])}")
     initial = validate.initial(arrays["initial"], int(layout.layer_sizes[0]))
     parts = {
         "layout": layout,
@@ -118,21 +128,23 @@ def _layout(arrays: Mapping[str, np.ndarray]) -> Layout:
         actions.append(own)
     edges = counts[0].astype(float) @ counts[1]
     checks.game_fits("the game", len(counts[0]), edges, "Check max_counts and min_counts.")
-    return Layout(sizes, counts[0], counts[1], actions[0], actions[1], (widths[0], widths[1]))
+    discount = None
+    if "discount" in arrays:
+        discount = float(validate.numeric("discount", arrays["discount"], (), axes="[]"))
+        if not 0 <= discount < 1 or len(sizes) > 1:
+            raise ValueError(f"discount is {discount}: give one from 0 to below 1, and one layer")
+    (rows, columns), (max_actions, min_actions) = counts, actions
+    return Layout(sizes, rows, columns, max_actions, min_actions, (widths[0], widths[1]), discount)
 
 
 def _names(encoded: np.ndarray, layout: Layout) -> Names:
-    counts = {
-        "states": layout.end,
-        "max_actions": len(layout.max_actions),
-        "min_actions": len(layout.min_actions),
-    }
     try:
         parts = json.loads(encoded.tobytes())
-        source, lists = parts["source"], {key: tuple(parts[key]) for key in counts}
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"names must be JSON with source, {', '.join(counts)}") from None
-    for key, count in counts.items():
-        if len(lists[key]) != count or not all(isinstance(name, str) for name in lists[key]):
-            raise ValueError(f"names must hold {count} strings as {key}")
-    return Names(str(source), **lists)
+        source, lists = parts["source"], [tuple(map(from_json, parts[key])) for key in _NAMED]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(f"names must be JSON with source, {', '.join(_NAMED)}") from None
+    counts = layout.end, len(layout.max_actions), len(layout.min_actions)
+    for key, names, count in zip(_NAMED, lists, counts, strict=True):
+        if len(names) != count:
+            raise ValueError(f"names must hold {count} {key}, not {len(names)}")
+    return Names(str(source), *lists)

@@ -37,6 +37,7 @@ def explore(
     horizon: int | None,
     max_states: int,
     max_transitions: int,
+    subject: str = "the rules",
 ) -> EdgeList:
     """Breadth first, so that no state beyond the horizon is ever asked about."""
     for name, rule in (("actions", actions), ("outcomes", outcomes)):
@@ -46,7 +47,7 @@ def explore(
     checks.whole_number("max_transitions", max_transitions)
     starts = _starts(start)
     explorer = _Explorer(actions, outcomes, list(starts), max_states, max_transitions)
-    explorer.run(horizon)
+    explorer.run(horizon, subject)
     return explorer.edge_list(np.array(list(starts.values())))
 
 
@@ -98,11 +99,11 @@ class _Explorer:
         self.supports, self.successors = array("q"), array("q")
         self.probabilities, self.rewards = array("d"), array("d")
 
-    def run(self, horizon: int | None) -> None:
+    def run(self, horizon: int | None, subject: str) -> None:
         step, layer_end = 1, len(self.states)
         allowance = max(self.max_states, MOST_STATES) * _BYTES_PER_STATE
         allowance += max(self.max_transitions - MOST_TRANSITIONS, 0) * checks.BYTES_PER_OUTCOME
-        with Watch("the rules", allowance, _GROWING.format("max_states")) as watch:
+        with Watch(subject, allowance, _GROWING.format("max_states")) as watch:
             for number, state in enumerate(self.states):  # which grow meanwhile
                 if number == layer_end:
                     step, layer_end = step + 1, len(self.states)

@@ -1,46 +1,34 @@
-"""Game files: reading and writing `.npz` archives. docs/importing.md defines the format."""
+"""Reading and writing files of games. docs/importing.md defines the formats."""
 
 import difflib
 import inspect
+import math
 import os
-import tokenize
+import re
 import uuid
-import zipfile
-import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from sejax import checks
-from sejax.formats import game_file
+from sejax.formats import archive, gambit, game_file, spreadsheet, text
 from sejax.model.game import Game, assemble
 
 _VERSION_KEY = "sejax_game_version"
-_VERSION = 1
-
-_DENSE_KEYS = tuple(inspect.signature(Game.from_dense).parameters)
-_DIRECTORY_ENTRY = b"PK\x01\x02"
-# What zipfile and NumPy raise for an archive with wrong bytes.
-_DAMAGE = (
-    EOFError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    ValueError,
-    tokenize.TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_GAMBIT = re.compile(r"\s*(EFG\s+2|NFG\s+1)\s+[RD]\b", re.IGNORECASE)
+_BYTES_PER_DENSE_ENTRY = 20  # of the copies that are made while it is checked
+_BYTES_PER_BYTE_OF_NAMES = 20
 
 
 def save_game(path: str | os.PathLike[str], game: Game) -> None:
     """Write one game, with its names, to exactly `path`. A failure leaves an old file intact."""
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
-    arrays = game_file.to_arrays(game)
+    version, arrays = game_file.to_arrays(game)
     game_file.from_arrays(arrays)  # never write what could not be read
-    arrays[_VERSION_KEY] = np.int32(_VERSION)
+    arrays[_VERSION_KEY] = np.int32(version)
     path = Path(path).expanduser().resolve()
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -56,64 +44,66 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
 
 
 def load_game(path: str | os.PathLike[str]) -> Game:
-    """Read what `save_game` wrote, or `numpy.savez` of `Game.from_dense`'s arguments by name.
+    """Read a game: `save_game`'s file, Gambit's `.efg` or `.nfg`, or a payoff matrix as `.csv`.
 
+    An `.npz` may also hold, by name, the arguments of `Game.from_dense` or `Game.from_stationary`.
     Nothing is ever unpickled.
 
     Raises:
         ValueError: naming the file and what is wrong with it.
         OSError: if the file cannot be opened.
     """
+    suffix = Path(path).suffix.lower()
     try:
-        arrays = _read(Path(path).expanduser())
-        if _VERSION_KEY in arrays:
-            _check_version(arrays.pop(_VERSION_KEY))
-            _check_keys(arrays, game_file.REQUIRED, game_file.REQUIRED + game_file.OPTIONAL)
-            return assemble(**game_file.from_arrays(arrays))
-        _check_keys(arrays, _DENSE_KEYS[:2], _DENSE_KEYS)
-        return Game.from_dense(**arrays)
+        with open(os.path.expanduser(path), "rb") as file:
+            head = file.peek(1024)[:1024]
+            is_table = suffix in (".csv", ".tsv", ".txt")
+            if head.startswith(b"PK\3\4" if is_table else b"PK"):
+                return _from_archive(file)
+            opening = head.decode(text.encoding_of(head) or "utf-8", "replace").lstrip("\ufeff")
+            if suffix in (".efg", ".nfg") or _GAMBIT.match(opening):
+                edges = gambit.read(text.read(file))
+            elif is_table:
+                edges = spreadsheet.read(text.read(file))
+            else:
+                raise ValueError(
+                    "it is not an .npz file, nor Gambit's .efg or .nfg. Write one with save_game "
+                    "or numpy.savez, or name a table of payoffs .csv."
+                )
+        return assemble(**edges.to_parts())
     except ValueError as error:
         raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
 
 
-def _read(path: Path) -> dict[str, np.ndarray]:
-    arrays = {}
-    with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise ValueError("it is not an .npz file. Write one with save_game or numpy.savez.")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-                checks.fits_in_memory("its content", size, "")
-                # NumPy may stop short of a member's end, where its checksum would be tested.
-                if damaged := archive.testzip():
-                    raise ValueError(f"{damaged} fails its checksum")
-                # The directory has no checksum, and one wrong length there hides later arrays.
-                if any(_DIRECTORY_ENTRY in m.comment + m.extra for m in archive.infolist()):
-                    raise ValueError("its list of arrays is corrupt")
-                for member in archive.namelist():
-                    key = member.removesuffix(".npy")
-                    with archive.open(member) as content:
-                        arrays[key] = np.lib.format.read_array(content, allow_pickle=False)
-        except (*_DAMAGE, MemoryError) as error:
-            if "allow_pickle" in str(error):
-                raise ValueError(
-                    f"{key} is a pickled Python object, and sejax never unpickles a file. Save "
-                    "rectangular arrays of numbers, and leave out any argument that is None."
-                ) from None
-            raise ValueError(
-                f"it is damaged, cut short or not NumPy's ({error}). Save or copy it again."
-            ) from None
-    return arrays
+def _from_archive(file: BinaryIO) -> Game:
+    arrays = archive.read(file, _check_fits)
+    if _VERSION_KEY in arrays:
+        _check_version(arrays.pop(_VERSION_KEY))
+        _check_keys(arrays, game_file.REQUIRED, game_file.REQUIRED + game_file.OPTIONAL)
+        return assemble(**game_file.from_arrays(arrays))
+    is_stationary = np.ndim(arrays.get("transitions", ())) == 4
+    build: Callable[..., Game] = Game.from_stationary if is_stationary else Game.from_dense
+    keys = tuple(inspect.signature(build).parameters)
+    _check_keys(arrays, keys[:2], keys)
+    scalars = {key: arrays[key].tolist() for key in ("horizon", "discount") if key in arrays}
+    return build(**arrays | scalars)
+
+
+def _check_fits(shapes: archive.Shapes, stored: int) -> None:
+    entries = {key: math.prod(shape) for key, shape in shapes.items()}
+    names = entries.pop("names", 0)
+    copies = _BYTES_PER_DENSE_ENTRY * max(entries.values(), default=0)
+    checks.fits_in_memory("its content", stored + copies + _BYTES_PER_BYTE_OF_NAMES * names, "")
+    checks.game_fits("its game", entries.get("max_counts", 0), entries.get("successors", 0), "")
 
 
 def _check_version(version: np.ndarray) -> None:
     if version.shape or version.dtype.kind not in "iu" or version < 1:
         raise ValueError(f"{_VERSION_KEY} must be a whole number from 1, not {version}")
-    if version > _VERSION:
+    if version > game_file.VERSION:
         raise ValueError(
-            f"its format is version {version}, and this sejax reads up to version {_VERSION}. "
-            "Upgrade sejax."
+            f"its format is version {version}, and this sejax reads up to version "
+            f"{game_file.VERSION}. Upgrade sejax."
         )
 
 

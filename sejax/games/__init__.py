@@ -5,7 +5,8 @@ Each family is traceable in its key, so `jax.vmap` gives instances.
 
 from collections.abc import Callable
 
-from sejax.formats.openspiel import from_openspiel, to_openspiel_policy
+from sejax.formats.openspiel import from_openspiel, from_openspiel_policy, to_openspiel_policy
+from sejax.games._against import against
 from sejax.games._decoy import decoy, deep_sea
 from sejax.games._matrix import matrix
 from sejax.games._soccer import soccer
@@ -24,9 +25,11 @@ FAMILIES: dict[str, Callable[..., Game]] = {
 }
 
 __all__ = [
+    "against",
     "decoy",
     "deep_sea",
     "from_openspiel",
+    "from_openspiel_policy",
     "matrix",
     "simultaneous_tree",
     "soccer",

@@ -116,7 +116,7 @@ class Game:
         return assemble(**parts)
 
     def to_dense(self) -> dict[str, np.ndarray]:
-        """The inverse of `from_dense`: its arguments, by name."""
+        """`from_dense`'s arguments by name, or for a stationary game `from_stationary`'s."""
         return dense.expand(self)
 
     @property

@@ -147,11 +147,8 @@ def check_policy(game: Game, policy: Policy) -> None:
 
 
 def _dense_shape(game: Game, player: int) -> tuple[int, int, int]:
-    return (
-        game.layout.horizon,
-        int(game.layout.layer_sizes.max()),
-        game.layout.action_counts[player],
-    )
+    layout = game.layout
+    return layout.horizon, int(layout.layer_sizes.max()), layout.action_counts[player]
 
 
 def _flatten(game: Game, player: int, dense: Any) -> Array:

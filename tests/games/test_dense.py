@@ -58,6 +58,7 @@ def chain(**changes):
     return dense
 
 
+@pytest.mark.filterwarnings("ignore:.*which drops rewards")
 @quick
 @given(dense_games())
 def test_to_dense_gives_back_all_that_matters(dense):
@@ -81,6 +82,7 @@ def test_to_dense_gives_back_all_that_matters(dense):
     assert Game.from_dense(**back).layout == Game.from_dense(**dense).layout
 
 
+@pytest.mark.filterwarnings("ignore:.*which drops rewards")
 @quick
 @given(dense_games())
 def test_default_bounds_hold_from_every_state(dense):

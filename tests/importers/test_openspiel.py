@@ -86,7 +86,8 @@ def test_reference_values(row):
     "spec", [*(row["game"] for row in REFERENCE), "goofspiel(num_cards=3)", KO, REPEATED]
 )
 def test_random_play_agrees_with_the_simulator_at_every_step(spec):
-    source, game, generator = pyspiel.load_game(spec), imported(spec), random.Random(0)
+    source, generator = pyspiel.load_game(spec), random.Random(0)
+    game = imported(spec, trust_strings=False) if spec == REPEATED else imported(spec)
     layout, names = game.layout, [*game.names.states, None]
     tables = [np.asarray(table) for table in (game.successors, game.rewards, game.probabilities)]
     for _ in range(50):
@@ -176,7 +177,7 @@ def test_any_tree_with_misleading_strings_is_imported_soundly(root):
     source = ScriptedGame(root, total=3)
     game = from_openspiel(source)
     assert_same_responses(source, game)
-    game_file.from_arrays(game_file.to_arrays(game))  # checks the bounds
+    game_file.from_arrays(game_file.to_arrays(game)[1])  # checks the bounds
 
 
 @pytest.mark.parametrize("spec", [PIG, "markov_soccer(horizon=3)", REPEATED])

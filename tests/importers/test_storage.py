@@ -117,7 +117,7 @@ def test_a_users_mistakes(change, message, path):
 @pytest.mark.parametrize(
     ("key", "index", "value", "message"),
     [
-        ("sejax_game_version", None, 2, "version 2.*Upgrade"),
+        ("sejax_game_version", None, 3, "version 3.*Upgrade"),
         ("sejax_game_version", None, "1", "must be a whole number"),
         ("initial", None, ..., "lacks initial"),
         ("targets", None, 0, "unknown array"),
@@ -214,7 +214,7 @@ def test_what_could_not_be_loaded_is_not_saved(path):
         jax.eval_shape(lambda game: sejax.save_game(path, game), game)
     with pytest.raises(ValueError, match=r"save_game\(path, game\)"):
         sejax.save_game(game, path)
-    with pytest.raises(ValueError, match="4 strings as states"):
+    with pytest.raises(ValueError, match="4 states, not 0"):
         sejax.save_game(path, dataclasses.replace(game, names=Names("", (), (), ())))
     assert not path.exists()
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from sejax import checks
 from sejax.checks import is_traced
 from sejax.formats import validate
 from sejax.model import returns
@@ -26,6 +27,8 @@ def compress(
     rewards = validate.numeric("rewards", rewards, shape[:4], shape, axes="[H, S, A, B]")
     max_mask = validate.mask("max_mask", max_mask, shape[:3], "[H, S, A]")
     min_mask = validate.mask("min_mask", min_mask, (horizon, states, columns), "[H, S, B]")
+    joint_actions = int(max_mask.sum(-1).ravel() @ min_mask.sum(-1).ravel())
+    checks.game_fits("the game", horizon * states, joint_actions, "Use fewer states or actions.")
     legal = max_mask[..., :, None] & min_mask[..., None, :]
     validate.transitions(transitions, legal)
     validate.representable("rewards", rewards, legal, horizon)
@@ -111,5 +114,6 @@ def _support(rows: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
         return np.broadcast_to(np.arange(rows.shape[-1]), rows.shape), jnp.where(kept, rows, 0)
     rows = np.where(kept, rows, 0)
     width = max(1, (rows > 0).sum(-1).max())
+    checks.game_fits("the game", 0, len(rows) * int(width), "Use fewer states or actions.")
     targets = np.argsort(rows == 0, axis=-1, kind="stable")[:, :width]
     return targets, np.take_along_axis(rows, targets, axis=-1)

@@ -11,7 +11,7 @@ from sejax.model.layout import ranks
 
 
 def expand(game: Any) -> dict[str, np.ndarray]:
-    """`Game.from_dense`'s arguments for `game`.
+    """`Game.from_dense`'s arguments for `game`, or if it is stationary `from_stationary`'s.
 
     The dense format cannot end an episode by chance, so such outcomes lead to one more state,
     which ends it. Outcomes that share a successor pay their mean reward.
@@ -24,6 +24,8 @@ def expand(game: Any) -> dict[str, np.ndarray]:
     )
     possible = probabilities > 0
     goes_on = (possible & (successors != layout.end)).any(-1, keepdims=True)
+    stationary = layout.discount is not None
+    goes_on |= stationary  # where no row may be all zeros
     detours = possible & goes_on & (successors == layout.end)
     states = int(layout.layer_sizes.max() + detours.any())
     shape = (layout.horizon, states, *layout.action_counts, states)
@@ -46,7 +48,7 @@ def expand(game: Any) -> dict[str, np.ndarray]:
         layout.min_actions[(np.cumsum(layout.columns) - layout.columns)[nodes] + column],
     )
     edge, outcome = np.nonzero(possible & goes_on)
-    following = successors - layout.layer_starts[layers + 1, None]
+    following = successors - layout.layer_starts[layers + (not stationary), None]
     cells = (
         *(axis[edge] for axis in edges),
         np.where(detours, states - 1, following)[edge, outcome],
@@ -66,7 +68,7 @@ def expand(game: Any) -> dict[str, np.ndarray]:
     if detours.any():
         masks[0][:, -1, 0] = masks[1][:, -1, 0] = True
         bounds = np.array([min(bounds[0], 0), max(bounds[1], 0)])
-    return {
+    arguments = {
         "transitions": transitions,
         "rewards": dense_rewards,
         "initial": np.pad(np.asarray(game.initial), (0, states - len(game.initial))),
@@ -74,3 +76,10 @@ def expand(game: Any) -> dict[str, np.ndarray]:
         "min_mask": masks[1],
         "return_bounds": bounds,
     }
+    if not stationary:
+        return arguments
+    timeless = {
+        key: arguments[key][0] for key in ("transitions", "rewards", "max_mask", "min_mask")
+    }
+    ends = {"terminal": np.arange(states) == layout.end, "discount": np.array(layout.discount)}
+    return arguments | timeless | ends

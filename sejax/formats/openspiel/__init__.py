@@ -1,17 +1,24 @@
 """OpenSpiel's games as tables, and policies for them as OpenSpiel's own."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from sejax import checks
-from sejax.formats.openspiel import admission, merging, simulator, walk
-from sejax.model.game import Game
+from sejax.formats import validate
+from sejax.formats.openspiel import admission, clockless, merging, simulator, tabulation, walk
+from sejax.model.game import Game, assemble
 from sejax.model.policy import Policy, check_policy
 
 _SOURCE = "openspiel:"
 
 
 def from_openspiel(
-    spec: Any, *, max_transitions: int = 1_000_000, trust_strings: bool | None = None
+    spec: Any,
+    *,
+    discount: Any = None,
+    max_transitions: int = 1_000_000,
+    trust_strings: bool | None = None,
 ) -> Game:
     """Import a two-player constant-sum game with perfect information or simultaneous moves.
 
@@ -20,25 +27,37 @@ def from_openspiel(
 
     Args:
         spec: a string such as `"pig(winscore=6,horizon=5)"`, or a `pyspiel.Game`.
+        discount: below 1, for a stationary game. Its `horizon` setting is then ignored.
         max_transitions: the size limit, in moves and chance events simulated.
         trust_strings: whether the step, the player to move, the return so far and the string
-            identify a state. If not, every history is played out, and two states merge only if
-            all that follows them is the same. By default, true for the games known to qualify.
+            identify a state; with a `discount`, the player and the string alone. If not, every
+            history is played out, and two states merge only if all that follows them is the same.
+            By default, true for the games known to qualify.
 
     Raises:
         ValueError: with the reason, if the game is unknown, of another kind, or too large.
         ImportError: if OpenSpiel is not installed.
     """
     checks.whole_number("max_transitions", max_transitions)
-    source = admission.load(spec)
+    if discount is not None and validate.clock(None, discount)[1] == 1:
+        raise ValueError(
+            "discount must be below 1, such as 0.9999. Leave it out to keep the clock."
+        )
+    source = admission.load(spec, max_transitions)
     admission.check_kind(source)
+    name, is_trusted = f"{_SOURCE}{source}", trust_strings
     if trust_strings is None:
-        trust_strings = admission.has_telling_strings(source)
-    try:
-        layers, starts, bounds = walk.explore(source, max_transitions, trust_strings)
-    except simulator.pyspiel().SpielError as error:
-        raise ValueError(f"OpenSpiel failed while playing {source}: {error}") from None
-    return merging.to_game(f"{_SOURCE}{source}", layers, starts, bounds)
+        is_trusted = admission.has_telling_strings(source)
+    with _blaming(source):
+        if discount is not None:
+            edges, bounds = clockless.explore(name, source, max_transitions, bool(is_trusted))
+            return assemble(**edges.to_parts(None, discount, bounds))
+        if trust_strings is not False and admission.is_repeated(source):
+            layers, starts, bounds = walk.repeat(source, max_transitions)
+        else:
+            layers, starts, bounds = walk.explore(source, max_transitions, bool(is_trusted))
+    edges = merging.edge_list(name, layers, starts)
+    return assemble(**edges.to_parts(return_bounds=bounds, merge=False))
 
 
 def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
@@ -46,11 +65,42 @@ def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
 
     `spec` is needed only for a `pyspiel.Game` that OpenSpiel cannot load again from its string.
     """
-    if game.names is None or not game.names.source.startswith(_SOURCE):
-        raise ValueError("this game has no OpenSpiel names: import it with from_openspiel")
+    source = _source_of(game, spec)
     check_policy(game, policy)
-    source = admission.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
 
     from sejax.formats.openspiel.playback import PlaybackPolicy  # imports OpenSpiel
 
     return PlaybackPolicy(source, game, policy)
+
+
+def from_openspiel_policy(
+    game: Game, policy: Any, spec: Any = None, *, strict: bool = True
+) -> Policy:
+    """An OpenSpiel policy for both players, as a `Policy` for the imported `game`.
+
+    A `Policy` cannot depend on how a state was reached. If `policy` is found to, that is an error,
+    or without `strict` each state takes the play of the first history that reaches it.
+    `spec` is as in `to_openspiel_policy`.
+    """
+    if not hasattr(policy, "action_probabilities"):
+        raise ValueError(f"give an OpenSpiel policy, not {validate.brief(policy)}")
+    source = _source_of(game, spec)
+    if game.discount is not None:
+        source = clockless.without_clock(source)
+    return tabulation.tabulate(source, game, policy, strict)
+
+
+def _source_of(game: Game, spec: Any) -> Any:
+    if not isinstance(game, Game) or not game.names or not game.names.source.startswith(_SOURCE):
+        raise ValueError("this game has no OpenSpiel names: import it with from_openspiel")
+    return admission.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
+
+
+@contextlib.contextmanager
+def _blaming(source: Any) -> Iterator[None]:
+    """C++ errors become one line. Those of a game in Python keep their traceback."""
+    native = (IndexError, MemoryError, RuntimeError) if admission.is_built_in(source) else ()
+    try:
+        yield
+    except (simulator.pyspiel().SpielError, *native) as error:
+        raise ValueError(f"OpenSpiel failed while playing {source}: {error}") from None

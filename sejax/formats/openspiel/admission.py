@@ -1,14 +1,15 @@
 """Which of OpenSpiel's games can be imported, and whose strings can be trusted."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from sejax.formats.openspiel.simulator import pyspiel
 
-# At a decision in these games, the step, the mover and the string fix all that can follow. That
-# fails wherever a rule looks at the past, as ko and repetition do. Before adding a game, read its
-# source, and add it to the test that compares this list with playing out every history.
+# At a decision in these games, the mover, the string and any `horizon` fix all that can follow.
+# That fails wherever a rule looks at the past, as ko and repetition do. Before adding a game, read
+# its source, and add it to the test that compares this list with playing out every history.
 TELLING_STRINGS = frozenset(
     {
         "breakthrough",
@@ -28,11 +29,19 @@ TELLING_STRINGS = frozenset(
     }
 )
 
+# OpenSpiel does not check these, and crashes on a board without cells.
+_SIZES = frozenset(
+    {"board_size", "columns", "diceoutcomes", "dims", "fields", "m", "n", "num_cards", "rows"}
+    | {"num_cols", "num_rows", "num_repetitions"}
+)
 
-def load(spec: Any) -> Any:
-    """The `pyspiel.Game` that `spec` names, or is."""
+
+def load(spec: Any, limit: float = math.inf) -> Any:
+    """The `pyspiel.Game` that `spec` names, or is. `limit` is on its transitions."""
     spiel = pyspiel()
     if isinstance(spec, spiel.Game):
+        if is_built_in(spec):
+            _check_settings(spec, {**spec.get_parameters(), "name": short_name(spec)}, limit)
         return spec
     if not isinstance(spec, str):
         raise ValueError(f"give a string such as 'tic_tac_toe' or a pyspiel.Game, not {spec!r}")
@@ -47,12 +56,54 @@ def load(spec: Any) -> Any:
         raise ValueError(f"the brackets of {spec!r} do not match: write NAME(SETTING=VALUE,...)")
     known = kinds[name].parameter_specification
     try:
-        for setting in spiel.game_parameters_from_string(spec).keys() - {"name", *known}:
+        settings = spiel.game_parameters_from_string(spec)
+        if "discount" in settings.keys() - known:
+            raise ValueError(
+                f"OpenSpiel's {name} has no setting 'discount'. Pass discount= to from_openspiel, "
+                "or on the command line write openspiel:NAME(...):discount=0.9"
+            )
+        for setting in settings.keys() - {"name", *known}:
             hint = _nearest(setting, known) or f"It has: {', '.join(known) or 'none'}."
             raise ValueError(f"OpenSpiel's {name} has no setting {setting!r}. {hint}")
+        _check_settings(spec, settings, limit)
         return spiel.load_game(spec)
-    except (RuntimeError, IndexError) as error:
+    except (RuntimeError, IndexError, MemoryError) as error:
         raise ValueError(f"OpenSpiel cannot load {spec!r}: {error}") from None
+
+
+def _check_settings(spec: Any, settings: dict[str, Any], limit: float) -> None:
+    """Refuse, in a game or one that it wraps, what would crash, never load or change as played."""
+    name = settings.get("name")
+    counts = {key: value for key, value in settings.items() if type(value) is int}
+    reason = None
+    if empty := [key for key in counts if key in _SIZES and counts[key] < 1]:
+        reason = f"its {empty[0]} is {counts[empty[0]]}, and must be at least 1"
+    elif name == "add_noise" and settings.get("epsilon") != 0:
+        reason = (
+            "add_noise draws each payoff when it is first asked for, so every copy is another "
+            "game. Import the game within, and add noise to its rewards"
+        )
+    elif name == "hex" and settings.get("swap"):
+        side = counts.get("board_size", 11)
+        if counts.get("num_rows", side) != counts.get("num_cols", side):
+            reason = "OpenSpiel's swap rule needs a square board"
+    elif name == "blotto" and _allocations(counts) ** 2 > limit:  # loading it lists them all
+        reason = f"{too_large(limit)}. Choose fewer coins or fields, or raise max_transitions"
+    if reason:
+        raise ValueError(f"cannot import {spec}: {reason}.")
+    for inner in settings.values():
+        if isinstance(inner, dict):
+            _check_settings(spec, inner, limit)
+
+
+def _allocations(blotto: dict[str, int]) -> int:
+    """Exact, unless it is astronomical."""
+    coins, fields = max(blotto.get("coins", 10), 0), blotto.get("fields", 3)
+    return math.comb(coins + fields - 1, min(coins, fields - 1, 40))
+
+
+def too_large(limit: float) -> str:
+    return f"it is too large, with more than {limit:,} transitions"
 
 
 def check_kind(game: Any) -> None:
@@ -66,6 +117,8 @@ def check_kind(game: Any) -> None:
         reason = "it has hidden information, and sejax needs both players to see the state"
         if kind.short_name == "turn_based_simultaneous_game":
             reason += ". Import the simultaneous game itself"
+        elif kind.short_name == "efg_game":
+            reason += ". If its moves are simultaneous, read the file with sejax.load_game"
     elif kind.chance_mode == kinds.ChanceMode.SAMPLED_STOCHASTIC:
         reason = "it samples its chance events, and sejax needs their probabilities"
     else:
@@ -73,9 +126,20 @@ def check_kind(game: Any) -> None:
     raise ValueError(f"cannot import {game}: {reason}.")
 
 
+def short_name(game: Any) -> str:
+    return game.get_type().short_name
+
+
+def is_built_in(game: Any) -> bool:
+    return type(game).__module__.partition(".")[0] == "pyspiel"
+
+
 def has_telling_strings(game: Any) -> bool:
-    built_in = type(game).__module__.partition(".")[0] == "pyspiel"
-    return built_in and game.get_type().short_name in TELLING_STRINGS
+    return is_built_in(game) and short_name(game) in TELLING_STRINGS
+
+
+def is_repeated(game: Any) -> bool:
+    return is_built_in(game) and short_name(game) == "repeated_game"
 
 
 def _nearest(word: str, choices: Iterable[str]) -> str:

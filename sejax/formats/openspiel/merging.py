@@ -1,46 +1,36 @@
-"""From the walk's layers to a `Game`, merging states that are the same in every respect."""
+"""From the walk's layers to an edge list, merging states that are the same in every respect."""
 
 from collections import defaultdict
 
 import numpy as np
 
-from sejax import checks
-from sejax.formats.openspiel.walk import END, Node, Outcome
-from sejax.model.game import Game, assemble
-from sejax.model.layout import Layout, ranks
+from sejax.formats.edge_list import END, EdgeList
+from sejax.formats.openspiel.walk import Node, Outcome
 from sejax.model.names import Names
 
 
-def to_game(
-    source: str, layers: list[list[Node]], starts: tuple[Outcome, ...], bounds: tuple[float, float]
-) -> Game:
+def edge_list(source: str, layers: list[list[Node]], starts: tuple[Outcome, ...]) -> EdgeList:
     layers, initial = _merge(layers, starts)
     nodes = [node for layer in layers for node in layer]
-    rows, columns = ([len(node.actions[player]) for node in nodes] for player in (0, 1))
+    rows, columns = (np.array([len(node.actions[player]) for node in nodes]) for player in (0, 1))
     # A waiting player plays 0.
     max_actions, min_actions = (
-        [max(action, 0) for node in nodes for action in node.actions[player]] for player in (0, 1)
+        np.array([max(a, 0) for node in nodes for a in node.actions[player]]) for player in (0, 1)
     )
-    layout = Layout([len(layer) for layer in layers], rows, columns, max_actions, min_actions)
     names = Names(
         source,
         tuple(node.name for node in nodes),
         *(tuple(name for node in nodes for name in node.action_names[player]) for player in (0, 1)),
     )
-
     edges = [edge for node in nodes for edge in node.edges]
     supports = np.array([len(edge) for edge in edges])
-    shape = len(edges), int(supports.max())
-    checks.game_fits(source, len(nodes), shape[0] * shape[1], "Choose smaller settings.")
-    table = np.full((*shape, 3), (END, 0.0, 0.0))
-    table[np.repeat(np.arange(len(edges)), supports), ranks(supports)] = [
-        outcome for edge in edges for outcome in edge
-    ]
-    states, rewards, probabilities = np.moveaxis(table, -1, 0)
-    next_starts = layout.layer_starts[layout.layers[layout.edge_nodes] + 1, None]
-    successors = np.where(states == END, layout.end, next_starts + states.astype(np.int32))
-    return assemble(
-        layout, successors, rewards, bounds, probabilities, np.array(initial), names=names
+    states, rewards, chances = np.array([outcome for edge in edges for outcome in edge], float).T
+    sizes = [len(layer) for layer in layers]
+    next_starts = np.cumsum(sizes).repeat(sizes).repeat(rows * columns).repeat(supports)
+    successors = np.where(states == END, END, next_starts + states.astype(int))
+    actions = max_actions, min_actions
+    return EdgeList(
+        rows, columns, supports, successors, chances, rewards, np.array(initial), names, actions
     )
 
 

@@ -1,0 +1,127 @@
+"""Where in a sheet the payoffs are, among a title, notes and the names of actions."""
+
+import itertools
+import re
+import warnings
+from collections.abc import Sequence
+
+from sejax.formats import text
+from sejax.formats.spreadsheet.numerals import Row, is_name, is_number, value
+from sejax.formats.validate import brief
+
+_SUMMARY = re.compile(
+    r"(grand |row |column )?(totals?|sum|mean|average)|(row|col|column) (min|max)\w*", re.IGNORECASE
+)
+_MARK_NAMES = "If these are names, leave the top left cell empty, with names beside and below it"
+
+
+def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
+    """The cells that should be payoffs, and the names of their rows and columns, or blanks."""
+    rows = [row for row in rows if not (row.cells[0].startswith("#") and _is_note(row, "#"))]
+    while rows and _is_note(rows[-1]) and rows[-1].after_gap:
+        rows.pop()
+    start = next((i for i, row in enumerate(rows) if not _is_heading(row)), None)
+    if start is None:
+        raise ValueError("it has no row of numbers. Save the row player's payoffs as a table.")
+    header, body = rows[start - 1] if start else None, rows[start:]
+    body = _without_margin(body, header)
+    if header:
+        header = _from(header, body[0].first) if not any(header.cells[: body[0].first]) else header
+    if _has_numbers_for_names(body) and (header is None or _is_note(header)):
+        header, body, has_row_names = body[0], body[1:], True
+    else:
+        has_corner = header is not None and not _is_note(header) and _is_corner(header.cells[0])
+        has_row_names = has_corner or all(is_name(row.cells[0]) for row in body)
+    row_names = [row.cells[0] if has_row_names else "" for row in body]
+    body = [_from(row, 1) for row in body] if has_row_names else body
+
+    width = max(1, *(len(row.cells) for row in body))
+    text.matrix_fits(width * len(body))
+    column_names = _column_names(header, width, has_row_names)
+    body = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in body]
+    for name, place in ((row_names[-1], f"line {body[-1].line}"), (column_names[-1], "a column")):
+        if _SUMMARY.fullmatch(name):
+            raise ValueError(f"{place} is named {brief(name)}: delete it, or rename that action")
+    if not any(column_names) and len(body) == width + 1:
+        _warn_if_counting(body[0].cells, f"line {body[0].line}")
+    if not has_row_names and width == len(body) + 1:
+        _warn_if_counting([row.cells[0] for row in body], "the first column")
+    return body, row_names, column_names
+
+
+def _from(row: Row, column: int) -> Row:
+    return row._replace(first=row.first + column, cells=row.cells[column:] or [""])
+
+
+def _is_note(row: Row, mark: str = "") -> bool:
+    """Text on its own, or with a `mark` any text that no numbers follow."""
+    filled = [cell for cell in row.cells if cell]
+    if mark:
+        return not any(map(is_number, filled))
+    return len(filled) == 1 and not is_number(filled[0])
+
+
+def _is_heading(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return not any(map(is_number, filled)) and (any(map(is_name, filled)) or not row.cells[0])
+
+
+def _is_corner(cell: str) -> bool:
+    """Empty, or such as `Max \\ Min`."""
+    return not cell or (is_name(cell) and ("\\" in cell or "/" in cell))
+
+
+def _without_margin(body: list[Row], header: Row | None) -> list[Row]:
+    """Without empty columns on the left, or one that holds only the row player's name."""
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
+    filled = [row.cells[margin] for row in body if row.cells[margin]]
+    named = all(len(row.cells) > margin + 2 and is_name(row.cells[margin + 1]) for row in body)
+    margin += len(filled) == 1 and is_name(filled[0]) and named
+    return [_from(row, margin) for row in body]
+
+
+def _has_numbers_for_names(body: list[Row]) -> bool:
+    """Whether the first row names the columns, though it holds numbers."""
+    (corner, *columns), rows = body[0].cells, [row.cells[0] for row in body[1:]]
+    if not rows or not columns or not (is_name(corner) or not corner):
+        return False
+    if any(map(is_name, rows)):
+        return _is_corner(corner) and not (corner and any(map(_is_corner, rows)))
+    # All numbers but one: that could as well be a payoff that is missing.
+    if (corner and _is_corner(corner)) or (_increase(columns) and _increase(rows)):
+        return True
+    if not corner and any(map(is_name, columns)):
+        return True
+    problem = f"{brief(corner)} is not a number" if corner else "the cell is empty"
+    raise ValueError(
+        f"{body[0].place(0)}: {problem}. If its row and column are names, write Max\\Min there."
+    )
+
+
+def _increase(cells: Sequence[str]) -> bool:
+    numbers = [value(cell.replace(",", "."), ".") for cell in cells]
+    return len(cells) > 1 and all(
+        a is not None and b is not None and a < b for a, b in itertools.pairwise(numbers)
+    )
+
+
+def _column_names(header: Row | None, width: int, has_row_names: bool) -> list[str]:
+    if header is None or (_is_note(header) and (width > 1 or header.cells[0])):
+        return [""] * width
+    # R leaves out the corner.
+    lacks_corner = len(header.cells) == width and header.cells[0]
+    names = header.cells[1:] if has_row_names and not lacks_corner else header.cells
+    if len(names) != width:
+        raise ValueError(
+            f"line {header.line} has {len(names)} names for {width} columns of payoffs. Name each "
+            "column. A title or a number that holds a comma needs quotes around it."
+        )
+    return names
+
+
+def _warn_if_counting(cells: list[str], place: str) -> None:
+    """For a table that would be square without them, as pandas writes one."""
+    starts = (0, 1) if len(cells) > 2 else (0,) * (len(cells) - 1)
+    if any(cells == [str(start + i) for i in range(len(cells))] for start in starts):
+        message = f"The numbers {', '.join(cells[:3])}... in {place} are read as payoffs."
+        warnings.warn(f"{message} {_MARK_NAMES}.", stacklevel=5)

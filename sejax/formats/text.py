@@ -1,0 +1,111 @@
+"""Text files as people save them, and the numbers and names in them."""
+
+import codecs
+import collections
+import math
+import re
+import warnings
+from collections.abc import Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from sejax import checks
+from sejax.formats.edge_list import END, EdgeList
+from sejax.model.names import Names
+
+MOST_BYTES = 50_000_000
+MOST_PAYOFFS = 4_000_000  # of a matrix
+LARGER = "Build a larger game with Game.from_rules or Game.from_stationary."
+
+_BYTES_PER_BYTE = 12  # of memory, while a file is read
+# UTF-32's first, as one of them starts with one of UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_DECIMAL = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+_NUMBER = re.compile(rf"([-+]?{_DECIMAL})(?:/({_DECIMAL}))?", re.ASCII)
+
+
+def read(file: BinaryIO) -> str:
+    """The rest of `file`, in whichever Unicode encoding, with `\\n` for every line's end."""
+    content = file.read(MOST_BYTES + 1)
+    if len(content) > MOST_BYTES:
+        raise ValueError(f"it is larger than {checks.in_bytes(MOST_BYTES)}. {LARGER}")
+    checks.fits_in_memory("its content", _BYTES_PER_BYTE * len(content), "")
+    encoding = encoding_of(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"it is cut short or damaged: {error}. Save it again.") from None
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            line = content.count(b"\n", 0, error.start) + 1
+            message = f"Line {line} is not UTF-8, so names are read as Windows-1252"
+            warnings.warn(f"{message}. If they look wrong, save the file as UTF-8.", stacklevel=4)
+    if "\0" in text.rstrip("\0"):
+        raise ValueError("it is not a text file. Save it as plain text, in UTF-8.")
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def encoding_of(content: bytes) -> str | None:
+    """The encoding that a file's first bytes show, if any."""
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero byte of each digit and Latin letter.
+    even, odd = (content[start:400:2].count(0) for start in (0, 1))
+    if max(even, odd) > len(content[:400]) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def number(word: str) -> float | None:
+    """The value of a finite decimal or fraction, such as `-1.5e3` or `2/3`; otherwise None."""
+    if not (match := _NUMBER.fullmatch(word.replace("\N{MINUS SIGN}", "-"))):
+        return None
+    divisor = float(match[2] or 1)
+    value = float(match[1]) / divisor if 0 < divisor < math.inf else math.inf
+    return value if math.isfinite(value) else None
+
+
+def distinct(labels: Sequence[str]) -> tuple[str, ...]:
+    """Names that differ. A blank label becomes its place, from 1, and a repeated one gains it."""
+    names = [label.strip() or str(place) for place, label in enumerate(labels, 1)]
+    if len(set(names)) < len(names):
+        uses = collections.Counter(names)
+        marked = [f"{n} ({place})" if uses[n] > 1 else n for place, n in enumerate(names, 1)]
+        names = (
+            marked
+            if len(set(marked)) == len(names)
+            else [f"{name} ({place})" for place, name in enumerate(names, 1)]
+        )
+    return tuple(names)
+
+
+def matrix_fits(payoffs: int) -> None:
+    if payoffs > MOST_PAYOFFS:
+        raise ValueError(f"it has more than {MOST_PAYOFFS:,} payoffs. {LARGER}")
+    checks.game_fits("its matrix", 1, payoffs, "")
+
+
+def matrix_game(
+    source: str, payoffs: np.ndarray, rows: Sequence[str], columns: Sequence[str]
+) -> EdgeList:
+    ones = np.ones(payoffs.size, int)
+    return EdgeList(
+        np.array([len(rows)]),
+        np.array([len(columns)]),
+        supports=ones,
+        successors=ones * END,
+        probabilities=ones.astype(float),
+        rewards=payoffs.ravel(),
+        initial=np.ones(1),
+        names=Names(source, ("start",), distinct(rows), distinct(columns)),
+    )
