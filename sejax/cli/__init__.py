@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 
 import sejax
-from sejax.cli import report, sweep
+from sejax.cli import listing, report, solve, sweep
 from sejax.cli.arguments import BAD_INPUT, FAILED, INTERRUPTED, Parser, stop
 from sejax.errors import InputError, SweepError
 
@@ -26,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     resume = f"\n{_RESUME}" if command is sweep.run else ""
 
     try:
-        return command(**options)
+        with _ending_tidily():
+            return command(**options)
     except InputError as error:
         return stop(f"error: {error}", BAD_INPUT)
     except SweepError as error:
@@ -38,12 +42,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return stop(f"error: {error.filename}: {error.strerror}.{resume}", FAILED)
     except KeyboardInterrupt:
         return stop(f"interrupted.{resume}", INTERRUPTED)
+    except _Terminated:
+        return stop(f"terminated.{resume}", 128 + signal.SIGTERM)
+
+
+class _Terminated(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def _ending_tidily() -> Iterator[None]:
+    """Treat SIGTERM like Ctrl-C, so that the workers are stopped."""
+
+    def terminate(*_: object) -> None:
+        raise _Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _make_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="sejax", description="Tabular self-play in zero-sum Markov games.")
     parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{sweep,report}")
-    for command in (sweep, report):
+    commands = parser.add_subparsers(required=True, metavar="{sweep,report,solve,list}")
+    for command in (sweep, report, solve, listing):
         command.add_command(commands)
     return parser

@@ -7,7 +7,6 @@ import importlib
 import threading
 from typing import Any
 
-from sejax.cli.arguments import number
 from sejax.cli.report import present
 
 _EXAMPLES = """\
@@ -21,10 +20,12 @@ examples:
   sejax sweep experiments/paper/figure3.toml --instances 10
       flags override the file
 
-games:     decoy, deep_sea, tree, simultaneous_tree, matrix, stochastic,
-           openspiel:NAME(...), FILE.npz, or your own module.function
-learners:  strategic_ulcb, optimistic_ulcb, strategic_nash_q, optimistic_nash_q, iql,
-           nash_vi, v_learning, or your own module.Class
+games:     decoy, deep_sea, tree, simultaneous_tree, matrix, stochastic, soccer,
+           openspiel:NAME(...):discount=D, a .npz, .efg, .nfg or .csv file,
+           or your own module.function
+learners:  strategic_ulcb, optimistic_ulcb, threshold_ulcb, strategic_nash_q,
+           optimistic_nash_q, iql, nash_vi, v_learning, or your own module.Class
+`sejax list` shows their settings.
 """
 
 
@@ -33,7 +34,7 @@ def add_command(commands: Any) -> None:
     sweep = commands.add_parser("sweep", help=about, description=about, epilog=_EXAMPLES)
     sweep.set_defaults(command=run)
     sweep.add_argument("file", nargs="?", metavar="FILE.toml", help="a sweep file")
-    count: dict[str, Any] = {"type": number, "metavar": "N"}
+    count: dict[str, Any] = {"metavar": "N"}  # as text, which the specification reads
     repeated: dict[str, Any] = {"action": "append", "metavar": "NAME:SETTING=VALUE,..."}
     switch: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
 
@@ -43,18 +44,21 @@ def add_command(commands: Any) -> None:
     add("--instances", help="instances of each game (default: 10)", **count)
     add("--seeds", help="runs of each learner on each instance (default: 1)", **count)
     add("--episodes", help="episodes in each run (default: 10000)", **count)
-    add(
-        "--eval-every", help="episodes between evaluations (default: about episodes / 200)", **count
-    )
+    about = "episodes between evaluations, or log (default: about episodes / 200)"
+    add("--eval-every", metavar="N|log", help=about)
+    add("--eval-at", metavar="N,N,...", help="the episodes after which to evaluate")
     add("--base-seed", help="the source of all randomness (default: 0)", **count)
-    add("--tolerance", type=number, help="solved, as a share of the return range (default: 1e-6)")
+    add("--tolerance", help="solved, as a share of the spread of returns (default: 1e-6)")
     add("--stop-early", help="end each run once its bounds certify it", **switch)
 
     add = sweep.add_argument_group("what to keep").add_argument
     add("--out", metavar="FOLDER", help="the results folder (default: one under results/)")
+    about = "also record regret, or your own module.function(game, state); repeats"
+    add("--metric", dest="metrics", action="append", metavar="NAME", help=about)
     add("--save-policies", help="keep each run's final policy", **switch)
 
-    add = sweep.add_argument_group("how to run it, which never changes the results").add_argument
+    add = sweep.add_argument_group("how to run it").add_argument
+    add("--device", metavar="cpu|gpu", help="(default: for each game, the faster by an estimate)")
     add("--workers", help="local worker processes (default: one for each core)", **count)
     add("--memory", metavar="SIZE", help="budget for batches, such as 4GB (default: half the free)")
     add("--batch-size", help="runs in a batch (default: chosen within the budget)", **count)
@@ -68,11 +72,15 @@ def run(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int:
     from sejax.sweep.spec import make_spec
 
     spec = make_spec(file, **settings)
+
+    def warn(text: str) -> None:
+        runner.print_note(f"sejax: warning: {text}")
+
     if dry_run:
-        print(runner.dry_run(spec))
+        print(runner.dry_run(spec, warn))
         return 0
     # Matplotlib loads while the workers compute, rather than while the user waits at the end.
     loader = threading.Thread(target=importlib.import_module, args=("sejax.report",))
-    results = runner.execute(spec, quiet=quiet, on_start=loader.start)
+    results = runner.execute(spec, quiet=quiet, warn=warn, on_start=loader.start)
     loader.join()
     return present(results, in_full=False)

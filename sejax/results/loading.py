@@ -9,27 +9,39 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sejax.errors import InputError, unknown
-from sejax.results import store
-from sejax.results.runs import OUTCOMES, Runs
-from sejax.results.store import CURVES
+from sejax.errors import InputError, as_path, unknown
+from sejax.results.batches import scan_batches
+from sejax.results.cautions import cautions
+from sejax.results.frames import to_frame
+from sejax.results.manifest import Manifest, read_manifest
+from sejax.results.outcomes import OUTCOMES
+from sejax.results.protocol import Protocol
+from sejax.results.runs import DERIVED_CURVES, Runs
+from sejax.results.store import MANIFEST
 
 if TYPE_CHECKING:
     import pandas
+
+    from sejax import Game
 
 
 class Results:
     """A sweep's runs. `results[game, learner]` selects by label, and iteration gives each pair."""
 
-    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.manifest = manifest  # the content of sweep.json
-        sound, self.damaged = store.scan_batches(folder)
-        pairs = (Runs(p, manifest["protocol"], sound.get(p["id"], [])) for p in manifest["pairs"])
+        self.protocol: dict[str, Any] = manifest["protocol"]
+        self._protocol = Protocol.from_json(self.protocol)
+        sound, self.damaged = scan_batches(folder, self._protocol)
+        pairs = (
+            Runs(record, self._protocol, sound.get(record["id"], []), manifest["regret"])
+            for record in manifest["pairs"]
+        )
         self._pairs = {(runs.game, runs.learner): runs for runs in pairs}
         self.games = tuple(dict.fromkeys(runs.game for runs in self))
         self.learners = tuple(dict.fromkeys(runs.learner for runs in self))
-        self.episodes = next(iter(self)).episodes  # [evaluation]
+        self.episodes = self._protocol.schedule  # [evaluation]
 
     def __getitem__(self, labels: tuple[str, str]) -> Runs:
         if not isinstance(labels, tuple) or len(labels) != 2:
@@ -53,51 +65,51 @@ class Results:
 
         The first two axes follow `games` and `learners`, and the last follows `episodes`.
         """
-        if name not in (known := (*OUTCOMES, "finished", *CURVES)):
+        curves = dict.fromkeys((*next(iter(self)).curves, *DERIVED_CURVES))
+        if name not in (known := (*OUTCOMES, "finished", "tolerance", *curves)):
             raise unknown("array", name, known)
         instances, seeds = np.max([runs.finished.shape for runs in self], axis=0)
         shape = len(self.games), len(self.learners), instances, seeds
-        blank = False if name in ("finished", "failed") else np.nan
-        stacked = np.full(shape + (self.episodes.shape if name in CURVES else ()), blank)
+        blank = False if name in ("finished", "failed", "withheld") else np.nan
+        stacked = np.full(shape + (self.episodes.shape if name in curves else ()), blank)
         for runs in self:
-            part = runs.curve(name) if name in CURVES else getattr(runs, name)
+            part = runs.curve(name) if name in curves else getattr(runs, name)
             pair = stacked[self.games.index(runs.game), self.learners.index(runs.learner)]
             pair[: part.shape[0], : part.shape[1]] = part
         return stacked
 
     def to_pandas(self, *, curves: bool = False) -> pandas.DataFrame:
-        """A row for each finished run, or with `curves` for each of its evaluations."""
-        try:
-            import pandas
-        except ImportError:
-            raise ImportError("A data frame needs sejax[pandas]: pip install pandas.") from None
-        frames = []
-        for runs in self:
-            instance, seed = np.nonzero(runs.finished)
-            repeats = len(self.episodes) if curves else 1
-            columns: dict[str, Any] = {"game": runs.game, "learner": runs.learner}
-            columns |= {"instance": instance.repeat(repeats), "seed": seed.repeat(repeats)}
-            if curves:
-                columns["episodes"] = np.tile(self.episodes, len(instance))
-                columns |= {name: runs.curve(name)[runs.finished].ravel() for name in CURVES}
-            else:
-                columns |= {name: getattr(runs, name)[runs.finished] for name in OUTCOMES}
-            frames.append(pandas.DataFrame(columns))
-        return pandas.concat(frames, ignore_index=True)
+        """A row for each finished run, or with `curves` for each of its evaluations.
+
+        Each setting has a column. A name that is taken gets the prefix `game_` or `learner_`.
+        """
+        return to_frame(list(self), curves)
+
+    def instance(self, game: str, instance: int = 0) -> Game:
+        """The game that these runs played. The folder holds your own only with saved policies."""
+        from sejax.results.cross_play import rebuild
+
+        most_complete = max(self._playing(game), key=lambda runs: runs.finished.sum())
+        return rebuild(self.folder, most_complete, instance)
+
+    def cross_play(self, game: str, source: Any = None) -> np.ndarray:
+        """Exact expected returns of saved policies: [max's learner, min's learner, instance, seed].
+
+        Policies meet those of the same instance and seed, and a missing run gives NaN. The
+        learners are those that played `game`, in the order of iteration. `source` is the `Game`
+        or its family, if the folder does not hold it.
+        """
+        from sejax.results.cross_play import cross_play
+
+        if not self._protocol.save_policies:
+            raise InputError("This sweep kept no policies. Use --save-policies.")
+        return cross_play(self.folder, self._playing(game), source)
 
     @property
     def warnings(self) -> list[str]:
         """What a reader must know before trusting the numbers."""
-        found = [f"{path} is damaged. Repeat the sweep to redo it." for path in self.damaged]
-        for runs in self:
-            if runs.caveat:
-                found.append(runs.caveat)
-            if runs.failed.any():
-                found.append(
-                    f"A Nash solve failed in {runs.failed.sum():,} of the runs of {runs.learner} "
-                    f"on {runs.game}. They are marked as failed, and their curves end in NaN."
-                )
-        return found
+        damage = [f"{path} is damaged. Repeat the sweep to redo it." for path in self.damaged]
+        return [*damage, *cautions(list(self), self._protocol)]
 
     def __repr__(self) -> str:
         finished = sum(runs.finished.sum() for runs in self)
@@ -106,14 +118,16 @@ class Results:
             f"games {list(self.games)}; learners {list(self.learners)}>"
         )
 
+    def _playing(self, game: str) -> list[Runs]:
+        if game not in self.games:
+            raise unknown("game", game, self.games)
+        return [runs for runs in self if runs.game == game]
+
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Open a results folder, even one whose sweep was interrupted or is still running."""
-    path = Path(folder).expanduser()
-    manifest = store.read_manifest(path)
+    path = as_path(folder)
+    manifest = read_manifest(path)
     if manifest is None:
-        raise InputError(f"{path} has no {store.MANIFEST}. Give the folder that a sweep wrote.")
-    try:
-        return Results(path, manifest)
-    except (KeyError, TypeError, StopIteration) as error:
-        raise InputError(f"{path / store.MANIFEST} is damaged ({error!r}). Restore it.") from None
+        raise InputError(f"{path} has no {MANIFEST}. Give the folder that a sweep wrote.")
+    return Results(path, manifest)

@@ -3,15 +3,26 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from sejax.results.loading import Results
-from sejax.results.runs import OUTCOMES, Runs
+from sejax.results.outcomes import OUTCOMES
+from sejax.results.runs import Runs
 from sejax.results.store import atomic_write
 
 _ROWS_AT_ONCE = 10_000
+
+
+class _LineFeeds:
+    """A stream that ends each CSV row with a line feed alone."""
+
+    def __init__(self, stream: IO[str]) -> None:
+        self._stream = stream
+
+    def write(self, row: str) -> None:
+        self._stream.write(row.removesuffix("\r\n") + "\n")
 
 
 def write_runs_csv(results: Results) -> None:
@@ -21,7 +32,8 @@ def write_runs_csv(results: Results) -> None:
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with atomic_write(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
+        # The writer quotes only the line breaks of its own terminator, so that has both.
+        writer = csv.writer(_LineFeeds(stream), lineterminator="\r\n")
         writer.writerow(header)
         writer.writerows(rows)
 

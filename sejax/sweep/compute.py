@@ -1,148 +1,193 @@
 """Running one batch on one device. This is all that a worker does, on any kind of pool."""
 
 import functools
-import os
 import pickle
-from pathlib import Path
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 
-import sejax
-from sejax import training
-from sejax.results import keys, store
-from sejax.sweep.plan import Devices
-from sejax.sweep.spec import Protocol
+from sejax import environment
+from sejax.results import keys, outcomes, store
+from sejax.results.batches import encode_batch
+from sejax.results.protocol import Protocol
+from sejax.results.runs import CURVES
+from sejax.sweep import instances, programs, shipping
+from sejax.sweep._interim import training
+from sejax.sweep.instances import Instance
+from sejax.sweep.plan import Devices, Finished, Job, Process
 
-_CACHE_BYTES = 10**9
-_GAMES_KEPT = 4
+this_thread = threading.local()  # its `device`, in a process that drives several
 
 
-def use_compilation_cache() -> None:
-    """Keep compilations between commands, where JAX is told to or else in the user's cache."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        folder = Path(home, "sejax", "jax")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:  # a read-only home: compile every time
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def describe_process() -> Process:
+    _, changed = environment.settings()
+    fixed = {name: changed.get(name, default) for name, default in environment.PER_PROCESS.items()}
+    return Process(environment.versions(), fixed)
 
 
 def describe_devices() -> Devices:
     devices = jax.local_devices()
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
     platform = devices[0].platform
-    return Devices(platform, len(devices), None if platform == "cpu" else memory)
+    memory = None if platform == "cpu" else (devices[0].memory_stats() or {}).get("bytes_limit")
+    return Devices(platform, len(devices), memory)
 
 
-def as_argument(source: Any) -> Any:
-    """A fixed game, or a family as a pytree, so that a jitted function can take either."""
-    return source if isinstance(source, sejax.Game) else jax.tree_util.Partial(lambda k: source(k))
+def run_batch(job: Job) -> Finished:
+    trainer, protocol, runs, width = _trainer(job), job.protocol, job.runs, job.width
+    builder, files = trainer.builder, {}
 
+    @functools.lru_cache(maxsize=1)  # an instance's seeds follow one another
+    def build(instance: int) -> tuple[Instance, str]:
+        built = builder.build(protocol.base_seed, instance)
+        digest = builder.digest(built)
+        is_kept = protocol.save_policies and builder.is_own and not builder.is_fixed
+        if is_kept and store.game_name(digest) not in files:
+            files[store.game_name(digest)] = instances.as_file(built.game)
+        return built, digest
 
-def instantiate(source: Any, key_data: jax.Array) -> Any:  # key_data: [2] uint32
-    return source if isinstance(source, sejax.Game) else source(keys.as_key(key_data))
+    parts, of_games = [], []
+    with builder.settings():
+        for start in range(0, len(runs), width):
+            call = runs[start : start + width].tolist()
+            built, digests = zip(*(build(instance) for instance, _ in call), strict=True)
+            scales = [_scale(instance, protocol) for instance in built]
+            of_games += [(*scale, digest) for scale, digest in zip(scales, digests, strict=True)]
+            parts.append(trainer.run(job.learner, built, scales, call))
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    tolerance, resolution, spread, digests = map(np.array, zip(*of_games, strict=True))
 
-
-def run_batch(
-    pickled_game: bytes,  # both pickles come from this sweep's own process
-    pickled_learner: bytes,
-    protocol: Protocol,
-    runs: np.ndarray,  # [runs, 2]: instance and seed
-    width: int,
-) -> bytes:
-    """The content of a batch file."""
-    source, x64 = _load_game(pickled_game)
-    learner, trainer = _load_learner(pickled_learner), _trainer(pickled_game, protocol)
-    padded = np.pad(runs, ((0, -len(runs) % width), (0, 0)), mode="edge")
-    calls = _key_data(protocol.base_seed, padded).reshape(-1, width, 2, 2)
-    with jax.enable_x64(x64):
-        parts = [jax.tree.map(np.asarray, trainer(source, learner, call)) for call in calls]
-    arrays = jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(runs)], *parts)
-    outcomes = _outcomes(runs, arrays)
-    for name in ("episodes", "tolerance", "failed"):
-        del arrays[name]
-    return store.encode_batch({"runs": outcomes, **arrays}, compress=protocol.save_policies)
-
-
-def compile_batch(
-    pickled_game: bytes, pickled_learner: bytes, protocol: Protocol, runs: np.ndarray, width: int
-) -> None:
-    """Get ready for `run_batch` with these arguments, without running anything."""
-    source, x64 = _load_game(pickled_game)
-    call = _key_data(protocol.base_seed, runs[:1]).repeat(width, axis=0)
-    with jax.enable_x64(x64):
-        trainer = _trainer(pickled_game, protocol)
-        trainer.lower(source, _load_learner(pickled_learner), call).compile()
-
-
-# Cached so that families and schedules keep their identity, and with it their compilations.
-_load_learner = functools.lru_cache(maxsize=16)(pickle.loads)
-
-
-@functools.lru_cache(maxsize=_GAMES_KEPT)
-def _load_game(pickled: bytes) -> tuple[Any, bool]:
-    with jax.enable_x64(True):  # so that unpickling narrows no array
-        source, x64 = pickle.loads(pickled)
-    return as_argument(source), x64
-
-
-@functools.lru_cache(maxsize=_GAMES_KEPT)
-def _trainer(pickled_game: bytes, protocol: Protocol) -> jax.stages.Wrapped:
-    """One for each game, so that its compiled programs are freed along with its entry."""
-
-    def one_run(source: Any, learner: Any, key_data: jax.Array) -> dict[str, Any]:  # [2, 2]
-        game = instantiate(source, key_data[0])
-        low, high = game.return_bounds
-        tolerance = protocol.tolerance * (high - low)
-        run = training.train(
-            learner,
-            game,
-            keys.as_key(key_data[1]),
-            episodes=protocol.episodes,
-            eval_every=protocol.eval_every,
-            stop_gap=tolerance if protocol.stop_early else None,
-        )
-        outputs = {name: getattr(run, name) for name in ("episodes", "failed", *store.CURVES)}
-        if protocol.save_policies:
-            outputs |= {"max_policy": run.policy.max_player, "min_policy": run.policy.min_player}
-        return {"tolerance": tolerance} | {k: v for k, v in outputs.items() if v is not None}
-
-    return jax.jit(jax.vmap(one_run, in_axes=(None, None, 0)))
-
-
-def _key_data(base_seed: int, runs: np.ndarray) -> np.ndarray:  # [runs, 2, 2]: game's and run's
-    return np.array(
-        [
-            (keys.instance_key_data(base_seed, i), keys.run_key_data(base_seed, i, seed))
-            for i, seed in runs.tolist()
-        ]
+    table = outcomes.judge(arrays, tolerance, resolution)
+    table["instance"], table["seed"] = runs.T
+    table["failed"], table["spread"], table["game_digest"] = arrays.pop("failed"), spread, digests
+    del arrays["episodes"]
+    return Finished(
+        encode_batch({"runs": table, **arrays}, protocol), files, environment.versions()
     )
 
 
-def _outcomes(runs: np.ndarray, arrays: dict[str, np.ndarray]) -> np.ndarray:  # [runs] RUN_DTYPE
-    tolerance = arrays["tolerance"][:, None]
-    solved = arrays["nash_conv"] <= tolerance  # [runs, evaluations]
-    certified = arrays["upper"] - arrays["lower"] <= tolerance
+def compile_batch(job: Job) -> None:
+    """Get ready for `run_batch` with this job, without running anything."""
+    trainer = _trainer(job)
+    with trainer.builder.settings():
+        built = trainer.builder.build(job.protocol.base_seed, int(job.runs[0, 0]))
+        trainer.prepare(job.learner, [built], [_scale(built, job.protocol)], job.runs[:1].tolist())
 
-    def first(reached: np.ndarray, clock: str) -> np.ndarray:
-        times = np.take_along_axis(arrays[clock], reached.argmax(1)[:, None], 1)[:, 0]
-        return np.where(reached.any(1), times, -1)
 
-    def last(clock: str) -> np.ndarray:
-        return np.where(np.isnan(arrays["nash_conv"]), 0, arrays[clock]).max(1)
+def _scale(built: Instance, protocol: Protocol) -> tuple[float, float, float]:
+    """The tolerance in the game's units, the resolution and the spread."""
+    spread, resolution = float(built.spread), float(built.resolution)
+    if protocol.tolerance_of == "return_range":
+        low, high = map(np.asarray, built.game.return_bounds)
+        return float(protocol.tolerance * (high - low)), resolution, spread
+    # Where play changes nothing, every policy is an equilibrium and only rounding is left.
+    return protocol.tolerance * spread if spread > 0 else resolution, resolution, spread
 
-    outcomes = np.zeros(len(runs), store.RUN_DTYPE)
-    outcomes["instance"], outcomes["seed"] = runs.T
-    outcomes["solved_episode"] = first(solved, "episodes")
-    outcomes["solved_samples"] = first(solved, "samples")
-    outcomes["certified_episode"] = first(certified, "episodes")
-    outcomes["final_nash_conv"] = arrays["nash_conv"][:, -1]
-    outcomes["final_episode"], outcomes["final_samples"] = last("episodes"), last("samples")
-    outcomes["failed"] = arrays["failed"]
-    return outcomes
+
+class _Trainer:
+    """The compiled programs that play one game, `width` runs at a time."""
+
+    def __init__(self, job: Job, device: Any) -> None:
+        self.builder = instances.load_builder(job.game)
+        self._metrics = pickle.loads(job.metrics)
+        self._protocol, self._width, self._device = job.protocol, job.width, device
+        self._programs: dict[Any, Any] = {}
+
+    def run(self, pickled_learner: bytes, *call: Any) -> dict[str, np.ndarray]:  # [runs, ...]
+        program, arguments = self.prepare(pickled_learner, *call)
+        outputs = {name: np.asarray(array) for name, array in program(*arguments).items()}
+        runs = None if self._width == 1 else slice(len(call[-1]))
+        return {name: array[runs] for name, array in outputs.items()}
+
+    def prepare(
+        self, pickled_learner: bytes, built: Any, scales: Any, runs: Any
+    ) -> tuple[Any, Any]:
+        """The program for these runs, and its arguments."""
+        learner, signature = _load_learner(pickled_learner)
+        dtype = built[0].game.rewards.dtype
+        tables = zip(*(jax.tree.leaves(instance.game) for instance in built), strict=True)
+        arguments = (
+            [
+                self._stack(copies) if varies else copies[0]
+                for copies, varies in zip(tables, self.builder.varying, strict=True)
+            ],
+            jax.tree.leaves(learner),
+            self._stack([keys.run_key_data(self._protocol.base_seed, *run) for run in runs]),
+            self._stack([_stop_gap(*scale[:2], dtype) for scale in scales]),
+        )
+        if built[0].game.rewards.devices() != {self._device}:
+            arguments = jax.device_put(arguments[0], self._device), *arguments[1:]
+        if signature not in self._programs:
+            self._programs[signature] = self._compile(built[0].game, learner, arguments)
+        return self._programs[signature], arguments
+
+    def _stack(self, items: Any) -> Any:
+        """A short call is padded, and so compiles nothing new."""
+        if self._width == 1:
+            return items[0]
+        return np.stack([*items, *[items[-1]] * (self._width - len(items))])
+
+    def _compile(self, example: Any, learner: Any, arguments: Any) -> Any:
+        protocol = self._protocol
+        of_game, of_learner = jax.tree.structure(example), jax.tree.structure(learner)
+        when: Any = {"eval_every": protocol.eval_every} if protocol.eval_every else {}
+
+        def one_run(tables: Any, settings: Any, key_data: Any, stop_gap: Any) -> dict[str, Any]:
+            run = training.train(
+                of_learner.unflatten(settings),
+                of_game.unflatten(tables),
+                keys.as_key(key_data),
+                episodes=protocol.episodes,
+                stop_gap=stop_gap if protocol.stop_early else None,
+                metrics=self._metrics or None,
+                **(when or {"eval_at": protocol.eval_at}),
+            )
+            outputs = {name: getattr(run, name) for name in ("episodes", "failed", "gap", *CURVES)}
+            outputs |= {f"metric_{i}": run.metrics[name] for i, name in enumerate(protocol.metrics)}
+            if protocol.save_policies:
+                outputs |= {
+                    "max_policy": run.policy.max_player,
+                    "min_policy": run.policy.min_player,
+                }
+            return {name: array for name, array in outputs.items() if array is not None}
+
+        # What is the same in every instance stays unbatched.
+        axes = [0 if varies else None for varies in self.builder.varying]
+        function = one_run if self._width == 1 else jax.vmap(one_run, (axes, None, 0, 0))
+        length = protocol.episodes, protocol.eval_every, protocol.eval_at
+        outputs = protocol.stop_early, protocol.save_policies
+        shapes = instances.describe_shape(example), shipping.signature(learner), self._width, axes
+        return programs.compiled(function, arguments, self._device, (length, outputs, shapes))
+
+
+def _stop_gap(tolerance: float, resolution: float, dtype: np.dtype) -> np.ndarray:
+    """The largest gap that `outcomes.judge` certifies, or one that no run reaches."""
+    gap = dtype.type(-np.inf if resolution > tolerance else tolerance)
+    return np.asarray(gap if float(gap) <= tolerance else np.nextafter(gap, dtype.type(0)))
+
+
+@functools.lru_cache(maxsize=64)
+def _load_learner(pickled: bytes) -> tuple[Any, Any]:
+    """Cached so that a schedule keeps its identity, and with it its compilation."""
+    learner = pickle.loads(pickled)
+    return learner, shipping.signature(learner)
+
+
+def _trainer(job: Job) -> _Trainer:
+    device = _device(job.platform)
+    trainers, key = _trainers(job.game), (job.metrics, job.protocol, job.width, device)
+    if key not in trainers:
+        trainers[key] = _Trainer(job, device)
+    return trainers[key]
+
+
+@functools.lru_cache(maxsize=instances.GAMES_KEPT)
+def _trainers(pickled_game: bytes) -> dict[Any, _Trainer]:
+    """Kept by game, so that its compiled programs are freed along with its entry."""
+    return {}
+
+
+def _device(platform: str) -> Any:
+    own = getattr(this_thread, "device", None)
+    return own if own and own.platform == platform else jax.local_devices(backend=platform)[0]

@@ -1,6 +1,5 @@
 """Games and learners as users write them: `name:setting=value,...`, or a TOML table."""
 
-import contextlib
 import itertools
 import json
 import math
@@ -10,7 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sejax.errors import InputError
+from sejax.errors import InputError, as_path
+from sejax.formats import SUFFIXES
+from sejax.sweep import typed
+from sejax.sweep.typed import normalise
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"
@@ -25,12 +27,9 @@ class Entry:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
-def normalise(name: str) -> str:
-    return name.strip().lower().replace("-", "_")
-
-
 def parse_entries(given: Any, folder: Path = Path()) -> tuple[Entry, ...]:
     """Expand one item, a list of items or a `{label: item}` mapping. Paths start at `folder`."""
+    typed.check_nesting(given)
     if isinstance(given, Mapping) and not _is_table(given):
         return tuple(_labelled(str(label), item, folder) for label, item in given.items())
     entries: list[Entry] = []
@@ -60,7 +59,7 @@ def _labelled(label: str, item: Any, folder: Path) -> Entry:
 
 def _expand(item: Any, folder: Path) -> list[Entry]:
     if isinstance(item, Mapping):
-        settings = {normalise(key): value for key, value in item.items()}
+        settings = {normalise(str(key)): value for key, value in item.items()}
         name = settings.pop("name", None)
         if not isinstance(name, str):
             raise InputError(f'The table {dict(item)} needs a name, as in name = "decoy".')
@@ -70,10 +69,14 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
 
     text = str(item).strip()
     if text.lower().startswith(OPENSPIEL):
-        return [Entry(text, OPENSPIEL + text[len(OPENSPIEL) :].strip())]
-    if isinstance(item, Path) or text.lower().endswith(".npz"):
-        return [Entry(text, folder / Path(text).expanduser())]
-    name, _, tail = (part.strip() for part in text.partition(":"))
+        # Our own settings follow the name and OpenSpiel's parameters, which stand in parentheses.
+        own = re.compile(r"[:,]([^()]*)$").search(text, len(OPENSPIEL))
+        name, tail = (text[: own.start()], own[1]) if own else (text, "")
+        name = OPENSPIEL + name[len(OPENSPIEL) :].strip()
+    elif isinstance(item, Path) or _is_file(text):
+        return [Entry(text, folder / as_path(text))]
+    else:
+        name, _, tail = (part.strip() for part in text.partition(":"))
     if name.endswith(".py"):
         example = f"{Path(name).stem}.{tail or 'Name'}"
         raise InputError(f"Name your own code as it is imported: {example}, not {text}.")
@@ -81,6 +84,12 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
     if any(map(_is_grid, settings.values())):
         return _grid(name, settings)
     return [Entry(text, name, settings)]
+
+
+def _is_file(text: str) -> bool:
+    """Whether this names a game file, and not a family with a file among its settings."""
+    has_settings = re.match(r"[\w.-]{2,}\s*:\s*[\w-]+\s*=", text)
+    return text.lower().endswith(SUFFIXES) and not has_settings
 
 
 def _grid(name: str, settings: dict[str, Any]) -> list[Entry]:
@@ -108,7 +117,10 @@ def _check_size(size: int) -> None:
 
 def _parse_settings(tail: str, whole: str) -> dict[str, Any]:
     if tail.count("[") != tail.count("]"):
-        raise InputError(f"The brackets in {whole!r} do not match.")
+        raise InputError(f"The brackets in {whole!r:.200} do not match.")
+    depths = itertools.accumulate({"[": 1, "]": -1}.get(mark, 0) for mark in tail)
+    if max(depths, default=0) > typed.MAX_NESTING:
+        raise typed.too_deep()
     settings = {}
     for assignment in _split(tail):
         key, _, value = assignment.partition("=")
@@ -137,13 +149,7 @@ def _split(text: str) -> Iterator[str]:
 def _parse_value(text: str) -> Any:
     if text.startswith("[") and text.endswith("]"):
         return [_parse_value(piece) for piece in _split(text[1:-1])]
-    words = {"true": True, "false": False, "none": None, "null": None}
-    if text.lower() in words:
-        return words[text.lower()]
-    for parse in (int, float):
-        with contextlib.suppress(ValueError):
-            return parse(text)
-    return text.strip("'\"")
+    return typed.parse_scalar(text)
 
 
 def _format_value(value: Any) -> str:

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from sejax.errors import InputError, unknown
-from sejax.sweep.entries import normalise
+from sejax.sweep import typed
+from sejax.sweep.typed import normalise
 
 _NOUNS = {
     int: "a whole number",
@@ -42,22 +43,32 @@ def check_fields(
         if parameter is None and not open_ended:
             raise unknown(kind, key, known)
         if parameter is None:
-            checked[key] = value
+            checked[key] = _plain(value)
         elif parameter.name in checked:
             raise InputError(f"{parameter.name} is set twice. Keep one.")
         else:
-            checked[parameter.name] = _convert(value, parameter)
+            checked[parameter.name] = convert(value, parameter.name, _annotation(parameter))
     return checked
 
 
-def _convert(value: Any, parameter: inspect.Parameter) -> Any:
-    annotation = parameter.annotation
-    if annotation is parameter.empty and parameter.default is not None:
-        annotation = type(parameter.default)
+def _annotation(parameter: inspect.Parameter) -> Any:
+    if parameter.annotation is parameter.empty and parameter.default is not None:
+        return type(parameter.default)
+    return parameter.annotation
+
+
+def convert(value: Any, name: str, annotation: Any) -> Any:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     options = typing.get_args(annotation) if is_union else (annotation,)
     if float in options:  # ArrayLike takes 1 and true too, which would compile apart from 0.5
         options = tuple(option for option in options if option not in (bool, int))
+
+    if isinstance(value, str) and str not in options and _NOUNS.keys() & set(options):
+        parsed = typed.parse_scalar(value)  # as in instances = "3"
+        value = value.strip() if isinstance(parsed, str) else parsed
+    if int in options:
+        typed.refuse_thousands(name, value)
+    value = _plain(value)
 
     for option in options:
         if typing.get_origin(option) is typing.Literal:
@@ -65,14 +76,22 @@ def _convert(value: Any, parameter: inspect.Parameter) -> Any:
                 if normalise(str(value)) == normalise(str(choice)):
                     return choice
             if not is_union:
-                raise unknown(parameter.name, str(value), map(str, typing.get_args(option)))
+                raise unknown(name, str(value), map(str, typing.get_args(option)))
         elif option in _NOUNS:
             with contextlib.suppress(TypeError, OverflowError):
                 return _as(option, value)
     nouns = [_NOUNS[kind] for kind in options if kind in _NOUNS and kind is not types.NoneType]
+    literals = (option for option in options if typing.get_origin(option) is typing.Literal)
+    nouns += [repr(choice) for option in literals for choice in typing.get_args(option)]
     if all(option in _NOUNS for option in options) or (nouns and type(value) in _NOUNS):
-        raise InputError(f"{parameter.name} must be {' or '.join(nouns)}, not {value!r}.")
+        raise InputError(f"{name} must be {' or '.join(nouns)}, not {value!r:.100}.")
     return value  # a richer type, which its receiver checks
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is list:
+        return [_plain(item) for item in value]
+    return float(value) if isinstance(value, typed.Ambiguous) else value
 
 
 def _as(kind: type, value: Any) -> Any:

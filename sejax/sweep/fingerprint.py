@@ -1,14 +1,16 @@
-"""Digests that tell whether a name still stands for the same game or learner.
+"""Digests of games, and of users' code.
 
-Without them, a learner that is edited in a notebook and swept again would silently get the
-stored runs of its earlier self.
+A game's covers all of its content. That of other Python objects comes from inspecting them, which
+always misses some: a difference shows an edit, but equality proves nothing.
 """
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
-import inspect
 import json
+import os
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -17,18 +19,37 @@ from typing import Any
 import jax
 import numpy as np
 
+from sejax.model.game import Game
 from sejax.model.layout import Layout
 
 _MAX_DEPTH = 16  # closures can refer to themselves
+# Folders hold digests of these, so a field that is added must count only where it is used.
+_OF_A_GAME = (
+    "layout",
+    "successors",
+    "probabilities",
+    "rewards",
+    "initial",
+    "return_bounds",
+    "target",
+)
+_OF_A_LAYOUT = ("layer_sizes", "rows", "columns", "max_actions", "min_actions", "action_counts")
 _LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "scipy", "sejax", *sys.stdlib_module_names}
 
 
 def recordable(value: Any) -> Any:
     """The value itself if JSON can hold it, else its digest."""
     try:
-        return json.loads(json.dumps(value, allow_nan=False, default=_as_number))
-    except (TypeError, ValueError):
+        return json.loads(json.dumps(value, allow_nan=False, default=_as_json))
+    except (TypeError, ValueError, RecursionError):
         return f"<{type(value).__name__} {digest(value)}>"
+
+
+def is_plain(value: Any) -> bool:
+    """Whether its `repr` says all there is to say about it."""
+    if type(value) in (list, tuple):
+        return all(map(is_plain, value))
+    return value is None or type(value) in (bool, int, float, str) or isinstance(value, np.number)
 
 
 def digest(value: Any) -> str:
@@ -39,7 +60,9 @@ def digest(value: Any) -> str:
     return hasher.hexdigest()[:12]
 
 
-def _as_number(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if getattr(value, "shape", None) != ():
         raise TypeError
     return value.item()
@@ -51,7 +74,9 @@ def _pieces(value: Any, depth: int) -> Iterator[Any]:
     elif isinstance(value, np.ndarray | np.generic | jax.Array):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
-        yield from (array.dtype.str, array.shape, array.tobytes())
+        # The bytes of an array of objects are addresses.
+        content = _pieces(array.tolist(), depth) if array.dtype == object else [array.tobytes()]
+        yield from (array.dtype.str, array.shape, *content)
     elif depth:
         parts = _parts(value)
         yield len(parts)
@@ -80,11 +105,13 @@ def _parts(value: Any) -> list[Any]:
         return [value.__wrapped__]
     if isinstance(value, types.FunctionType):
         return _function_parts(value)
+    if isinstance(value, Game):
+        return [Game, *(getattr(value, name) for name in _OF_A_GAME), None]
     if isinstance(value, Layout):
-        names = inspect.signature(Layout).parameters
-        return [getattr(value, name) for name in names]
+        discount = [] if value.discount is None else [value.discount]
+        return [*(getattr(value, name) for name in _OF_A_LAYOUT), *discount]
     if dataclasses.is_dataclass(value):
-        return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
+        return [type(value), *(getattr(value, f.name, None) for f in dataclasses.fields(value))]
     return [type(value), None if _is_library(type(value)) else getattr(value, "__dict__", None)]
 
 
@@ -97,14 +124,19 @@ def _class_parts(kind: type) -> list[Any]:
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    closure = inspect.getclosurevars(function)
-    captured = {name: item for name, item in closure.nonlocals.items() if name != "__class__"}
+    captured = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a variable that was never assigned
+            captured[name] = cell.cell_contents
+    captured.pop("__class__", None)
     if _is_library(function):  # such as an optax schedule, which the numbers it captures define
         return [function.__name__, captured]
     defaults = function.__defaults__, function.__kwdefaults__
-    return [function.__name__, captured, function.__code__, defaults, closure.globals]
+    loads = (op.argval for op in dis.get_instructions(function) if op.opname == "LOAD_GLOBAL")
+    used = {name: function.__globals__[name] for name in loads if name in function.__globals__}
+    return [function.__name__, captured, function.__code__, defaults, used]
 
 
 def _is_library(value: Any) -> bool:
     """Whether its name identifies it, so that an upgrade does not stop a sweep from resuming."""
-    return (value.__module__ or "").partition(".")[0] in _LIBRARIES
+    return str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES

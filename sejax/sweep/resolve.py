@@ -1,138 +1,171 @@
-"""Looking up a sweep's games and learners, and checking them before anything large is made."""
+"""Making a sweep's pairs of a game and a learner, each checked and ready to run."""
 
-import contextlib
 import dataclasses
 import functools
-import importlib
 import inspect
-import os
-import platform
-import sys
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import math
+import uuid
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jaxlib
-import numpy as np
 
 import sejax
-from sejax import games, learners, training
-from sejax.errors import InputError, unknown
-from sejax.results import keys
-from sejax.sweep import compute, shipping
-from sejax.sweep.entries import OPENSPIEL, Entry, format_label, normalise
-from sejax.sweep.fields import check_fields, parameters
-from sejax.sweep.fingerprint import digest, recordable
-from sejax.sweep.plan import Pair, format_bytes
+from sejax import checks, environment, learners, training
+from sejax.errors import InputError
+from sejax.results import store
+from sejax.results.manifest import FORMAT
+from sejax.results.protocol import MAX_EPISODES
+from sejax.sweep import instances, lookup, programs, shipping, sources
+from sejax.sweep.entries import Entry, format_label
+from sejax.sweep.fingerprint import digest, is_plain
+from sejax.sweep.plan import Pair, Resolved, Workload
 from sejax.sweep.spec import Spec
+from sejax.sweep.typed import format_bytes
 
-_FIRST_KEY = keys.instance_key_data(0, 0)
 
-
-@dataclasses.dataclass(frozen=True)
-class _Learner:
+class _Learner(NamedTuple):
     label: str
     learner: Any
     chosen: frozenset[str]  # the settings that the user gave, which no default replaces
+    is_own: bool  # code or data that its name and settings do not determine
+
+
+def resolve(spec: Spec, budget: int) -> Resolved:
+    folders = [*([spec.file.parent] if spec.file else []), Path()]
+
+    def find_all(kind: str, entries: Any, find: Callable[..., Any]) -> list[Any]:
+        found = []
+        for entry in entries:
+            with lookup.blaming(kind, entry):
+                found.append(find(entry, folders))
+        return found
+
+    # All names come first, as a slip in one should not wait for the import of a large game.
+    found_learners = find_all("Learner", spec.learners, _find_learner)
+    functions = find_all("Metric", spec.own_metrics.values(), _find_metric)
+    metrics = dict(zip(spec.own_metrics, functions, strict=True))
+    found_games = find_all("Game", spec.games, sources.find_source)
+    sweep_id = ""
+    if metrics or any(found.is_own for found in found_games + found_learners):
+        sweep_id = uuid.uuid4().hex
+        programs.note_own_code()
+
+    learner_labels = _Labels("learner")
+    labelled = [learner_labels.add(found, _learner_identity(found)) for found in found_learners]
+    pairs, game_labels = [], _Labels("game")
+    for source in found_games:
+        with lookup.blaming("Game", source.entry), checks.memory_limit(budget):
+            game = _Game(source, spec, sweep_id)
+        if source := game_labels.add(source, game.identity):
+            pairs += [_make_pair(source, game, x, metrics, spec, budget) for x in labelled if x]
+    return Resolved(pairs, environment.versions(), {k: digest(v) for k, v in metrics.items()})
+
+
+class _Labels:
+    """Gives every entry a label of its own. Only what is surely a repeat is dropped."""
+
+    def __init__(self, kind: str) -> None:
+        self._kind = kind
+        self._seen: dict[str, list[Hashable]] = {}
+
+    def add(self, found: Any, identity: Hashable) -> Any:
+        namesakes = self._seen.setdefault(found.label, [])
+        if identity in namesakes:
+            return None
+        namesakes.append(identity)
+        if len(namesakes) == 1:
+            return found
+        if "=<" in found.label:  # a setting that no text can show
+            return found._replace(label=f"{found.label} #{len(namesakes)}")
+        raise InputError(
+            f"Two different {self._kind}s would both be called {found.label}. Label them with a "
+            f"mapping, as in {self._kind}s={{'small': ..., 'large': ...}}."
+        )
+
+
+def _identity(code: Any, settings: dict[str, Any], *arguments: Any) -> Hashable:
+    """Equal only for the very same code and objects, with equal numbers and texts."""
+    items = sorted(settings.items()) + list(enumerate(arguments))  # type: ignore[operator]
+    return id(code), *((name, repr(x) if is_plain(x) else id(x)) for name, x in items)
+
+
+def _learner_identity(found: _Learner) -> Hashable:
+    return _identity(type(found.learner), lookup.settings_of(found.learner))
 
 
 class _Game:
     """A family with its settings, or one fixed game."""
 
-    def __init__(self, entry: Entry, folders: Sequence[Path]) -> None:
-        source = entry.source
-        if isinstance(source, Path):
-            source = sejax.load_game(source)
-        elif isinstance(source, str) and source.startswith(OPENSPIEL):
-            source = games.from_openspiel(source.removeprefix(OPENSPIEL))
-        elif isinstance(source, str):
-            source = _look_up(source, games.FAMILIES, "game", folders)
-
-        if isinstance(source, sejax.Game):
-            if entry.settings:
-                raise InputError("A fixed game takes no settings.")
-            source = dataclasses.replace(source, names=None)  # large, and of no use in training
-            self.label = entry.label or "game"
-            definition: dict[str, Any] = {"name": "fixed", "settings": {}, "digest": digest(source)}
-        elif callable(source):
-            source = functools.partial(source, **_check_settings(source, entry.settings, skip=1))
-            settings = _defaults(source.func) | source.keywords
-            definition = _define(source.func, settings, games.FAMILIES, *source.args)
-            self.label = entry.label or format_label(definition["name"], _record(source.keywords))
-        else:
-            raise InputError(f"{source!r} is not a Game, nor a function from a key to one.")
-
-        self.source = source
-        self._instantiate = functools.partial(compute.instantiate, source)
-        self.shape = jax.eval_shape(self._instantiate, _FIRST_KEY)
-        if not isinstance(self.shape, sejax.Game):
-            raise InputError(f"The family returns a {type(self.shape).__name__}, not a Game.")
-        x64 = bool(jax.config.values["jax_enable_x64"])
-        self.definition = definition | {"x64": x64}
-        self.pickled = shipping.dumps((source, x64))
+    def __init__(self, source: sources.Source, spec: Spec, sweep_id: str) -> None:
+        with programs.recorded_warnings() as raised:
+            shape, is_fixed, varying, self.definition = sources.examine(source)
+        self.warnings = {str(w): type(w).__name__ for w in raised if isinstance(w, UserWarning)}
+        self.shape = dataclasses.replace(shape, names=None)  # large, and of no use in training
+        made = self.shape if is_fixed else source.make
+        self.builder = instances.Builder(made, self.definition, varying, source.is_own, sweep_id)
+        self.pickled = shipping.dumps(self.builder)
+        if not source.is_own and not is_fixed:  # share its compilation with this worker's batches
+            self.builder = instances.load_builder(self.pickled)
+        self.files = {}
+        if spec.save_policies and is_fixed and (source.is_own or source.definition is None):
+            self.files[store.game_name(digest(shape))] = instances.as_file(shape)
+        make: Any = source.make
+        self.identity = (
+            self.definition["digest"]
+            if source.definition is None
+            else _identity(make.func, make.keywords, *make.args)
+        )
+        self._base_seed = spec.base_seed
         self._run_bytes: dict[Hashable, int] = {}
 
-    def run_bytes(self, learner: Any, evaluations: int) -> int:
+    def run_bytes(self, learner: Any, evaluations: int, metrics: dict[str, Any]) -> int:
         """One run's memory. Finding it traces the learner, so a numeric grid shares the answer."""
-        if (signature := _signature(learner)) not in self._run_bytes:
-            self._run_bytes[signature] = int(training.run_bytes(learner, self.shape, evaluations))
+        if (signature := shipping.signature(learner)) not in self._run_bytes:
+            for name, metric in metrics.items():
+                _check_metric(name, metric, learner, self.shape)
+            size = int(training.run_bytes(learner, self.shape, evaluations))
+            self._run_bytes[signature] = size + 16 * evaluations * len(metrics)
         return self._run_bytes[signature]
 
     @functools.cached_property
-    def known(self) -> Any:
-        """The first instance as a learner knows it beforehand: the rest has only its shape."""
-        if isinstance(self.source, sejax.Game):
-            return self.source
+    def first(self) -> sejax.Game:
+        return self.shape if self.builder.is_fixed else self.builder.build(self._base_seed, 0).game
 
-        def compute_known(key_data: jax.Array) -> dict[str, Any]:
-            game = self._instantiate(key_data)
-            return {"initial": game.initial, "return_bounds": game.return_bounds}
-
-        return dataclasses.replace(self.shape, **jax.jit(compute_known)(_FIRST_KEY))
-
-
-def resolve(spec: Spec, budget: int) -> tuple[list[Pair], dict[str, str]]:
-    """Every pair of the sweep, and the versions of the packages that run them."""
-    folders = [*([spec.file.parent] if spec.file else []), Path()]
-    # Learners come first, as a slip in one should not wait for the import of a large game.
-    found_learners = []
-    for entry in spec.learners:
-        with _blaming("Learner", entry):
-            found_learners.append(_find_learner(entry, folders))
-    pairs: dict[tuple[str, str], Pair] = {}
-    for entry in spec.games:
-        with _blaming("Game", entry):
-            game = _Game(entry, folders)
-        for learner in found_learners:
-            pair = _make_pair(game, learner, spec, budget)
-            if pairs.setdefault((game.label, learner.label), pair).id != pair.id:
-                raise InputError(
-                    f"Two different pairs would both be called {pair}. "
-                    "Label them with a mapping, as in games={'small': ..., 'large': ...}."
-                )
-    versions = {module.__name__: module.__version__ for module in (sejax, jax, jaxlib, np)}
-    return list(pairs.values()), versions | {"python": platform.python_version()}
+    @functools.cached_property
+    def workload(self) -> Workload:
+        shape = self.shape
+        return Workload(
+            shape.effective_horizon,
+            shape.num_edges * shape.successors.shape[-1],
+            shape.is_stochastic,
+            not shape.layout.is_turn_based,
+            shape.discount is not None,
+        )
 
 
 def _find_learner(entry: Entry, folders: Sequence[Path]) -> _Learner:
     source = entry.source
     if isinstance(source, str):
-        source = _look_up(source, learners.LEARNERS, "learner", folders)
+        source = lookup.look_up(source, learners.LEARNERS, "learner", folders)
     kind = source if isinstance(source, type) else type(source)
     _check_learner_class(kind, source)
     if source is kind:
-        chosen = _check_settings(kind, entry.settings, skip=0)
+        chosen = lookup.check_settings(kind, entry.settings, skip=0)
         learner = kind(**chosen)
     elif entry.settings:
         raise InputError("A learner that is already built takes no settings. Name its class.")
     else:
-        learner, chosen = source, _settings_of(source)
-    definition = _define(kind, _settings_of(learner), learners.LEARNERS)
-    defaults = _record(_defaults(kind))
+        learner, chosen = source, lookup.settings_of(source)
+    settings = lookup.settings_of(learner)
+    definition = lookup.define(kind, settings, learners.LEARNERS)
+    defaults = lookup.record(lookup.defaults(kind))
     changed = {k: v for k, v in definition["settings"].items() if v != defaults.get(k, ...)}
     label = entry.label or format_label(definition["name"], changed)
-    return _Learner(label, learner, frozenset(chosen))
+    is_imported = isinstance(entry.source, str) and "." in entry.source
+    is_own = bool(definition["digest"]) or is_imported or not is_plain([*settings.values()])
+    return _Learner(label, learner, frozenset(chosen), is_own)
 
 
 def _check_learner_class(kind: type, source: Any) -> None:
@@ -148,121 +181,89 @@ def _check_learner_class(kind: type, source: Any) -> None:
         )
 
 
-def _make_pair(game: _Game, found: _Learner, spec: Spec, budget: int) -> Pair:
-    name, learner = f"{found.label} on {game.label}", found.learner
-    if spec.episodes * game.shape.horizon > (limit := np.iinfo(np.int32).max):
+def _find_metric(entry: Entry, folders: Sequence[Path]) -> Callable[..., Any]:
+    found = entry.source
+    if isinstance(found, str):
+        found = lookup.look_up(found, {}, "metric", folders)
+    if not callable(found):
+        raise InputError(f"{found!r} is not a function of a game and a learner's state.")
+    if not entry.settings:
+        return found
+    return functools.partial(found, **lookup.check_settings(found, entry.settings, skip=2))
+
+
+def _check_metric(name: str, metric: Callable[..., Any], learner: Any, shape: sejax.Game) -> None:
+    try:
+        value = jax.eval_shape(lambda it, game: metric(game, it.init(game)), learner, shape)
+    except (AttributeError, KeyError, IndexError, TypeError) as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise ValueError(f"the metric {name!r} fails with {cause}") from None
+    if getattr(value, "shape", None) != ():
+        raise ValueError(f"the metric {name!r} must give one number, not {value}.")
+
+
+def _make_pair(
+    source: sources.Source,
+    game: _Game,
+    found: _Learner,
+    metrics: dict[str, Any],
+    spec: Spec,
+    budget: int,
+) -> Pair:
+    name, learner = f"{found.label} on {source.label}", found.learner
+    if spec.episodes > (most := MAX_EPISODES // math.ceil(game.shape.effective_horizon)):
         raise InputError(
-            f"{game.label} allows at most {limit // game.shape.horizon:,} episodes, "
+            f"{source.label} allows at most {most:,} episodes, "
             "because samples are counted in 32 bits."
         )
-    try:
-        run_bytes = game.run_bytes(learner, spec.protocol.evaluations)
-    except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
+    with lookup.blaming("The pair", Entry(name, None)):
+        run_bytes = game.run_bytes(learner, spec.protocol.evaluations, metrics)
     if run_bytes > budget:
         raise InputError(
             f"One run of {name} needs {format_bytes(run_bytes)}, and the memory budget is "
             f"{format_bytes(budget)}. Choose a smaller game, or raise --memory or --eval-every."
         )
 
-    practical = learner.practical_settings(game.known)
+    practical = learner.practical_settings(game.first)
     practical = {key: float(value) for key, value in practical.items() if key not in found.chosen}
     learner = dataclasses.replace(learner, **practical)
-    caveat = learner.caveat(game.known, spec.episodes)
-    definition = _define(type(learner), _settings_of(learner), learners.LEARNERS)
+    caveat = learner.caveat(game.first, spec.episodes)
+    definition = lookup.define(type(learner), lookup.settings_of(learner), learners.LEARNERS)
+    # Two spellings of the same thing share their runs. No digest can vouch for users' own.
+    of_game = source.label if source.is_own else game.definition
     record = {
-        "id": digest([game.definition, definition]),
-        "game": game.label,
+        "id": digest([of_game, found.label if found.is_own else definition]),
+        "game": source.label,
         "learner": found.label,
         "game_definition": game.definition,
         "learner_definition": definition,
         "caveat": caveat and f"{name}: {caveat}",
+        "practical": list(practical),
+        "device": "cpu",
+        "first_format": FORMAT,
+        "warnings": [
+            {"category": category, "text": f"{source.label}: {text}"}
+            for text, category in game.warnings.items()
+        ],
     }
-    notes = tuple(
-        f"{name}: using {key}={value:.4g}, the practical default for this game."
-        for key, value in practical.items()
+    return Pair(
+        record,
+        game.pickled,
+        shipping.dumps(learner),
+        shipping.dumps(metrics),
+        program=hash((source.label, shipping.signature(learner))),
+        run_bytes=run_bytes,
+        workload=game.workload._replace(plans=not _is_model_free(learner)),
+        own_game=source.is_own,
+        own_learner=found.is_own or bool(metrics),
+        defaults={
+            "game": source.defaults,
+            "learner": lookup.record(lookup.defaults(type(learner))),
+        },
+        files=game.files,
     )
-    program = hash((digest(game.definition), _signature(learner)))
-    return Pair(record, game.pickled, shipping.dumps(learner), program, run_bytes, notes)
 
 
-def _signature(learner: Any) -> Hashable:
-    """Equal for learners that differ only in numbers, and so are traced alike."""
-    leaves, structure = jax.tree.flatten(learner)
-    return structure, *((type(leaf), np.shape(leaf)) for leaf in leaves)
-
-
-@contextlib.contextmanager
-def _blaming(kind: str, entry: Entry) -> Iterator[None]:
-    """Report what a family, an importer or a constructor refuses as bad input."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from None
-    except (ValueError, ImportError) as error:
-        named = not entry.label or repr(entry.label) in str(error)
-        raise InputError(str(error) if named else f"{kind} {entry.label!r}: {error}") from None
-
-
-def _look_up(name: str, built_in: Mapping[str, Any], kind: str, folders: Sequence[Path]) -> Any:
-    """One of ours by its name, or the user's own by `module.Name`."""
-    module_name, _, attribute = name.rpartition(".")
-    if not all(part.isidentifier() for part in name.split(".")) or not module_name:
-        if normalise(name) not in built_in:
-            raise unknown(kind, name, built_in)
-        return built_in[normalise(name)]
-
-    search = [os.path.abspath(folder) for folder in folders]
-    sys.path[:0] = search
-    try:
-        module = importlib.import_module(module_name)
-    except SyntaxError as error:
-        raise InputError(f"Cannot import {module_name}: {error}.") from None
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"{error}. A dotted name is imported from this folder or the sweep file's"
-            + (", and a game file must end in .npz." if kind == "game" else ".")
-        ) from None
-    finally:
-        del sys.path[: len(search)]
-    if not hasattr(module, attribute):
-        raise unknown(f"name in {module_name}:", attribute, (n for n in dir(module) if n[0] != "_"))
-    shipping.include_modules(search)
-    return getattr(module, attribute)
-
-
-def _check_settings(
-    function: Callable[..., Any], given: Mapping[str, Any], skip: int
-) -> dict[str, Any]:
-    accepted = list(parameters(function).values())[skip:]
-    settings = check_fields(given, accepted, "setting")
-    for parameter in accepted:
-        variadic = parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        if parameter.default is parameter.empty and not variadic and parameter.name not in settings:
-            raise InputError(f"The setting {parameter.name} has no default. Give it a value.")
-    return settings
-
-
-def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
-    listed = inspect.signature(function).parameters.values()
-    return {item.name: item.default for item in listed if item.default is not item.empty}
-
-
-def _settings_of(learner: Any) -> dict[str, Any]:
-    return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
-
-
-def _record(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: recordable(value) for key, value in settings.items()}
-
-
-def _define(
-    code: Any, settings: Mapping[str, Any], built_in: Mapping[str, Any], *arguments: Any
-) -> dict[str, Any]:
-    """What identifies a family or a learner. Ours need no digest, as the versions are stored."""
-    name = next((name for name, ours in built_in.items() if ours is code), None)
-    return {
-        "name": name or getattr(code, "__name__", type(code).__name__),
-        "settings": _record(settings),
-        "digest": None if name else digest([code, arguments]),
-    }
+def _is_model_free(learner: Any) -> bool:
+    ours = sejax.StrategicNashQ, sejax.OptimisticNashQ, sejax.IndependentQ, sejax.VLearning
+    return isinstance(learner, ours)

@@ -7,7 +7,7 @@ import os
 import pickle
 import sys
 import types
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import cloudpickle
@@ -20,9 +20,17 @@ def dumps(value: Any) -> bytes:
     buffer = io.BytesIO()
     try:
         _Pickler(buffer).dump(value)
-    except (TypeError, pickle.PicklingError) as error:
+    except (TypeError, RecursionError, pickle.PicklingError) as error:
         raise InputError(f"A game or learner cannot be sent to the workers: {error}.") from None
     return buffer.getvalue()
+
+
+def signature(learner: Any) -> Hashable:
+    """Equal for learners that differ only in numbers, and so are traced alike."""
+    import jax
+
+    leaves, structure = jax.tree.flatten(learner)
+    return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
 
 
 def include_modules(folders: Sequence[str]) -> None:

@@ -1,21 +1,24 @@
 """What a sweep is asked to do: defaults, overridden by a file, overridden by arguments."""
 
-import codecs
 import dataclasses
+import functools
 import hashlib
+import math
 import os
-import re
-import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from sejax.errors import InputError
+from sejax.errors import InputError, as_path, unknown
+from sejax.results.outcomes import OUTCOMES
+from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
+from sejax.results.runs import CURVES, DERIVED_CURVES
+from sejax.sweep import typed
 from sejax.sweep.entries import MAX_PAIRS, Entry, parse_entries
-from sejax.sweep.fields import check_fields, parameters
+from sejax.sweep.fields import check_fields, convert, parameters
 from sejax.sweep.panels import parse_panel
+from sejax.sweep.sweep_file import read_toml
 
-MAX_RUNS = 10_000_000
 PAPER_LEARNERS = (
     "strategic_ulcb",
     "optimistic_ulcb",
@@ -27,23 +30,23 @@ PAPER_LEARNERS = (
 _DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64}
 _DEMONSTRATION_LENGTH = {"episodes": 30_000, "eval_every": 20}
 _DEFAULT_EVALUATIONS = 200  # at least
-_MAX_FILE_BYTES = 2**22
-
-
-@dataclass(frozen=True)
-class Protocol:
-    """How each run is carried out. All the runs in a results folder share one."""
-
-    episodes: int
-    eval_every: int
-    base_seed: int
-    tolerance: float
-    stop_early: bool
-    save_policies: bool
-
-    @property
-    def evaluations(self) -> int:
-        return -(-self.episodes // self.eval_every)
+_LOG_STEPS = 20  # evaluations for each tenfold of episodes
+_TAKEN = (
+    *CURVES,
+    *DERIVED_CURVES,
+    *OUTCOMES,
+    "game",
+    "learner",
+    "instance",
+    "seed",
+    "episodes",
+    "family",
+    "algorithm",
+    "finished",
+    "tolerance",
+    "recent_target_share",
+    "nash_conv_std",
+)
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,14 @@ class Spec:
     instances: int = 10
     seeds: int = 1
     episodes: int = 10_000
-    eval_every: int | None = None
+    eval_every: int | Literal["log"] | None = None
+    eval_at: tuple[int, ...] | None = None
+    metrics: tuple[Entry, ...] = ()
     base_seed: int = 0
     tolerance: float = 1e-6
     stop_early: bool = False
     save_policies: bool = False
+    device: Literal["auto", "cpu", "gpu"] = "auto"
     workers: int | None = None
     memory: float | str | None = None
     batch_size: int | None = None
@@ -73,11 +79,18 @@ class Spec:
             if not getattr(self, name):
                 raise InputError(f"The sweep has no {name}. Give at least one.")
         for name in ("instances", "seeds", "episodes", "eval_every", "workers", "batch_size"):
-            if (value := getattr(self, name)) is not None and value < 1:
+            if isinstance(value := getattr(self, name), int) and value < 1:
                 raise InputError(f"{name} must be at least 1, not {value}.")
+        if self.episodes > MAX_EPISODES or self.protocol.evaluations > MAX_EVALUATIONS:
+            raise InputError(
+                f"A run has at most {MAX_EPISODES:,} episodes and {MAX_EVALUATIONS:,} evaluations."
+            )
+        if self.eval_at and not 1 <= self.eval_at[0] <= self.eval_at[-1] <= self.episodes:
+            raise InputError(f"eval_at must lie between 1 and the {self.episodes:,} episodes.")
         if not 0 <= self.tolerance < 1:
             raise InputError(
-                f"tolerance is a share of the return range, from 0 up to 1, not {self.tolerance}."
+                "tolerance is a share of the spread of returns, from 0 up to 1, "
+                f"not {self.tolerance}."
             )
         pairs = len(self.games) * len(self.learners)
         if pairs > MAX_PAIRS or self.runs > MAX_RUNS:
@@ -87,7 +100,7 @@ class Spec:
             )
         if self.workers and self.scheduler:
             raise InputError("workers counts local processes. Drop it, or drop scheduler.")
-        _parse_bytes(self.memory)
+        typed.parse_bytes(self.memory)
 
     @property
     def runs(self) -> int:
@@ -95,20 +108,44 @@ class Spec:
 
     @property
     def memory_bytes(self) -> int | None:
-        return _parse_bytes(self.memory)
+        return typed.parse_bytes(self.memory)
 
     @property
+    def regret(self) -> bool:
+        return any(metric.source == "regret" for metric in self.metrics)
+
+    @property
+    def own_metrics(self) -> dict[str, Entry]:
+        own = {metric.label: metric for metric in self.metrics if metric.source != "regret"}
+        return dict(sorted(own.items()))
+
+    @functools.cached_property
     def protocol(self) -> Protocol:
-        shared = {field.name: getattr(self, field.name) for field in dataclasses.fields(Protocol)}
-        eval_every = self.eval_every or _round_down(self.episodes // _DEFAULT_EVALUATIONS)
-        return Protocol(**{**shared, "eval_every": min(eval_every, self.episodes)})
+        listed = _log_spaced(self.episodes) if self.eval_every == "log" else self.eval_at
+        every = self.eval_every if isinstance(self.eval_every, int) else None
+        every = every or _round_down(self.episodes // _DEFAULT_EVALUATIONS)
+        return Protocol(
+            self.episodes,
+            None if listed else min(every, self.episodes),
+            self.base_seed,
+            self.tolerance,
+            self.stop_early,
+            self.save_policies,
+            tuple(sorted({*listed, self.episodes})) if listed else None,
+            tuple(self.own_metrics),
+        )
 
 
 def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> Spec:
     """Check and combine a sweep file and arguments. An argument of None is not given."""
-    path = None if file is None else Path(file).expanduser()
+    path = None if file is None else as_path(file)
     given = _read_file(path) if path else {}
-    given |= _check({key: value for key, value in arguments.items() if value is not None})
+    overrides = _check({key: value for key, value in arguments.items() if value is not None})
+    if overrides.keys() & {"eval_every", "eval_at"}:
+        given |= {"eval_every": None, "eval_at": None}
+    given |= overrides
+    if given.get("eval_at"):
+        given.setdefault("episodes", given["eval_at"][-1])
     if path and "games" not in given:
         raise InputError(f'{path} names no games. Add a line such as games = ["decoy"].')
     defaults: dict[str, Any] = {"learners": PAPER_LEARNERS, "out": "results"}
@@ -118,7 +155,12 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     if "out" in given:
         return spec
     # Sweeps that would conflict get different folders, and one that is repeated finds its own.
-    identity = repr(([game.label for game in spec.games], spec.protocol)).encode()
+    # Later settings count only where they are used, so that format 1's folders are still found.
+    chosen = [
+        f for f in dataclasses.fields(Protocol) if getattr(spec.protocol, f.name) != f.default
+    ]
+    settings = ", ".join(f"{f.name}={getattr(spec.protocol, f.name)!r}" for f in chosen)
+    identity = f"({[game.label for game in spec.games]}, Protocol({settings}))".encode()
     is_demo = given.keys().isdisjoint(["games", *parameters(Protocol)])
     name = "demo" if is_demo else f"sweep-{hashlib.sha256(identity).hexdigest()[:6]}"
     return dataclasses.replace(spec, out=spec.out / (path.stem if path else name))
@@ -130,10 +172,16 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
     checked = check_fields(given, keys, "key")
     for name in checked.keys() & {"games", "learners"}:
         checked[name] = parse_entries(checked[name], file.parent if file else Path())
+    if "metrics" in checked:
+        checked["metrics"] = _parse_metrics(checked["metrics"])
+    if "eval_at" in checked:
+        if checked.get("eval_every"):
+            raise InputError("eval_at and eval_every both say when to evaluate. Keep one.")
+        checked["eval_at"] = _parse_schedule(checked["eval_at"])
     if "out" in checked:
         if not isinstance(checked["out"], str | os.PathLike) or not str(checked["out"]).strip():
             raise InputError(f"out must be the path of a folder, not {checked['out']!r}.")
-        checked["out"] = Path(str(checked["out"]).strip()).expanduser()
+        checked["out"] = as_path(str(checked["out"]).strip())
     if "panels" in checked:
         tables = checked["panels"] if isinstance(checked["panels"], list) else [checked["panels"]]
         learners = checked.get("learners") or parse_entries(PAPER_LEARNERS)
@@ -144,56 +192,53 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
 
 def _read_file(path: Path) -> dict[str, Any]:
     try:
-        with path.open("rb") as stream:
-            content = stream.read(_MAX_FILE_BYTES + 1)
-        if len(content) > _MAX_FILE_BYTES or content.startswith(b"PK\3\4"):
-            raise InputError("This is not a TOML sweep file. To sweep a game file, use --game.")
-        return _check(_parse_toml(_decode(content)), path)
+        return _check(read_toml(path), path)
     except OSError as error:
         raise InputError(f"Cannot read the sweep file {path}: {error.strerror}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse_toml(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        # Escapes reveal the curly quotes and no-break spaces of pasted text.
-        number = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1 if number else -1][:100]
-        raise InputError(f"This is not valid TOML: {error}. The line reads {line!a}.") from None
+def _parse_metrics(given: Any) -> tuple[Entry, ...]:
+    metrics: dict[str, Entry] = {}
+    for entry in parse_entries(given):
+        label = entry.label or getattr(entry.source, "__name__", "<unnamed>")
+        if isinstance(entry.source, str) and "." not in entry.source:
+            if typed.normalise(entry.source) in (*CURVES, "gap"):
+                continue  # always recorded
+            if typed.normalise(entry.source) != "regret":
+                raise unknown("metric", entry.source, ["regret", "your own module.function"])
+            metrics["regret"] = Entry("regret", "regret")
+        elif label in (*_TAKEN, *metrics) or label.startswith("<") or not label.strip():
+            raise InputError(
+                f"A metric cannot be called {label!r}. Name it with a mapping, as in "
+                "metrics={'tried': function}."
+            )
+        else:
+            metrics[label] = dataclasses.replace(entry, label=label)
+    return tuple(metrics.values())
 
 
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in content[:2]:  # UTF-16 without its mark: a TOML file starts with an ASCII character
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return re.sub(r"\r+\n?", "\n", content.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"Line {line} is not valid text. Save the file as UTF-8.") from None
+def _parse_schedule(given: Any) -> tuple[int, ...]:
+    typed.check_nesting(given)
+    if isinstance(given, str):
+        for piece in given.split():
+            typed.refuse_thousands("eval_at", piece if ",0" in piece else None)
+        given = given.strip().strip("[]").replace(",", " ").split()
+    elif hasattr(given, "tolist"):
+        given = given.tolist()
+    items = given if isinstance(given, list | tuple | range | set) else [given]
+    if not items:
+        raise InputError("eval_at is empty. List the episodes after which to evaluate.")
+    return tuple(sorted({convert(item, "eval_at", int) for item in items}))
+
+
+def _log_spaced(episodes: int) -> tuple[int, ...]:
+    steps = range(int(_LOG_STEPS * math.log10(episodes)) + 1)
+    return tuple(min(round(10 ** (step / _LOG_STEPS)), episodes) for step in steps)
 
 
 def _round_down(number: int) -> int:
     """To 1, 2 or 5 times a power of ten, and at least 1."""
     power = 10 ** (len(str(number)) - 1)
     return max((step * power for step in (2, 5) if step * power <= number), default=power)
-
-
-def _parse_bytes(size: float | str | None) -> int | None:
-    if size is None:
-        return None
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt]?)(i?)b?", str(size).strip().lower())
-    if match:
-        number, prefix, binary = match.groups()
-        count = int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
-        if count >= 1000:
-            return count
-    raise InputError(f"memory must be a size with its unit, such as 500MB or 4GB, not {size!r}.")

@@ -15,7 +15,7 @@ import hypothesis.configuration
 import numpy as np
 
 from sejax.results import load_results
-from sejax.results.store import CURVES
+from sejax.results.runs import CURVES
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent

@@ -35,7 +35,7 @@ def test_game_too_large_is_one_line_and_leaves_no_folder(tmp_path):
     [
         (["--episode", "5"], "Did you mean --episodes?"),
         (["--episodes", "0"], "episodes must be at least 1"),
-        (["--episodes", "many"], "'many' is not a number"),
+        (["--episodes", "many"], "episodes must be a whole number, not 'many'"),
         (["--seeds", "1.5"], "seeds must be a whole number"),
         (["--tolerance", "nan"], "tolerance must be a finite number"),
         (["--memory", "4"], "with its unit"),
@@ -86,7 +86,7 @@ def test_bad_games_and_learners(settings, message, monkeypatch):
 
 def test_spelling_changes_the_label_but_not_the_runs():
     games = ["deep_sea:size=2", "Deep-Sea: SIZE = 2.0"]
-    (first, second), _ = resolve(make_spec(games=games, learners="IQL"), budget=10**8)
+    first, second = resolve(make_spec(games=games, learners="IQL"), budget=10**8).pairs
     assert [pair.record["game"] for pair in (first, second)] == games
     assert first.id == second.id
 
@@ -100,7 +100,7 @@ def test_conflicts_overwrite_nothing(reference, command, tmp_path):
 
     manifest = folder / "sweep.json"
     for content, message in [
-        (json.dumps(json.loads(manifest.read_text()) | {"format": 2}), "Upgrade sejax"),
+        (json.dumps(json.loads(manifest.read_text()) | {"format": 3}), "Upgrade sejax"),
         ("{", "sweep.json is damaged"),
     ]:
         manifest.write_text(content)

@@ -16,9 +16,9 @@ CPU, GPUS = Capacity("cpu", 4, 4, 0), Capacity("gpu", 2, 1, 0)
 
 def plan_for(capacity, run_bytes, budget, **settings):
     spec = make_spec(games="tree", learners="iql", episodes=100, **settings)
-    pair = Pair({"id": "a", "game": "tree", "learner": "iql"}, b"", b"", 0, run_bytes, ())
+    pair = Pair({"id": "a", "game": "tree", "learner": "iql"}, b"", b"", b"", 0, run_bytes)
     missing = np.argwhere(np.ones((spec.instances, spec.seeds)))
-    plan = make_plan(spec, [pair], {"a": missing}, capacity, budget)
+    plan = make_plan(spec, spec.protocol, [pair], {"a": missing}, capacity, budget)
     np.testing.assert_array_equal(np.concatenate([b.runs for b in plan.batches]), missing)
     return plan
 

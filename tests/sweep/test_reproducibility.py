@@ -8,6 +8,7 @@ import numpy as np
 
 import sejax
 from sejax.sweep import compute
+from sejax.sweep.plan import Batch
 from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.own import Methodical
@@ -95,10 +96,10 @@ def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
 
 def test_a_worker_that_compiles_ahead_does_not_compile_again(caplog):
     spec = make_spec(games="matrix:columns=1", learners=[Methodical()], episodes=2)
-    (pair,), _ = resolve(spec, budget=10**8)
-    arguments = pair.game, pair.learner, spec.protocol, np.argwhere(np.ones((3, 1))), 2
+    (pair,) = resolve(spec, budget=10**8).pairs
+    job = Batch(pair, spec.protocol, np.argwhere(np.ones((3, 1))), 2).job()
     with jax.log_compiles():
-        compute.compile_batch(*arguments)
+        compute.compile_batch(job)
         assert caplog.text.count("XLA compilation of jit(one_run)") == 1
-        compute.run_batch(*arguments)
+        compute.run_batch(job)
     assert caplog.text.count("XLA compilation of jit(one_run)") == 1

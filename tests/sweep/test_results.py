@@ -18,7 +18,9 @@ def test_arrays_and_frames_agree_with_the_csv_files(reference):
     results = sejax.load_results(reference)
     table = pandas.read_csv(reference / "runs.csv")
     pandas.testing.assert_frame_equal(
-        results.to_pandas().astype({"failed": int}), table, check_dtype=False
+        results.to_pandas()[table.columns].astype({"failed": int, "withheld": int}),
+        table,
+        check_dtype=False,
     )
     assert (results.games, results.learners) == (tuple(GAMES), tuple(LEARNERS))
     solved = table["solved_episode"].to_numpy().reshape(2, 2, 3, 2)
@@ -74,5 +76,8 @@ def test_format_1_opens(command, tmp_path):
 
     command("report", folder)
     write_runs_csv(results)
-    for table in ("runs.csv", "curves.csv"):
-        assert (folder / table).read_text() == (FORMAT_1 / table).read_text()
+    assert (folder / "curves.csv").read_text() == (FORMAT_1 / "curves.csv").read_text()
+    now, then = ((at / "runs.csv").read_text().splitlines() for at in (folder, FORMAT_1))
+    assert [row.rsplit(",", 3)[0] for row in now] == then
+    stayed, solved = (results.array(f"{kind}solved_episode") for kind in ("stayed_", ""))
+    np.testing.assert_array_equal(stayed, solved)

@@ -34,7 +34,10 @@ def test_own_learner_on_a_numpy_file_with_a_failing_run(command, tmp_path):
     np.testing.assert_array_equal(failing.curve("nash_conv"), [[[8, 6, *[np.nan] * 3]]])
     with open(tmp_path / "out" / "runs.csv", newline="") as stream:
         rows = [list(row.values())[4:] for row in csv.DictReader(stream)]
-    assert rows == [["3", "3", "", "0", "5", "5", "0"], ["", "", "", "", "2", "2", "1"]]
+    assert rows == [
+        ["3", "3", "", "0", "5", "5", "0", "3", "3", "0"],
+        ["", "", "", "", "2", "2", "1", "", "", "0"],
+    ]
 
     sejax.save_game(game, sejax.games.matrix(payoffs=-PAYOFFS))
     assert "is not the one" in command(*arguments, learner, status=2)
@@ -96,7 +99,7 @@ def test_chance_gets_a_practical_bonus_and_a_caveat():
     practical = sejax.StrategicULCB().practical_settings(game)["bonus"]
     bonuses = [p.record["learner_definition"]["settings"]["bonus"] for p in (unset, zero, large)]
     assert bonuses == [practical, 0, 1e6]
-    assert [len(pair.notes) for pair in (unset, zero, large)] == [1, 0, 0]
+    assert [pair.record["practical"] for pair in (unset, zero, large)] == [["bonus"], [], []]
     assert "voids the certificate" in unset.record["caveat"]
     assert large.record["caveat"] is None
     assert unset.program == zero.program == large.program

@@ -1,0 +1,93 @@
+"""What a reader must know before trusting a folder's numbers. Each kind is said once."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sejax.results.protocol import Protocol
+from sejax.results.runs import Runs
+
+_NAMED = 3  # pairs or games in one warning
+_TOO_SOON = 0.25  # the share of a pair's runs that may solve at the first evaluation
+_NUMBER = re.compile(r"\d[\d.,e+-]*")
+
+
+def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
+    yield from _from_building(pairs)
+    yield from caveats([runs.record for runs in pairs])
+    for runs in pairs:
+        if runs.failed.any():
+            yield (
+                f"A Nash solve failed in {runs.failed.sum():,} of the runs of {runs.learner} "
+                f"on {runs.game}. They are marked as failed, and their curves end in NaN."
+            )
+    if doubtful := [runs for runs in pairs if runs.withheld.any()]:
+        yield (
+            f"{_name_pairs(doubtful)}: the verdicts of {sum(r.withheld.sum() for r in doubtful):,} "
+            "runs are withheld, as the arithmetic's precision cannot tell so small a NashConv "
+            "from 0. Raise --tolerance, or set JAX_ENABLE_X64=1."
+        )
+    first = protocol.schedule[0]
+    early = [r for r in pairs if (r.solved_episode == first).sum() > _TOO_SOON * r.finished.sum()]
+    if early and first > 1:
+        yield (
+            f"{_name_pairs(early)}: many runs solve at the first evaluation, after {first:,} "
+            "episodes, so their time to solve shows only the spacing. Use --eval-every log, or a "
+            "smaller number."
+        )
+    yield from _from_format_1(pairs, protocol)
+    yield from _unstable_games(pairs)
+
+
+def caveats(records: Sequence[dict]) -> Iterator[str]:
+    """One for all the pairs whose caveats differ at most in their numbers."""
+    alike: dict[str, dict[str, str]] = {}
+    for record in records:
+        if record["caveat"]:
+            name = f"{record['learner']} on {record['game']}"
+            text = record["caveat"].removeprefix(f"{name}: ")
+            alike.setdefault(_NUMBER.sub("", text), {})[name] = text
+    for texts in alike.values():
+        yield f"{name_some(list(texts))}: {next(iter(texts.values()))}"
+
+
+def name_some(names: Sequence[str]) -> str:
+    more = f"; and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return "; ".join(names[:_NAMED]) + more
+
+
+def _name_pairs(pairs: Sequence[Runs]) -> str:
+    return name_some([f"{runs.learner} on {runs.game}" for runs in pairs])
+
+
+def _from_building(pairs: Sequence[Runs]) -> Iterator[str]:
+    texts = (warning["text"] for runs in pairs for warning in runs.record["warnings"])
+    yield from dict.fromkeys(texts)
+
+
+def _from_format_1(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
+    if undecided := [runs for runs in pairs if "stayed_solved_episode" not in runs.outcomes]:
+        yield (
+            f"{_name_pairs(undecided)}: format 1 kept too little to tell from when some runs "
+            "stayed solved, so that is left empty."
+        )
+    loose = [r for r in pairs if (r.tolerance > 100 * protocol.tolerance * r.spread).any()]
+    if loose and protocol.tolerance_of == "return_range":
+        yield (
+            f"{_name_pairs(loose)}: this folder began in format 1, so its tolerance is a share "
+            "of the return range, over 100 times what play can change. Sweep into a new one."
+        )
+
+
+def _unstable_games(pairs: Sequence[Runs]) -> Iterator[str]:
+    seen: dict[str, set[tuple[int, bytes]]] = {}
+    for runs in pairs:
+        instance, seed = np.nonzero(runs.game_digests != b"")
+        built = zip(instance.tolist(), runs.game_digests[instance, seed].tolist(), strict=True)
+        seen.setdefault(runs.game, set()).update(built)
+    if games := [game for game, built in seen.items() if len(built) > len(dict(built))]:
+        yield (
+            f"{name_some(games)}: runs of the same instance met different games. A family must "
+            "draw only from its key, and what it reads must be the same for every worker."
+        )

@@ -1,0 +1,67 @@
+"""Playing the saved policies of a sweep's learners against each other."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import sejax
+from sejax import environment
+from sejax.errors import InputError
+from sejax.results import store
+from sejax.results.runs import Runs
+
+
+def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
+    """[max's learner, min's learner, instance, seed], for pairs that share a game."""
+    shape = np.max([runs.finished.shape for runs in pairs], axis=0)
+    finished = np.zeros((len(pairs), *shape), bool)
+    for row, runs in zip(finished, pairs, strict=True):
+        row[tuple(map(slice, runs.finished.shape))] = runs.finished
+    returns = np.full((len(pairs), *finished.shape), np.nan)
+    load = functools.lru_cache(maxsize=1)(sejax.load_game)
+    play = jax.jit(sejax.expected_return)
+    with _as_swept(pairs[0]):
+        for instance in np.flatnonzero(finished.any((0, 2))):
+            present = np.flatnonzero(finished[:, instance].any(1))
+            game = _rebuild(folder, pairs[present[0]], instance, source, load)
+            for seed in range(shape[1]):
+                playing = np.flatnonzero(finished[:, instance, seed])
+                policies = {index: pairs[index].policy(instance, seed) for index in playing}
+                for row, column in np.ndindex(len(pairs), len(pairs)):
+                    if row in policies and column in policies:
+                        value = play(game, policies[row], policies[column])
+                        returns[row, column, instance, seed] = value
+    return returns
+
+
+def rebuild(folder: Path, runs: Runs, instance: int) -> sejax.Game:
+    with _as_swept(runs):
+        return _rebuild(folder, runs, instance, None, sejax.load_game)
+
+
+def _as_swept(runs: Runs) -> contextlib.AbstractContextManager[None]:
+    definition = runs.record["game_definition"]
+    return environment.applied(definition["x64"], definition["jax"] or {})
+
+
+def _rebuild(
+    folder: Path, runs: Runs, instance: int, source: Any, load: Callable[[Path], sejax.Game]
+) -> sejax.Game:
+    if source is not None:
+        return source if isinstance(source, sejax.Game) else source(runs.instance_key(instance))
+    for digest in runs.game_digests[instance : instance + 1].ravel().tolist():
+        if digest and (path := folder / store.game_name(digest.decode())).exists():
+            return load(path)
+    is_recorded = not any(str(value).startswith("<") for value in runs.game_settings.values())
+    if is_recorded and runs.record["game_definition"]["digest"] is None:
+        family = sejax.games.FAMILIES[runs.family]
+        return family(runs.instance_key(instance), **runs.game_settings)
+    raise InputError(
+        f"{folder} does not hold instance {instance} of {runs.game}: a sweep keeps your own games "
+        "only with --save-policies, and format 1 did not. Give cross_play the game or its family."
+    )

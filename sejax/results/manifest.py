@@ -1,0 +1,135 @@
+"""sweep.json: what a results folder holds. docs/results.md describes its keys."""
+
+import dataclasses
+import itertools
+import json
+import reprlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from sejax.errors import InputError
+from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
+from sejax.results.store import MANIFEST, atomic_write
+
+FORMAT = 2
+
+Manifest = dict[str, Any]
+
+_TEXT, _NOTHING = str, type(None)
+_DEFINITION = {"name": _TEXT, "settings": dict, "digest": (_TEXT, _NOTHING)}
+
+
+def _count(most: int) -> Callable[[Any], bool]:
+    return lambda value: type(value) is int and 1 <= value <= most
+
+
+def _is_schedule(value: Any) -> bool:
+    listed = isinstance(value, list) and all(map(_count(MAX_EPISODES), value))
+    return value is None or (listed and all(a < b for a, b in itertools.pairwise(value)))
+
+
+# A rule is a type, a test, a table of rules, or a list of one rule for every item.
+_RULES = {
+    "protocol": {
+        "episodes": _count(MAX_EPISODES),
+        "eval_every": lambda value: value is None or _count(MAX_EPISODES)(value),
+        "base_seed": int,
+        "tolerance": lambda value: type(value) in (int, float) and 0 <= value < 1,
+        "stop_early": bool,
+        "save_policies": bool,
+        "eval_at": _is_schedule,
+        "metrics": [_TEXT],
+        "tolerance_of": lambda value: value in ("spread", "return_range"),
+    },
+    "pairs": [
+        {
+            "id": lambda value: isinstance(value, str) and len(value) == 12,
+            "game": _TEXT,
+            "learner": _TEXT,
+            "game_definition": _DEFINITION | {"x64": bool, "jax": (dict, _NOTHING)},
+            "learner_definition": _DEFINITION,
+            "caveat": (_TEXT, _NOTHING),
+            "instances": _count(MAX_RUNS),
+            "seeds": _count(MAX_RUNS),
+            "practical": [_TEXT],
+            "device": (_TEXT, _NOTHING),
+            "warnings": [{"category": _TEXT, "text": _TEXT}],
+            "first_format": int,
+        }
+    ],
+    "regret": bool,
+    "metric_digests": dict,
+    "panels": [{"pairs": [[_TEXT]]}],
+    "versions": [dict],
+}
+
+
+def read_manifest(folder: Path) -> Manifest | None:
+    """The folder's manifest in today's format, or None if no sweep has written there."""
+    path = folder / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        _check(manifest, {"format": _count(10**6)})
+        if manifest["format"] <= FORMAT:
+            _complete(manifest)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        cause = error if isinstance(error, ValueError) else "its brackets nest too deeply"
+        raise InputError(
+            f"{path} is damaged: {cause}. Restore it, or use another folder."
+        ) from None
+    if manifest["format"] > FORMAT:
+        raise InputError(
+            f"{folder} is in format {manifest['format']}, and this sejax reads formats up to "
+            f"{FORMAT}. Upgrade sejax."
+        )
+    return manifest
+
+
+def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
+    with atomic_write(folder / MANIFEST, "w", encoding="utf-8") as stream:
+        stream.write(json.dumps({"format": FORMAT, **manifest}, indent=1) + "\n")
+
+
+def _complete(manifest: Manifest) -> None:
+    """Fill in what format 1 lacks, and check the whole."""
+    if manifest["format"] == 1:
+        _check(manifest, {"protocol": dict, "pairs": [{"game_definition": _DEFINITION}]})
+        manifest["protocol"] |= {"eval_at": None, "metrics": [], "tolerance_of": "return_range"}
+        manifest |= {"regret": False, "metric_digests": {}}
+        for pair in manifest["pairs"]:
+            pair |= {"practical": ["bonus"], "device": None, "warnings": [], "first_format": 1}
+            pair["game_definition"]["jax"] = None  # not recorded
+            pair["game_definition"]["settings"].pop("key", None)  # recorded by mistake
+    _check(manifest, _RULES)
+
+    if extra := manifest["protocol"].keys() - {f.name for f in dataclasses.fields(Protocol)}:
+        raise ValueError(f"protocol.{min(extra)} is no setting")
+    protocol = Protocol.from_json(manifest["protocol"])
+    listed = (protocol.eval_at or ())[-1:] == (protocol.episodes,)
+    if not (protocol.eval_every or listed) or protocol.evaluations > MAX_EVALUATIONS:
+        raise ValueError("protocol.episodes does not fit its evaluations")
+    if not manifest["pairs"]:
+        raise ValueError("it lists no pairs")
+    if any(pair["instances"] * pair["seeds"] > 10 * MAX_RUNS for pair in manifest["pairs"]):
+        raise ValueError("a pair has too many instances and seeds")
+
+
+def _check(value: Any, rule: Any, where: str = "") -> None:
+    if isinstance(rule, dict) and isinstance(value, dict):
+        for key, inner in rule.items():
+            place = f"{where}.{key}".lstrip(".")
+            if key not in value:
+                raise ValueError(f"{place} is missing")
+            _check(value[key], inner, place)
+    elif isinstance(rule, list) and isinstance(value, list):
+        for index, item in enumerate(value):
+            _check(item, rule[0], f"{where}[{index}]")
+    elif isinstance(rule, dict | list) or not (
+        isinstance(value, rule) if isinstance(rule, type | tuple) else rule(value)
+    ):
+        raise ValueError(f"{where or 'its content'} cannot be {reprlib.repr(value)}")

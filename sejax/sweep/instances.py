@@ -1,0 +1,127 @@
+"""Building a game's instances where they are needed, always one by one and on the CPU.
+
+So an instance is the same in every batch and on every device, and a family compiles once for all
+the learners that play it.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import pickle
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import sejax
+from sejax import environment
+from sejax.results import keys
+from sejax.sweep import programs
+from sejax.sweep._interim import planning
+from sejax.sweep.fingerprint import digest
+
+GAMES_KEPT = 4
+
+
+class Instance(NamedTuple):
+    game: sejax.Game
+    spread: Any  # [], as in `planning.scale`
+    resolution: Any  # []
+
+
+@dataclass(frozen=True, eq=False)
+class Builder:
+    """A family with its settings, or one fixed game, as it travels to the workers."""
+
+    source: Any
+    definition: dict[str, Any]  # as in sweep.json
+    varying: tuple[bool, ...]  # for each of the game's arrays, whether it depends on the key
+    is_own: bool  # a family that its definition does not determine
+    # Empty unless the sweep has any code of the user's. That may read files, so a worker that
+    # serves several sweeps must not reuse what it traced for another.
+    sweep_id: str
+
+    @property
+    def is_fixed(self) -> bool:
+        return isinstance(self.source, sejax.Game)
+
+    def settings(self) -> contextlib.AbstractContextManager[None]:
+        return environment.applied(self.definition["x64"], self.definition["jax"])
+
+    def build(self, base_seed: int, instance: int) -> Instance:
+        """Call this within `settings()`."""
+        if not any(self.varying):
+            return self._only_instance
+        return self._program(keys.instance_key_data(base_seed, instance))
+
+    def digest(self, built: Instance) -> str:
+        """Of the content, unless the definition says as much and it would take time."""
+        if not any(self.varying):
+            return self._only_digest
+        return digest(built.game) if self.is_own else ""
+
+    @functools.cached_property
+    def _only_instance(self) -> Instance:
+        if not self.is_fixed:
+            return self._program(keys.instance_key_data(0, 0))
+        leaves, structure = jax.tree.flatten(jax.device_put(self.source, _host()))
+
+        def measure(leaves: list[jax.Array]) -> tuple[Any, Any]:
+            scale = planning.scale(structure.unflatten(leaves))
+            return scale.spread, scale.resolution
+
+        program = programs.compiled(measure, (leaves,), _host(), describe_shape(self.source))
+        return Instance(structure.unflatten(leaves), *program(leaves))
+
+    @functools.cached_property
+    def _only_digest(self) -> str:
+        return digest(self._only_instance.game)
+
+    @functools.cached_property
+    def _program(self) -> Any:
+        def build(key_data: jax.Array) -> Instance:  # [2] uint32
+            game = dataclasses.replace(self.source(keys.as_key(key_data)), names=None)
+            scale = planning.scale(game)
+            return Instance(game, scale.spread, scale.resolution)
+
+        with programs.recorded_warnings():  # the sweep showed them when it checked the game
+            arguments = (keys.instance_key_data(0, 0),)
+            return programs.compiled(build, arguments, _host(), self.definition)
+
+
+@functools.lru_cache(maxsize=GAMES_KEPT)
+def load_builder(pickled: bytes) -> Builder:  # from this sweep's own process
+    with jax.enable_x64(True):  # so that unpickling narrows no array
+        builder = pickle.loads(pickled)
+    if builder.sweep_id:
+        programs.note_own_code()
+    return builder
+
+
+def instance_digests(pickled: bytes, base_seed: int, instances: Sequence[int]) -> list[str]:
+    builder = load_builder(pickled)
+    with builder.settings():
+        return [digest(builder.build(base_seed, instance).game) for instance in instances]
+
+
+def describe_shape(game: sejax.Game) -> Any:
+    """All that a compiled program knows of a game that it takes as an argument."""
+    leaves, structure = jax.tree.flatten(game)
+    return digest(game.layout), str(structure), [(np.shape(x), str(x.dtype)) for x in leaves]
+
+
+def as_file(game: sejax.Game) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        sejax.save_game(Path(folder, "game.npz"), game)
+        return Path(folder, "game.npz").read_bytes()
+
+
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices()[0]
