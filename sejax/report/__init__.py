@@ -1,9 +1,13 @@
-"""Statistics, tables and plots from stored results."""
+"""Statistics, tables and plots from stored results, and drawings of small games."""
 
+from sejax.report.against import plot_against
 from sejax.report.curves import MeanCurve, mean_curve
-from sejax.report.plots import draw_figure, learner_colour, plot_curves
+from sejax.report.drawing import draw_game
+from sejax.report.figure import draw_figure
+from sejax.report.plots import plot_curves
 from sejax.report.statistics import Comparison, Estimate, bootstrap_mean, compare, time_to_solve
-from sejax.report.text import format_comparisons, format_summary
+from sejax.report.styles import learner_colour
+from sejax.report.summaries import format_comparisons, format_cross_play, format_summary
 
 __all__ = [
     "Comparison",
@@ -12,10 +16,13 @@ __all__ = [
     "bootstrap_mean",
     "compare",
     "draw_figure",
+    "draw_game",
     "format_comparisons",
+    "format_cross_play",
     "format_summary",
     "learner_colour",
     "mean_curve",
+    "plot_against",
     "plot_curves",
     "time_to_solve",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from sejax.errors import unknown
 from sejax.report.statistics import bootstrap_mean
 from sejax.results import Results, Runs
-from sejax.results.panel import Band, Clock, Measure
+from sejax.results.panel import BUILT_IN_CURVES, Band, Clock
 from sejax.results.tables import number_cells, text_cell, write_csv
 
 _BLOCK_VALUES = 2**20
@@ -22,40 +22,85 @@ class MeanCurve(NamedTuple):
     high: np.ndarray
 
 
+class _Moments(NamedTuple):
+    mean: np.ndarray  # [point], like the other three
+    deviation: np.ndarray  # of the sample
+    least: np.ndarray
+    most: np.ndarray
+
+
 def mean_curve(
-    runs: Runs, y: Measure = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
+    runs: Runs, y: str = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
 ) -> MeanCurve:
     """The mean over runs, with a band of one standard deviation or a 95% bootstrap interval.
 
     Runs reach a number of samples at different episodes, so against samples each contributes
     its latest evaluation.
     """
-    for name, value, kind in (("x", x, Clock), ("y", y, Measure), ("band", band, Band)):
-        if value not in typing.get_args(kind):
-            raise unknown(name, value, typing.get_args(kind))
-    grid = _sample_grid(runs) if x == "samples" else None
-    points = runs.episodes if grid is None else grid
-    if band == "interval":
-        return MeanCurve(points, *bootstrap_mean(np.concatenate(list(_blocks(runs, y, grid)))))
-    mean, deviation = _moments(_blocks(runs, y, grid))
-    spread = deviation if band == "deviation" else 0
-    return MeanCurve(points, mean, mean - spread, mean + spread)
+    return _mean_curve(runs, y, x, band)[0]
+
+
+def bounded_curve(runs: Runs, y: str, x: Clock, band: Band) -> MeanCurve:
+    """`mean_curve` with its band cut to the range of the runs, and so to what `y` can be."""
+    (points, mean, low, high), moments = _mean_curve(runs, y, x, band)
+    return MeanCurve(points, mean, *np.clip([low, high], moments.least, moments.most))
+
+
+def known_curves(results: Results) -> list[str]:
+    """All that can be drawn: the built-in curves and the user's metrics."""
+    return _known(next(iter(results)))
+
+
+def asked_curves(results: Results) -> list[str]:
+    """The metrics that the sweep was asked to record, regret among them."""
+    recorded = next(iter(results)).curves
+    return [name for name in recorded if name == "regret" or name not in BUILT_IN_CURVES]
+
+
+def final_values(runs: Runs, y: str) -> np.ndarray:  # [instance, seed]
+    """A curve's last value; NaN for a run that failed."""
+    if y == "nash_conv":
+        return runs.final_nash_conv
+    return np.concatenate([block[..., -1].copy() for block in _blocks(runs, y)])
 
 
 def write_curves_csv(results: Results) -> None:
-    names = ("samples", "nash_conv", "nash_conv_std", "lower", "upper", "target_share")
+    names = ["samples", "nash_conv", "nash_conv_std", "lower", "upper", "target_share"]
+    names += asked_curves(results)
 
     def rows(runs: Runs) -> Iterator[tuple[object, ...]]:
-        columns = {}
-        for name in names:
-            if name not in columns:
-                columns[name], columns[f"{name}_std"] = _moments(_blocks(runs, name))
+        moments = {name: _moments(_blocks(runs, name)) for name in runs.curves}
+        columns = {name: moment.mean for name, moment in moments.items()}
+        columns["nash_conv_std"] = moments["nash_conv"].deviation
         cells = (number_cells(columns[name]) for name in names)
         for row in zip(runs.episodes, *cells, strict=True):
             yield text_cell(runs.game), text_cell(runs.learner), *row
 
     table = (row for runs in results if runs.finished.any() for row in rows(runs))
-    write_csv(results.folder / "curves.csv", ("game", "learner", "episodes", *names), table)
+    header = "game", "learner", "episodes", *map(text_cell, names)
+    write_csv(results.folder / "curves.csv", header, table)
+
+
+def _known(runs: Runs) -> list[str]:
+    return list(dict.fromkeys([*BUILT_IN_CURVES, *runs.curves]))
+
+
+def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _Moments]:
+    choices = typing.get_args(Clock), _known(runs), typing.get_args(Band)
+    for name, value, known in zip(("x", "y", "band"), (x, y, band), choices, strict=True):
+        if value not in known:
+            raise unknown(name, value, known)
+    grid = _sample_grid(runs) if x == "samples" else None
+    moments = _moments(_blocks(runs, y, grid))
+    spread = moments.deviation if band == "deviation" else 0
+    low, high = moments.mean - spread, moments.mean + spread
+    if band == "interval":
+        values = np.concatenate(list(_blocks(runs, y, grid)))
+        whole = np.isfinite(values[runs.finished & ~runs.failed]).all(0)  # a metric can have gaps
+        low[:], high[:] = np.nan, np.nan
+        if whole.any():
+            _, low[whole], high[whole] = bootstrap_mean(values[..., whole])
+    return MeanCurve(runs.episodes if grid is None else grid, moments.mean, low, high), moments
 
 
 def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[np.ndarray]:
@@ -64,9 +109,10 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
     step = max(1, _BLOCK_VALUES // (seeds * len(runs.episodes)))
     for start in range(0, instances, step):
         block = slice(start, start + step)
-        values = runs.curve(name.removeprefix("recent_"), block)
+        values = runs.curve("target_share" if name == "recent_target_share" else name, block)
         if name == "recent_target_share":  # since the previous evaluation
             values = np.diff(values * runs.episodes, prepend=0) / np.diff(runs.episodes, prepend=0)
+            values = values.clip(0, 1)  # the stored shares are rounded
         if grid is not None:
             values = _at_samples(values, runs.curve("samples", block), grid)
         values[runs.failed[block]] = np.nan  # dropping only their tails would bend the mean
@@ -91,15 +137,20 @@ def _at_samples(values: np.ndarray, samples: np.ndarray, grid: np.ndarray) -> np
     return resampled
 
 
-def _moments(blocks: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the sample standard deviation, merged block by block (Chan's method)."""
-    count, mean, squares = 0, np.zeros(1), np.zeros(1)
+@np.errstate(invalid="ignore")  # a metric can be infinite
+def _moments(blocks: Iterator[np.ndarray]) -> _Moments:
+    """Merged block by block (Chan's method). A point counts the runs that have a value there."""
+    count, mean, squares = np.zeros((3, 1))
+    least = most = np.full(1, np.nan)
     for block in blocks:
-        blank = np.full(block.shape[-1], np.nan)
-        values = block[~np.isnan(block).any(-1)]  # [run, point]
-        if len(values):
-            block_mean, share = values.mean(0), len(values) / (count + len(values))
-            squares = squares + np.square(values - block_mean).sum(0)
-            squares = squares + np.square(block_mean - mean) * count * share
-            count, mean = count + len(values), mean + (block_mean - mean) * share
-    return (mean if count else blank), (np.sqrt(squares / (count - 1)) if count > 1 else blank)
+        values = block.reshape(-1, block.shape[-1])  # [run, point]
+        present = ~np.isnan(values)
+        added = present.sum(0)
+        block_mean = values.sum(0, where=present) / np.maximum(added, 1)
+        share = added / np.maximum(count + added, 1)
+        squares = squares + np.square(values - block_mean).sum(0, where=present)
+        squares = squares + np.square(block_mean - mean) * count * share
+        count, mean = count + added, mean + (block_mean - mean) * share
+        least, most = np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
+    deviation = np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
+    return _Moments(np.where(count > 0, mean, np.nan), deviation, least, most)

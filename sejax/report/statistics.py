@@ -1,5 +1,6 @@
 """Means and paired comparisons, with bootstrap intervals that respect instances and seeds."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Comparison(NamedTuple):
     faster: int  # runs that the first solved sooner
     slower: int
     tied: int
-    undecided: int  # runs whose order censoring hides
+    undecided: int  # runs whose order censoring or a withheld verdict hides
     censored: tuple[int, int]  # each learner's runs that never solved
 
 
@@ -43,17 +44,33 @@ def bootstrap_mean(
     return _estimate(*_resampled_means(values, resamples, seed), confidence)
 
 
-def time_to_solve(runs: Runs, clock: Clock = "episodes") -> tuple[np.ndarray, np.ndarray]:
+def bootstrap_means(columns: Sequence[np.ndarray]) -> list[Estimate]:  # [instance, seed] each
+    """`bootstrap_mean` of each. Those that lack the same runs share the resampling."""
+    groups: dict[bytes, list[int]] = {}
+    for index, column in enumerate(columns):
+        groups.setdefault(np.isnan(column).tobytes(), []).append(index)
+    estimates: dict[int, Estimate] = {}
+    for group in groups.values():
+        together = bootstrap_mean(np.stack([columns[index] for index in group], axis=-1))
+        estimates |= {index: Estimate(*ends) for index, *ends in zip(group, *together, strict=True)}
+    return [estimates[index] for index in range(len(columns))]
+
+
+def time_to_solve(
+    runs: Runs, clock: Clock = "episodes", *, stayed: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Each run's time to solve, and whether it is censored: both [instance, seed].
 
-    A run that never solved counts as the time that it played, which is a lower bound.
+    That is its first hit, or with `stayed` the time from which it was solved to its end. A run
+    without one counts as the time that it played, which is a lower bound. A run whose verdict is
+    withheld has NaN.
     """
     if clock not in ("episodes", "samples"):
         raise unknown("clock", clock, ("episodes", "samples"))
-    solved = runs.solved_episode if clock == "episodes" else runs.solved_samples
-    played = runs.final_episode if clock == "episodes" else runs.final_samples
-    censored = runs.finished & np.isnan(solved)
-    return np.where(censored, played, solved), censored
+    unit = "episode" if clock == "episodes" else "samples"
+    solved = getattr(runs, f"stayed_solved_{unit}" if stayed else f"solved_{unit}")
+    censored = runs.finished & ~runs.withheld & np.isnan(solved)
+    return np.where(censored, getattr(runs, f"final_{unit}"), solved), censored
 
 
 def compare(

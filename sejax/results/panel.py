@@ -1,23 +1,45 @@
 """What one plot of a folder shows. A sweep stores its panels, and `sejax.report` draws them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 Clock = Literal["episodes", "samples"]
-Measure = Literal["nash_conv", "lower", "upper", "target_share", "recent_target_share"]
 Band = Literal["deviation", "interval", "none"]
+
+BUILT_IN_CURVES = (
+    "nash_conv",
+    "regret",
+    "lower",
+    "upper",
+    "gap",
+    "samples",
+    "target_share",
+    "recent_target_share",
+)
 
 
 @dataclass(frozen=True)
 class Panel:
-    """The keys of a `[[panels]]` table."""
+    """The keys of a `[[panels]]` table. The plots choose for those left out."""
 
     games: Any = None  # by default all
     learners: Any = None  # by default all
     also: Any = ()  # further [game, learner] pairs
     title: str = ""
+    against: str = ""  # a setting, which then takes the place of time
     x: Clock = "episodes"
-    y: Measure = "nash_conv"
+    y: str = "nash_conv"
     band: Band = "deviation"
     log_x: bool = False
+    log_y: bool = False
     x_max: float | None = None
+
+
+def match_name(given: str, names: Sequence[str]) -> str | None:
+    """The name that was meant, whatever the case, hyphens and spaces around it."""
+
+    def plain(name: str) -> str:
+        return name.strip().lower().replace("-", "_")
+
+    return given if given in names else next((n for n in names if plain(n) == plain(given)), None)

@@ -1,21 +1,30 @@
 """The panels of a sweep file: which curves to draw together. `sejax.report` draws them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sejax.errors import InputError, unknown
-from sejax.results.panel import Panel
+from sejax.results.panel import BUILT_IN_CURVES, Panel, match_name
 from sejax.sweep.entries import Entry, normalise, parse_entries
 from sejax.sweep.fields import check_fields, parameters
 
 
-def parse_panel(table: Any, games: Sequence[Entry], learners: Sequence[Entry]) -> dict[str, Any]:
-    """The keyword arguments of `sejax.report.plot_curves` that draw this table."""
+def parse_panel(
+    table: Any, games: Sequence[Entry], learners: Sequence[Entry], metrics: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The keyword arguments of `plot_curves` or `plot_against` that draw this table."""
     if not isinstance(table, dict):
         raise InputError("Write each panel as a [[panels]] table.")
     options = check_fields(table, parameters(Panel).values(), "panel key")
     if options.get("x_max", 1) <= 0:
         raise InputError(f"A panel's x_max must be positive, not {options['x_max']}.")
+    if "against" in options:
+        _check_against(options, games, learners)
+    if "y" in options:
+        known = [*BUILT_IN_CURVES, *metrics, *["episodes"] * ("against" in options)]
+        if not (y := match_name(options["y"], known)):
+            raise unknown("y", options["y"], dict.fromkeys(known))
+        options["y"] = y
     also = options.pop("also", [])
     if not isinstance(also, list) or any(type(pair) is not list or len(pair) != 2 for pair in also):
         raise InputError('Write a panel\'s further curves as also = [["GAME", "LEARNER"]].')
@@ -24,6 +33,18 @@ def parse_panel(table: Any, games: Sequence[Entry], learners: Sequence[Entry]) -
         labels = _select(game, games, "game")
         pairs += [(g, name) for name in _select(learner, learners, "learner") for g in labels]
     return {"pairs": pairs, **options}
+
+
+def _check_against(
+    options: dict[str, Any], games: Sequence[Entry], learners: Sequence[Entry]
+) -> None:
+    if unused := sorted(options.keys() & {"x", "x_max", "band"}):
+        raise InputError(f"A panel with against takes no {unused[0]}. Drop one of the two.")
+    sides = {"game": games, "learner": learners}
+    given = [(side, name) for side in sides for entry in sides[side] for name in entry.settings]
+    names = [name for _, name in given]
+    if not match_name(options["against"], [*names, *map(".".join, given)]):
+        raise unknown("setting in a panel's against:", options["against"], dict.fromkeys(names))
 
 
 def _select(given: Any, entries: Sequence[Entry], kind: str) -> list[str]:

@@ -186,7 +186,8 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
         tables = checked["panels"] if isinstance(checked["panels"], list) else [checked["panels"]]
         learners = checked.get("learners") or parse_entries(PAPER_LEARNERS)
         games = checked.get("games", ())
-        checked["panels"] = tuple(parse_panel(table, games, learners) for table in tables)
+        metrics = [metric.label for metric in checked.get("metrics", ())]
+        checked["panels"] = tuple(parse_panel(table, games, learners, metrics) for table in tables)
     return checked
 
 

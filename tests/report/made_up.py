@@ -1,41 +1,72 @@
 """Results folders with chosen numbers, made without training."""
 
+import dataclasses
+
 import numpy as np
 
-from sejax.results import load_results, store
+from sejax.results import batches, load_results, outcomes, store
+from sejax.results.manifest import write_manifest
+from sejax.results.protocol import Protocol
+from sejax.sweep.entries import parse_entries
 
 NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)
 
 
-def made_up(folder, solved, episode_lengths=3, game="g", panels=(), stop_early=False):
-    """`solved` maps each learner to the episodes at which its runs' NashConv falls from 1 to 0.
+def made_up(
+    folder,
+    solved,
+    episode_lengths=3,
+    game="g",
+    panels=(),
+    stop_early=False,
+    stayed=None,
+    withheld=None,
+    metrics=None,
+    regret=False,
+):
+    """`solved` maps a learner, or game and learner, to when its runs' NashConv falls from 1 to 0.
 
-    From then on, and not before, they play the target task.
+    From then on, and not before, they play the target task. `stayed` maps some to a later episode,
+    until which NashConv returns to 1. A metric is a function of those times and the episodes.
     """
+    metrics = metrics or {}
+    protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, metrics=tuple(metrics))
     pairs = []
-    for number, (learner, episodes) in enumerate(solved.items()):
-        episodes = np.array(episodes)
-        lengths = np.broadcast_to(episode_lengths, episodes.shape)
-        loss = (episodes[:, None] > EPISODES).astype(float)
-        runs = np.zeros(len(episodes), store.RUN_DTYPE)
-        runs["instance"], runs["certified_episode"] = range(len(runs)), -1
-        runs["solved_episode"] = np.where(episodes == NEVER, -1, episodes)
-        runs["solved_samples"] = np.where(episodes == NEVER, -1, episodes * lengths)
-        runs["final_nash_conv"] = loss[:, -1]
-        played = np.minimum(EPISODES, episodes[:, None] if stop_early else NEVER)
-        samples = lengths[:, None] * played
-        runs["final_episode"], runs["final_samples"] = played[..., -1], samples[:, -1]
-        arrays = {"runs": runs, "nash_conv": loss, "samples": samples}
-        arrays["target_share"] = np.maximum(EPISODES - episodes[:, None], 0) / EPISODES
-        store.write_batch(folder, f"{number:012}", 0, 0, store.encode_batch(arrays, False))
-        pairs.append(
-            {"id": f"{number:012}", "game": game, "learner": learner, "caveat": None}
-            | {"instances": len(runs), "seeds": 1, "game_definition": {"settings": {}}}
-            | {"learner_definition": {"name": learner.partition(":")[0], "settings": {}}}
+    for number, (key, first_hits) in enumerate(solved.items()):
+        hit, last = (
+            np.array(times)[:, None] for times in (first_hits, (stayed or {}).get(key, first_hits))
         )
-    protocol = {"episodes": 100, "eval_every": 10, "base_seed": 0}
-    store.write_manifest(
-        folder, {"protocol": protocol, "pairs": pairs, "panels": panels, "versions": []}
-    )
+        loss = ((hit != EPISODES) & (last > EPISODES)).astype(float)
+        played = np.minimum(EPISODES, hit if stop_early else NEVER + hit)
+        arrays = {"nash_conv": loss, "samples": np.reshape(episode_lengths, (-1, 1)) * played}
+        arrays["target_share"] = np.maximum(EPISODES - hit, 0) / EPISODES
+        for index, metric in enumerate(metrics.values()):
+            arrays[f"metric_{index}"] = np.zeros(loss.shape) + metric(hit, EPISODES)
+        resolution = np.zeros(len(hit)) + (withheld or {}).get(key, 0)
+        curves = arrays | {"episodes": played, "gap": np.ones_like(loss)}
+        runs = outcomes.judge(curves, np.full(len(hit), 1e-6), resolution)
+        runs["instance"] = range(len(runs))
+        content = batches.encode_batch(arrays | {"runs": runs}, protocol)
+        store.add_files(folder, {batches.batch_name(f"{number:012}", 0, 0): content})
+        labels = key if isinstance(key, tuple) else (game, key)
+        pairs.append({"id": f"{number:012}", "instances": len(runs), "seeds": 1} | record(*labels))
+    manifest = {"protocol": dataclasses.asdict(protocol), "pairs": pairs, "panels": panels}
+    write_manifest(folder, manifest | {"regret": regret, "metric_digests": {}, "versions": []})
     return load_results(folder)
+
+
+def record(game, learner):
+    def definition(label):
+        name, colon, settings = label.partition(":")
+        named = colon and name.isidentifier() and "=" in settings
+        settings = parse_entries(label)[0].settings if named else {}
+        return {"name": name, "settings": settings, "digest": None, "x64": False, "jax": None}
+
+    blank = {"caveat": None, "practical": [], "device": None, "warnings": [], "first_format": 2}
+    definitions = {"game_definition": definition(game), "learner_definition": definition(learner)}
+    return {"game": game, "learner": learner} | definitions | blank
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]

@@ -1,0 +1,182 @@
+"""A small game as a graph, with a policy's moves in bold."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.bezier import BezierSegment
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from sejax.report.axes import inches, own_axes
+from sejax.report.lettering import letter
+
+if TYPE_CHECKING:
+    from sejax import Game, Policy
+
+_MAX_MOVES = 400
+_KINDS: dict[tuple[bool, bool], dict[str, Any]] = {  # by whether max and min have a choice
+    (True, False): {"label": "Max moves", "marker": "^", "color": "#0072B2"},
+    (False, True): {"label": "Min moves", "marker": "v", "color": "#D55E00"},
+    (True, True): {"label": "Both move", "marker": "D", "color": "#009E73"},
+    (False, False): {"label": "No choice", "marker": ".", "color": "#777777"},
+}
+_LABEL: dict[str, Any] = {"size": 7.5, "va": "center", "bbox": {"fc": "white", "lw": 0, "pad": 0.6}}
+
+
+class _Move(NamedTuple):
+    """One outcome of one joint action."""
+
+    start: int  # a node
+    end: int  # a node, or below 0 a leaf of its own, where the episode ends
+    name: str  # of the actions that were a choice
+    chance: float  # of the outcome
+    reward: float
+    weight: float  # the policy's probability of the joint action
+
+
+def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the states that play can reach, from the top down, and `policy`'s moves in bold.
+
+    Beside a move stand its actions, the chance of its outcome and any reward on the way. Under a
+    last move stands its reward.
+
+    Raises:
+        ValueError: if the game has more than 400 outcomes, which no picture could show.
+    """
+    if game.rewards.ndim != 2:
+        raise ValueError("draw_game takes one game, not a batch. Pick one with jax.tree.map.")
+    starts = np.flatnonzero(np.asarray(game.initial) > 0).tolist()
+    moves = _reachable_moves(game, policy, starts)
+    places = _places(starts, moves)
+    width, depth = np.ptp(list(places.values()), axis=0)
+    ax = own_axes(ax, (np.clip(0.6 * width + 1, 4.5, 16), np.clip(0.8 * depth + 0.9, 2.5, 14)))
+    roomy = inches(ax).width > 0.3 * width  # or else the labels of neighbours would collide
+
+    parallel = collections.defaultdict(list)
+    for move in moves:
+        parallel[move.start, move.end].append(move)
+    for (start, end), between in parallel.items():
+        for index, move in enumerate(between):
+            route = _route(places[start], places[end], index, len(between))
+            _draw_move(ax, move, route, roomy)
+
+    nodes = np.array([node for node in places if node >= 0])
+    choices = np.stack([game.layout.rows[nodes] > 1, game.layout.columns[nodes] > 1], axis=-1)
+    for kind, style in _KINDS.items():
+        if len(own := nodes[(choices == kind).all(-1)]):
+            x, y = np.transpose([places[node] for node in own])
+            ax.scatter(x, y, 90, zorder=3, **style)
+    if game.names and roomy:
+        for node in nodes:
+            x, y = places[node]
+            name = ax.annotate("", (x, y), (8, 0), textcoords="offset points", **_LABEL)
+            letter(name, str(game.states[node]), 1.0)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=8.5)
+    ax.margins(0.06, 0.08)
+    ax.autoscale_view()  # now, or a layout engine would make room for labels far outside
+    ax.set_axis_off()
+    return ax
+
+
+def _reachable_moves(game: Game, policy: Policy | None, starts: list[int]) -> list[_Move]:
+    """Breadth first, so that a state's first move in the list comes by a shortest way."""
+    moves: list[_Move] = []
+    queue = list(starts)
+    for node in queue:
+        for move in _moves_from(game, policy, node):
+            if move.end == game.num_states:
+                move = move._replace(end=-1 - len(moves))
+            elif move.end not in queue:
+                queue.append(move.end)
+            moves.append(move)
+            if len(moves) > _MAX_MOVES:
+                raise ValueError(
+                    f"draw_game shows up to {_MAX_MOVES} moves, and this game has more. "
+                    "Draw a smaller instance, or read single states with policy.at."
+                )
+    return moves
+
+
+def _moves_from(game: Game, policy: Policy | None, node: int) -> Iterator[_Move]:
+    layout = game.layout
+    step = int(layout.layers[node])
+    state = node - int(layout.layer_starts[step])
+    rows, columns = game.action_names(step, state)
+    played = None if policy is None else policy.at(game, step, state)
+    successors, chances, rewards = map(
+        np.asarray, (game.successors, game.probabilities, game.rewards)
+    )
+    joint = ((a, b) for a in rows for b in columns)
+    for edge, (a, b) in enumerate(joint, int(layout.first_edges[node])):
+        name = ", ".join(own[action] for own, action in ((rows, a), (columns, b)) if len(own) > 1)
+        weight = 0.0 if played is None else float(played[0][a] * played[1][b])
+        outcomes: dict[tuple[int, float], float] = collections.defaultdict(float)
+        for end, chance, reward in zip(successors[edge], chances[edge], rewards[edge], strict=True):
+            if chance > 0:
+                outcomes[int(end), float(reward)] += float(chance)
+        for (end, reward), chance in outcomes.items():
+            yield _Move(node, end, name, chance if len(outcomes) > 1 else 1, reward, weight)
+
+
+def _places(starts: list[int], moves: list[_Move]) -> dict[int, np.ndarray]:
+    """Each node hangs from the first move to reach it, centred over those that hang from it."""
+    children: dict[int, list[int]] = {node: [] for node in starts}
+    for move in moves:
+        if move.end not in children:
+            children[move.start].append(move.end)
+            children[move.end] = []
+    places: dict[int, np.ndarray] = {}
+    leaves = 0
+
+    def place(node: int, depth: int) -> float:
+        nonlocal leaves
+        below = [place(child, depth + 1) for child in children[node]]
+        x = (below[0] + below[-1]) / 2 if below else (leaves := leaves + 1)
+        places[node] = np.array([x, -depth + 0.3 * (node < 0)])
+        return x
+
+    for node in starts:
+        place(node, 0)
+    return places
+
+
+def _route(start: np.ndarray, end: np.ndarray, index: int, count: int) -> np.ndarray:
+    """[4, 2]: a cubic Bézier curve for one of `count` moves between the same two places."""
+    if (start == end).all():
+        loop = np.array([[0, 0], [-1, -0.8], [-1, 0.8], [0, 0]])
+        return start + loop * (0.35 + 0.35 * index / count) * [1 + index, 1]
+    way = end - start
+    # A move that does not descend bows to one side, clear of the move that may oppose it.
+    bow = 0.5 * (index - (count - 1) / 2) if way[1] < 0 else 0.3 * (index + 1)
+    aside = bow * np.array([-way[1], way[0]]) / np.hypot(*way)
+    return np.array([start, start + way / 3 + aside, end - way / 3 + aside, end])
+
+
+def _draw_move(ax: Axes, move: _Move, route: np.ndarray, roomy: bool) -> None:
+    colour = "black" if move.weight > 0 else "0.72"
+    curve = Path(route, [Path.MOVETO, *[Path.CURVE4] * 3])
+    dashes = "-" if move.chance == 1 else "--"
+    ax.add_patch(PathPatch(curve, fill=False, color=colour, lw=0.9 + 1.5 * move.weight, ls=dashes))
+    at: Any = BezierSegment(route)
+    if route[-1, 1] >= route[0, 1]:  # other moves need no arrow: they lead down
+        head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", at(0.85), at(0.84), arrowprops=head, in_layout=False)
+
+    parts = [move.name]
+    if move.chance < 1:
+        parts.append(f"{100 * move.chance:.3g}%")
+    if move.end < 0:
+        x, y = route[-1]
+        turn = 0 if roomy else 90
+        ax.text(x, y - 0.04, f"{move.reward:.3g}", size=8.5, ha="center", va="top", rotation=turn)
+    elif move.reward:
+        parts.append(f"{move.reward:+.3g}")
+    if any(parts) and (roomy or move.weight > 0):
+        x, y = at(0.42)
+        label = ax.text(x, y, "", color="0.3", style="italic", ha="center", **_LABEL)
+        letter(label, " ".join(filter(None, parts)), 0.6)

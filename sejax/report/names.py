@@ -1,0 +1,74 @@
+"""What learners, games and curves are called in plots and tables."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+
+from sejax.results import Runs
+
+_LEARNERS = {
+    "strategic_ulcb": "Strategic ULCB",
+    "optimistic_ulcb": "Optimistic ULCB",
+    "threshold_ulcb": "Threshold ULCB",
+    "strategic_nash_q": "Strategic Nash-Q",
+    "optimistic_nash_q": "Optimistic Nash-Q",
+    "iql": "IQL",
+    "nash_vi": "Nash-VI",
+    "v_learning": "V-learning",
+}
+_CURVES = {
+    "episodes": "Episodes",
+    "samples": "Samples",
+    "nash_conv": "NashConv",
+    "regret": "Regret",
+    "gap": "Gap between the bounds",
+    "lower": "Lower bound on the value",
+    "upper": "Upper bound on the value",
+    "target_share": "All episodes on target (share)",
+    "recent_target_share": "Recent episodes on target (share)",
+}
+
+
+def curve_name(curve: str) -> str:
+    """The words on the axis. A user's metric keeps its own name."""
+    return _CURVES.get(curve, curve)
+
+
+def final_name(curve: str) -> str:
+    """What follows "final" in the name of a curve's last value."""
+    return {"nash_conv": "NashConv"}.get(curve) or _CURVES.get(curve, "").lower() or curve
+
+
+def legend_names(labels: Sequence[tuple[str, str]]) -> list[str]:
+    """For each `(game, learner)`: the learner, and as much of the game as differs among them."""
+    games = {game for game, _ in labels}
+    names = []
+    for game, learner in labels:
+        name, _, settings = learner.partition(":")
+        parts = [_LEARNERS[name], settings] if name in _LEARNERS else [learner]
+        names.append(", ".join(filter(None, [*parts, *_particulars(game, games)])))
+    return names
+
+
+def run_count(pairs: Sequence[Runs]) -> str:
+    """How many runs stand behind each mean, as in "10 runs" or "8 to 10 runs"."""
+    counts = [int(runs.finished.sum()) for runs in pairs]
+    fewest, most = min(counts), max(counts)
+    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    return f"{count} run{'s' * (most > 1)}"
+
+
+def one_line(text: str) -> str:
+    """Line breaks and other unprintables become spaces, but for the joiners of some scripts."""
+    text = unicodedata.normalize("NFC", text)
+    return "".join(c if c.isprintable() or c in "\u200c\u200d" else " " for c in text)
+
+
+def _particulars(game: str, games: Collection[str]) -> list[str]:
+    if len(games) == 1:
+        return []
+    if len({other.partition(":")[0] for other in games}) > 1:
+        return [game]
+    pieces = {other: re.split(r",(?=\s*\w+\s*=)", other.partition(":")[2]) for other in games}
+    common = set.intersection(*map(set, pieces.values()))
+    return [piece for piece in pieces[game] if piece not in common]

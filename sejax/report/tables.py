@@ -1,0 +1,180 @@
+"""Tables as plain text, Markdown or LaTeX. Whatever a label holds, it stays text."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+from sejax.errors import unknown
+from sejax.report.names import one_line
+
+Style = Literal["text", "markdown", "latex"]
+
+_LATEX = {character: f"\\{character}" for character in "_%&$#{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    '"': r"\texttt{\char34}",
+    "`": "{`}",  # ! and ? would join it
+    "[": "{[}",  # the row's end above would take these two as its arguments
+    "*": "{*}",
+    "±": r"$\pm$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "∞": r"$\infty$",
+    "ε": r"$\varepsilon$",
+    "λ": r"$\lambda$",
+    "Λ": r"$\Lambda$",
+}
+_LATEX |= {
+    letter: f"$\\{name.lower() if letter.islower() else name.title()}$"
+    for letter in "αβγδζηθικμνξπρστυφχψωΓΔΘΞΠΣΦΨΩ"
+    if (name := unicodedata.name(letter).split()[-1])
+}
+
+
+class Number(NamedTuple):
+    """A cell with a mean, already rounded."""
+
+    value: str
+    interval: tuple[str, str] | None = None
+    mark: str = ""  # "<", ">" or "?" if censoring leaves the value open
+    remark: str = ""
+
+
+Cell = str | Number
+
+
+class Section(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    labels: int = 1  # the columns aligned left; the rest are aligned right
+
+
+def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> str:
+    """The sections and then the notes. LaTeX gets a `tabular` that needs no package."""
+    if style == "text":
+        return "\n\n".join([*map(_text, sections), "\n".join(notes)])
+    if style == "markdown":
+        return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(notes))])
+    if style == "latex":
+        return "\n".join([*(f"% {one_line(note)}" for note in notes), *_latex(sections)])
+    raise unknown("table style", style, ("text", "markdown", "latex"))
+
+
+def _plain(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return one_line(cell)
+    interval = cell.interval and "[{}, {}]".format(*cell.interval)
+    number = " ".join(filter(None, [cell.mark, cell.value, interval]))
+    return f"{number}, {cell.remark}" if cell.remark else number
+
+
+def _aligned(rows: Sequence[Sequence[str]], labels: int) -> list[list[str]]:
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(column: int, cell: str) -> str:
+        padding = " " * (widths[column] - _width(cell))
+        return cell + padding if column < labels else padding + cell
+
+    return [[padded(*item) for item in enumerate(row)] for row in rows]
+
+
+def _width(text: str) -> int:
+    """A terminal's columns: two for a Chinese character, none for an accent."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(unicodedata.category(character) == "Mn" for character in text)
+
+
+def _text(section: Section) -> str:
+    rows = [list(map(_plain, row)) for row in (section.header, *section.rows)]
+    return "\n  ".join([one_line(section.title), *map("  ".join, _aligned(rows, section.labels))])
+
+
+def _markdown(section: Section) -> str:
+    rows = [
+        [_markdown_text(cell) if isinstance(cell, str) else _plain(cell) for cell in row]
+        for row in (section.header, *section.rows)
+    ]
+    header, *rows = _aligned(rows, section.labels)
+    rule = [
+        "-" * max(_width(cell) - 1, 2) + ("-" if column < section.labels else ":")
+        for column, cell in enumerate(header)
+    ]
+    lines = (f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+    return "\n".join([f"### {_markdown_text(section.title)}", "", *lines])
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"[][\\`*_<>|&$~#]", r"\\\g<0>", one_line(text))
+
+
+def _latex(sections: Sequence[Section]) -> list[str]:
+    """Sections with the same header share one `tabular`, so that their columns line up."""
+    lines: list[str] = []
+    for index, (title, header, rows, labels) in enumerate(sections):
+        if not index or header != sections[index - 1].header:
+            columns = "l" * labels + "r" * (len(header) - labels)
+            heads = [_latex_head(text, side) for text, side in zip(header, columns, strict=True)]
+            lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
+        name = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}{{\textit{{{_latex_text(title)}}}}}"
+        lines += [r"\hline", _latex_row([name])]
+        lines += [_latex_row(list(map(_latex_cell, row))) for row in rows]
+        if index + 1 == len(sections) or header != sections[index + 1].header:
+            lines += [r"\hline", r"\end{tabular}", ""]
+    # TeX's first encoding has the accented letters of western Europe, and little else.
+    if foreign := sorted(set(re.findall(r"[^\0-\xff]|[«»ÐðÞþ]", "".join(lines)))):
+        warnings.warn(
+            f"pdfLaTeX may not know {''.join(foreign)!r}. If so, use XeLaTeX or LuaLaTeX with a "
+            "font that has them.",
+            stacklevel=4,
+        )
+    return lines[:-1]
+
+
+def _latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _latex_head(text: str, side: str) -> str:
+    """A long heading takes two lines, which keeps the table within a page."""
+    spaces = [match.start() for match in re.finditer(" ", text)]
+    if len(text) < 10 or not spaces:
+        return _latex_text(text)
+    cut = min(spaces, key=lambda place: abs(2 * place - len(text)))
+    return _stacked([_latex_text(text[:cut]), _latex_text(text[cut + 1 :])], "b", side)
+
+
+def _latex_cell(cell: Cell) -> str:
+    """A mean, with its interval in small type below it."""
+    if isinstance(cell, str):
+        return _latex_text(cell)
+    value = _latex_number(cell.value)
+    lines = [f"{_latex_text(cell.mark)}\\,{value}" if cell.mark else value]
+    if cell.interval:
+        lines.append(r"\scriptsize [{}, {}]".format(*map(_latex_number, cell.interval)))
+    if cell.remark:
+        lines.append(rf"\scriptsize {_latex_text(cell.remark)}")
+    return _stacked(lines, "t", "r") if len(lines) > 1 else lines[0]
+
+
+def _stacked(lines: Sequence[str], level: str, side: str) -> str:
+    body = r"\\ ".join(lines)
+    return rf"\begin{{tabular}}[{level}]{{@{{}}{side}@{{}}}}{body}\end{{tabular}}"
+
+
+def _latex_number(number: str) -> str:
+    digits, _, exponent = number.partition("e")
+    if re.fullmatch(r"[-+]\d+", exponent):
+        return rf"${digits}{{\times}}10^{{{int(exponent)}}}$"
+    return number.replace("-", "$-$")
+
+
+def _latex_text(text: str) -> str:
+    escaped = "".join(_LATEX.get(character, character) for character in one_line(text))
+    return re.sub(r"([-'])(?=\1)", r"\1{}", escaped).replace("$$", "${}$")  # no ligatures

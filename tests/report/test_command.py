@@ -1,0 +1,91 @@
+"""`sejax report` and its flags."""
+
+import csv
+import re
+import shutil
+
+import pytest
+
+from sejax import report
+from sejax.cli import main
+from sejax.results.tables import write_runs_csv
+from tests.report.made_up import NEVER, legend_of, made_up
+
+GRID = {(f"tree:depth={d}", f"iql:epsilon={e}"): [10 * d, NEVER] for d in (2, 3) for e in (0.1, 1)}
+
+
+def pictures(folder):
+    return sorted(path.stem for path in folder.glob("*.png"))
+
+
+def test_each_flag_draws_a_picture_of_its_own(tmp_path):
+    made_up(tmp_path, GRID)
+    assert main(["report", str(tmp_path), "--against", "Depth", "--against", "epsilon"]) == 0
+    assert main(["report", str(tmp_path), "--y", "Regret", "--width", "3.3"]) == 0
+    assert pictures(tmp_path) == ["against-depth", "against-epsilon", "curves-regret"]
+    page = re.search(rb"/MediaBox \[ 0 0 (\S+)", (tmp_path / "curves-regret.pdf").read_bytes())
+    assert float(page[1]) == pytest.approx(3.3 * 72)
+
+
+@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\end{tabular}"), ("markdown", "played.")])
+def test_a_table_is_all_that_is_printed(tmp_path, capsys, style, last):
+    results = made_up(tmp_path, GRID)
+    assert main(["report", str(tmp_path), "--table", style]) == 0
+    printed = capsys.readouterr().out
+    assert printed == report.format_summary(results, style.lower()) + "\n"
+    assert printed.strip().endswith(last)
+    assert not pictures(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--against", "dept"], "Did you mean 'depth'?"),
+        (["--y", "regert"], "Did you mean 'regret'?"),
+        (["--against", "depth", "--y", "sample"], "Did you mean 'samples'?"),
+        (["--width", "600"], "in inches"),
+        (["--width", "0"], "in inches"),
+    ],
+)
+def test_bad_flags_change_nothing(tmp_path, capsys, flags, words):
+    made_up(tmp_path, GRID)
+    before = set(tmp_path.iterdir())
+    status = main(["report", str(tmp_path), *flags])
+    printed = capsys.readouterr()
+    assert (status, printed.out, set(tmp_path.iterdir())) == (2, "", before)
+    assert words in printed.err
+
+
+def test_users_text_stays_text(tmp_path):
+    labels = ["_hidden", r"$\frac$ 50%", "=1+1", "../up"]
+    metrics = {"=../$x": lambda solved, episodes: episodes}
+    results = made_up(
+        tmp_path, {label: [10, 20] for label in labels}, game="@$a^$", metrics=metrics
+    )
+    assert legend_of(report.draw_figure(results).axes[0]) == labels
+    write_runs_csv(results)
+    assert main(["report", str(tmp_path), "--y", "=../$x"]) == 0
+    assert (tmp_path / "curves-_..__x.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "curves-_..__x.pdf").read_bytes().startswith(b"%PDF")
+    for table in ("runs.csv", "curves.csv"):
+        with open(tmp_path / table, newline="") as stream:
+            rows = list(csv.DictReader(stream))
+        assert {row["game"] for row in rows} == {"'@$a^$"}
+        assert {row["learner"] for row in rows} == {"_hidden", r"$\frac$ 50%", "'=1+1", "../up"}
+    assert [row["'=../$x"] for row in rows] == [row["episodes"] for row in rows]
+
+
+def test_a_letter_without_a_font_gets_one_line_of_warning(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sejax.report.lettering._installed_fonts", list)
+    made_up(tmp_path, {"学习": [10, 20]})
+    assert main(["report", str(tmp_path)]) == 0
+    (line,) = (line for line in capsys.readouterr().err.splitlines() if "font" in line)
+    assert line.startswith("sejax: warning: No installed font has '习学'")
+
+
+@pytest.mark.parametrize("flags", [[], ["--against", "depth", "--log-y", "--table", "latex"]])
+def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys, flags):
+    made_up(tmp_path, GRID)
+    shutil.rmtree(tmp_path / "batches")
+    assert main(["report", str(tmp_path), *flags]) == 0
+    assert "0 of 8 runs are finished" in capsys.readouterr().out
