@@ -20,6 +20,7 @@ from sejax.report.styles import Subject, line_styles
 from sejax.results import Results, Runs
 from sejax.results.panel import Clock, match_name
 
+_MAX_LINES = 36
 _SIDES = "game", "learner"
 _CLOCKS: dict[str, Clock] = {"episodes": "episodes", "samples": "samples"}
 _LOWER_BOUND: dict[str, Any] = {"marker": "^", "markersize": 7, "mfc": "white", "linestyle": ""}
@@ -135,17 +136,25 @@ def _series(chosen: Sequence[Runs], side: str, setting: str) -> dict[Subject, li
     """Group the pairs that differ in the setting alone: each line, and its places in `chosen`."""
     kinds = [runs.family if side == "game" else runs.algorithm for runs in chosen]
     settings = [{k: _text(v) for k, v in _settings(runs, side).items()} for runs in chosen]
+    first = dict(zip(reversed(kinds), reversed(settings), strict=True))
+    varied = {
+        (kind, name)
+        for kind, own in zip(kinds, settings, strict=True)
+        for name in own.keys() | first[kind].keys()
+        if name != setting and own.get(name) != first[kind].get(name)
+    }
     series: dict[Subject, dict[str, int]] = {}
     for index, (runs, kind, own) in enumerate(zip(chosen, kinds, settings, strict=True)):
-        alike = [other for other, its in zip(settings, kinds, strict=True) if its == kind]
-        rest = [name for name in own if name != setting]
-        shown = [name for name in rest if any(other.get(name) != own[name] for other in alike)]
+        shown = [name for name in own if (kind, name) in varied]
         label = f"{kind}:{','.join(f'{name}={own[name]}' for name in shown)}".removesuffix(":")
         subject = Subject(runs.game, runs.learner, runs.algorithm)
         if own[setting] not in series.get(merged := subject._replace(**{side: label}), ()):
             subject = merged  # unless two entries have the same name and settings
         series.setdefault(subject, {})[own[setting]] = index
-    return {subject: list(members.values()) for subject, members in series.items()}
+    if len(series) > _MAX_LINES:
+        shown_part = f"The plot against {setting} shows {_MAX_LINES} of {len(series):,} lines"
+        warnings.warn(f"{shown_part}. Choose among them in a sweep file's panels.", stacklevel=3)
+    return {subject: list(series[subject].values()) for subject in list(series)[:_MAX_LINES]}
 
 
 def _scale_setting(ax: Axes, values: Sequence[Any], log: bool | None) -> np.ndarray:

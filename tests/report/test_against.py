@@ -105,3 +105,11 @@ def test_unknown_and_ambiguous_settings(tmp_path):
     with pytest.raises(InputError, match=r"game\.size or learner\.size"):
         against(results, "size")
     assert lines_of(against(results, " Learner.Size")) == [[[3, 30], [4, 40]], [[3, 60], [4, 80]]]
+
+
+def test_too_many_lines_are_cut_with_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr("sejax.report.against._MAX_LINES", 1)
+    with pytest.warns(UserWarning, match="shows 1 of 2 lines"):
+        assert lines_of(against(made_up(tmp_path, SCALING), "decoys")) == [
+            [[1, 20], [4, 50], [16, 80]]
+        ]

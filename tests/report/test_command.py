@@ -3,11 +3,13 @@
 import csv
 import re
 import shutil
+from pathlib import Path
 
 import pytest
 
 from sejax import report
 from sejax.cli import main
+from sejax.results import load_results
 from sejax.results.tables import write_runs_csv
 from tests.report.made_up import NEVER, legend_of, made_up
 
@@ -89,3 +91,16 @@ def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys, flags):
     shutil.rmtree(tmp_path / "batches")
     assert main(["report", str(tmp_path), *flags]) == 0
     assert "0 of 8 runs are finished" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_one_sweep_file_gives_the_figures_of_a_paper(tmp_path):
+    file, out = Path(__file__).parents[2] / "experiments/figures.toml", str(tmp_path)
+    small = ["--instances", "2", "--episodes", "300", "--workers", "1", "--quiet"]
+    assert main(["sweep", str(file), "--out", out, *small]) == 0
+    assert main(["report", out, "--against", "decoys", "--against", "epsilon"]) == 0
+    assert pictures(tmp_path) == ["against-decoys", "against-epsilon", "curves"]
+    scaling, sensitivity, regret = report.draw_figure(load_results(out)).axes
+    assert scaling.lines[0].get_xdata().tolist() == [1, 4, 16]
+    assert sensitivity.lines[0].get_xdata().tolist() == [0, 0.01, 0.05, 0.2, 0.5]
+    assert (regret.get_xscale(), regret.get_yscale(), len(regret.lines)) == ("log", "log", 3)
