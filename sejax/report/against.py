@@ -60,7 +60,8 @@ def plot_against(
     points = np.reshape([_point(runs, y) for runs in chosen], (-1, 4))
     means, lows, highs, _ = points.T
     if log_y is None:
-        log_y = bool(chosen) and 0 < 20 * means.min() < means.max()
+        drawn = means[np.isfinite(means)]
+        log_y = bool(drawn.size) and 0 < 20 * drawn.min() < drawn.max()
     bottom = axes.use_log_y(ax, means, lows, highs) if log_y else -np.inf
 
     series = _series(chosen, side, setting)
@@ -70,7 +71,9 @@ def plot_against(
         members = sorted(members, key=places.__getitem__)
         x, (mean, low, high, censored) = places[members], points[members].T
         handles += ax.plot(x, mean, **style)
-        ax.vlines(x, *np.maximum([low, high], bottom), color=style["color"], linewidth=1)
+        ends, bar = np.maximum([low, high], bottom), {"color": style["color"], "linewidth": 1}
+        ax.vlines(x, *ends, **bar)
+        ax.scatter([x, x], ends, 25, marker="_", **bar)  # or intervals that overlap read as one
         if censored.any():
             ax.plot(x[censored > 0], mean[censored > 0], color=style["color"], **_LOWER_BOUND)
     labels = names.legend_names([subject[:2] for subject in series])

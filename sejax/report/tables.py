@@ -63,7 +63,9 @@ def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> s
     if style == "markdown":
         return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(notes))])
     if style == "latex":
-        return "\n".join([*(f"% {one_line(note)}" for note in notes), *_latex(sections)])
+        comments = (f"% {one_line(note)}" for note in notes)
+        compact = r"\begingroup\small\setlength{\tabcolsep}{4pt}%"
+        return "\n".join([*comments, compact, *_latex(sections), r"\endgroup"])
     raise unknown("table style", style, ("text", "markdown", "latex"))
 
 

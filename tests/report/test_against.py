@@ -113,3 +113,11 @@ def test_too_many_lines_are_cut_with_a_warning(tmp_path, monkeypatch):
         assert lines_of(against(made_up(tmp_path, SCALING), "decoys")) == [
             [[1, 20], [4, 50], [16, 80]]
         ]
+
+
+def test_a_point_whose_verdicts_are_all_withheld_is_a_gap(tmp_path):
+    solved = {f"mine:rate={rate}": [10 * rate] for rate in (1, 2, 10)}
+    results = made_up(tmp_path, solved, withheld={"mine:rate=2": 1})
+    np.testing.assert_array_equal(
+        lines_of(against(results, "rate")), [[[1, 10], [2, np.nan], [10, 100]]]
+    )

@@ -12,6 +12,7 @@ from sejax.cli import main
 from sejax.results import load_results
 from sejax.results.tables import write_runs_csv
 from tests.report.made_up import NEVER, legend_of, made_up
+from tests.sweep.support import FORMAT_1
 
 GRID = {(f"tree:depth={d}", f"iql:epsilon={e}"): [10 * d, NEVER] for d in (2, 3) for e in (0.1, 1)}
 
@@ -29,7 +30,7 @@ def test_each_flag_draws_a_picture_of_its_own(tmp_path):
     assert float(page[1]) == pytest.approx(3.3 * 72)
 
 
-@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\end{tabular}"), ("markdown", "played.")])
+@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\endgroup"), ("markdown", "played.")])
 def test_a_table_is_all_that_is_printed(tmp_path, capsys, style, last):
     results = made_up(tmp_path, GRID)
     assert main(["report", str(tmp_path), "--table", style]) == 0
@@ -91,6 +92,21 @@ def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys, flags):
     shutil.rmtree(tmp_path / "batches")
     assert main(["report", str(tmp_path), *flags]) == 0
     assert "0 of 8 runs are finished" in capsys.readouterr().out
+
+
+def test_format_1_gets_the_numbers_that_its_release_printed(tmp_path, capsys):
+    folder = str(shutil.copytree(FORMAT_1, tmp_path / "copy"))
+    assert main(["report", folder]) == 0
+    assert {
+        "strategic_ulcb 4/4 4/4 5 15 [14, 16] 0",
+        "iql:epsilon=0.5 4/4 0/4 9 [6, 10] 27 [19, 32] 0",
+        "strategic_ulcb iql:epsilon=0.5 0.571 [0.5, 0.8] 0.546 [0.444, 0.844] 3 0 1 0",
+    } <= {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
+    results = load_results(folder)
+    (ax,) = report.draw_figure(results).axes
+    assert (ax.get_title(), ax.get_xlabel(), len(ax.lines)) == ("Format 1", "Samples", 2)
+    (ax,) = report.draw_figure(results, [{"against": "decoys"}]).axes
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[5], [8.75]]
 
 
 @pytest.mark.slow

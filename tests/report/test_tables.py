@@ -77,7 +77,7 @@ def test_markdown_gives_back_any_label_in_one_cell(label):
 def test_latex_escapes_labels_and_sets_numbers():
     row = [AWKWARD[0], Number("-1.5e-07"), Number("58", ("15", "100"), ">")]
     table = render([Section("g_1", ["name", "a", "b"], [row])], ["A note."], "latex")
-    assert table.startswith("% A note.\n\\begin{tabular}")
+    assert table.startswith("% A note.\n")
     assert r"\textit{g\_1}" in table
     assert r"a\_b \% c \& \$d\$ \#1 & $-1.5{\times}10^{-7}$ & " in table
     assert r"$>$\,58\\ \scriptsize [15, 100]" in table
@@ -88,14 +88,28 @@ def test_latex_warns_of_letters_that_it_may_lack(tmp_path):
         assert "学习" in report.format_summary(made_up(tmp_path, {"学习": [10]}), "latex")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
+def typeset(folder, *body):
+    """pdfLaTeX's log of a page with margins of one inch."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs TeX")
+    start = r"\documentclass{article}\textwidth=6.5in\parindent=0pt\begin{document}"
+    (folder / "paper.tex").write_text("\n".join([start, *body, r"\end{document}"]), "utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, timeout=120)
+    log = done.stdout.decode(errors="replace")
+    assert done.returncode == 0, log
+    return log
+
+
+def test_latex_with_every_column_fits_a_page(tmp_path):
+    label = "strategic_ulcb:ties=persistent"
+    results = made_up(tmp_path, {label: [10, NEVER]}, stayed={label: [40, NEVER]}, regret=True)
+    assert "Overfull" not in typeset(tmp_path, report.format_summary(results, "latex"))
+
+
 def test_latex_compiles_without_a_package(tmp_path):
     labels = [*AWKWARD, "".join(map(chr, range(33, 127))), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ±≤≥∞"]
     solved = {(game, label): [10, NEVER] for game in AWKWARD[:2] for label in labels}
     results = made_up(tmp_path, solved)
     tables = (form(results, "latex") for form in (report.format_summary, report.format_comparisons))
-    lines = [r"\documentclass{article}", r"\begin{document}", *tables, r"\end{document}"]
-    (tmp_path / "paper.tex").write_text("\n".join(lines), "utf-8")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=120)
-    assert done.returncode == 0, done.stdout.decode(errors="replace")
+    assert "Output written" in typeset(tmp_path, *tables)
