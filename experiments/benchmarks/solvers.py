@@ -10,6 +10,7 @@ import signal
 import time
 import timeit
 from collections.abc import Callable, Iterator, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -48,11 +49,12 @@ REGRET_LIMITS = {"float32": 1e-4, "float64": 1e-9}  # as a share of the payoff r
 
 
 @functools.cache
-def batched(solver: str) -> Callable[..., Any]:
+def batched(solver: str, **settings: Any) -> Callable[..., Any]:
+    solve = functools.partial(SOLVERS[solver], **settings)
     if solver in EXACT:
-        return jax.jit(jax.vmap(SOLVERS[solver]))
+        return jax.jit(jax.vmap(solve))
     # Under `vmap`, every game would take as many gradient steps as the hardest.
-    return jax.jit(lambda *games: jax.lax.map(lambda game: SOLVERS[solver](*game), games))
+    return jax.jit(lambda *games: jax.lax.map(lambda game: solve(*game), games))
 
 
 def random_games(seed: int, count: int, shape: tuple[int, int], dtype: DTypeLike) -> Games:
@@ -141,6 +143,23 @@ def gains(games: Games, solution: Any) -> tuple[np.ndarray, np.ndarray]:
 def regret(games: Games, solution: Any) -> np.ndarray:
     """[G] the sum of the players' gains, each as a share of that player's payoff range."""
     return gains(games, solution)[0].sum(axis=0)
+
+
+def exact_gaps(games: Games, solution: Any) -> np.ndarray:
+    """[G] the sum of the players' gains in games without masks, computed in fractions."""
+    exact = np.vectorize(lambda number: Fraction(float(number)), otypes=[object])
+    if isinstance(solution, nash.CorrelatedSolution):
+        joint = exact(solution.joint)
+    else:
+        joint = exact(solution.row)[:, :, None] * exact(solution.column)[:, None, :]
+    joint /= joint.sum((1, 2), keepdims=True)
+    row = exact(games.row_payoffs)
+    column = -row if isinstance(solution, nash.ZeroSumSolution) else exact(games.column_payoffs)
+    gains = [
+        (row * joint.sum(1)[:, None, :]).sum(2).max(1) - (row * joint).sum((1, 2)),
+        (column * joint.sum(2)[:, :, None]).sum(1).max(1) - (column * joint).sum((1, 2)),
+    ]
+    return np.maximum(np.array(gains, float), 0).sum(0)
 
 
 def highs_value(payoffs: np.ndarray) -> float:

@@ -1,16 +1,20 @@
 """Zero-sum games too large to pivot, by optimistic gradient play with restarts."""
 
-from numbers import Real
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sejax import checks
 from sejax._compile import xla
-from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
-from sejax.nash._payoffs import rescale
+from sejax.nash._arithmetic import argmin, take
+from sejax.nash._dominance import not_penalised, until_settled
+from sejax.nash._inputs import Input, as_game, as_step_limit
+from sejax.nash._payoffs import Bracket, Range, is_playable
 from sejax.nash._zero_sum import ZeroSumSolution, with_value_gradient
 
 _STEPS_PER_CHECK = 32
@@ -53,15 +57,14 @@ def approximate_zero_sum(
     Returns:
         The strategies with the smallest gap seen. Their `value` is within `gap` of the game's.
     """
-    (matrix,) = as_payoffs(payoffs=payoffs)
+    (matrix,), masks = as_game(row_mask, column_mask, payoffs=payoffs)
     if tolerance is None:
         tolerance = 5e-10 if matrix.dtype == jnp.float64 else 1e-5
-    if jnp.asarray(tolerance).ndim != 0 or (isinstance(tolerance, Real) and not tolerance >= 0):
+    if (share := checks.real(tolerance)) is not None and share >= 0:
+        tolerance = np.asarray(share, matrix.dtype)
+    elif not isinstance(tolerance, jax.core.Tracer) or tolerance.ndim != 0:
         raise ValueError(f"tolerance must be one number, 0 or more, not {tolerance!r}.")
-    masks = as_masks(matrix.shape, row_mask, column_mask)
-    return _solve(
-        matrix, *masks, jnp.asarray(tolerance, matrix.dtype), as_step_limit(max_steps, 10**6)
-    )
+    return _solve(matrix, *masks, tolerance, as_step_limit(max_steps, 10**6))
 
 
 @with_value_gradient
@@ -69,13 +72,68 @@ def approximate_zero_sum(
 def _solve(
     payoffs: Array, row_mask: Array, column_mask: Array, tolerance: Array, max_steps: Array
 ) -> ZeroSumSolution:
-    unit, low, span = rescale(payoffs, row_mask[:, None] & column_mask[None])
-    masks = _Profile(row_mask, column_mask)
-    rate = 0.9 / _coupling(unit, masks)
+    with jax.enable_x64(payoffs.dtype == jnp.float64 or jax.enable_x64.value):
+        masks = _Profile(row_mask, column_mask)
+        return _solve_legal(payoffs, masks, tolerance.astype(payoffs.dtype), max_steps)
 
-    def gap_of(profile: _Profile) -> Array:
-        least = jnp.min(jnp.where(column_mask, _dot(profile.row, unit), jnp.inf))
-        return jnp.maximum(jnp.max(_dot(unit, profile.column)) - least, 0)
+
+def _solve_legal(
+    payoffs: Array, masks: _Profile, tolerance: Array, max_steps: Array
+) -> ZeroSumSolution:
+    is_valid = is_playable(masks.row[:, None] & masks.column[None], payoffs)
+    bracket = Bracket.of(payoffs, *masks)
+    masks = _contenders(payoffs, masks, bracket)
+    legal = masks.row[:, None] & masks.column[None]
+    span = Range.of(payoffs, legal).span
+    scale = jnp.minimum(span, _scale_of(bracket.width, bracket.floor))
+    goal = jnp.where(scale < span, tolerance * (scale / span), tolerance)
+    # Counted from the floor, the payoffs that matter keep their digits beside huge ones.
+    unit = jnp.where(legal & is_valid & (span > 0), (payoffs - bracket.floor) * (1 / span), 0)
+    (row, column), share = _descend(unit, masks, goal, max_steps)
+
+    centre = take(take(payoffs, argmin(-row)), argmin(-column))
+    centred = jnp.where(legal, payoffs - centre, 0)
+    gap = jnp.where(is_valid, _gap(centred, masks, _Profile(row, column)), jnp.nan)
+    value = jnp.where(is_valid, centre + _dot(row, _dot(centred, column)), jnp.nan)
+    spread = _dot(row, _dot(jnp.abs(centred), column))
+    # The steps may have lost payoffs to rounding. This check has not, and allows for its own.
+    is_confirmed = gap <= 2 * tolerance * jnp.minimum(scale, _scale_of(spread + gap, centre))
+    return ZeroSumSolution(row, column, value, gap, (share <= goal) & is_confirmed)
+
+
+def _contenders(payoffs: Array, masks: _Profile, bracket: Bracket) -> _Profile:
+    """A saddle point, or all but the dominated actions with payoffs far from the value."""
+    has_saddle = bracket.width == 0
+    is_far = jnp.abs(payoffs - bracket.floor) > 10 * bracket.width
+    is_huge = masks.row[:, None] & masks.column[None] & is_far & ~has_saddle
+
+    def remove(masks: _Profile) -> _Profile:
+        return _Profile(
+            not_penalised(payoffs, is_huge, masks.row, masks.column),
+            not_penalised(-payoffs.T, is_huge.T, masks.column, masks.row),
+        )
+
+    saddle = _Profile(*(strategy > 0 for strategy in bracket.safest))
+    return xla.select(has_saddle, saddle, until_settled(remove, masks, is_huge))
+
+
+def _scale_of(difference: Array, payoff: Array) -> Array:
+    """The most of the range that the tolerance refers to, so that a penalty cannot inflate it."""
+    return jnp.maximum(1e3 * difference, jnp.maximum(jnp.abs(payoff), 1))
+
+
+def _gap(payoffs: Array, masks: _Profile, profile: _Profile) -> Array:
+    most = jnp.max(jnp.where(masks.row, _dot(payoffs, profile.column), -jnp.inf))
+    least = jnp.min(jnp.where(masks.column, _dot(profile.row, payoffs), jnp.inf))
+    return jnp.maximum(most - least, 0)
+
+
+def _descend(
+    unit: Array, masks: _Profile, tolerance: Array, max_steps: Array
+) -> tuple[_Profile, Array]:
+    """The strategies with the smallest gap, and that gap, for payoffs whose range is 1."""
+    rate = 0.9 / _coupling(unit, masks)
+    gap_of = functools.partial(_gap, unit, masks)
 
     def is_open(progress: _Progress) -> Array:
         return (progress.best_gap > tolerance) & (progress.steps < max_steps)
@@ -107,9 +165,7 @@ def _solve(
     uniform = _Profile(*(_normalised(mask.astype(unit.dtype)) for mask in masks))
     zero, gap = jnp.int32(0), gap_of(uniform)
     start = _Progress(uniform, uniform, zero, zero, gap, uniform, gap)
-    *_, (row, column), gap = lax.while_loop(is_open, advance, start)
-    value = low + span * _dot(row, _dot(unit, column))
-    return ZeroSumSolution(row, column, value, span * gap, (gap <= tolerance) & ~jnp.isnan(span))
+    return lax.while_loop(is_open, advance, start)[-2:]
 
 
 def _play(

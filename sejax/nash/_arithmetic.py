@@ -1,34 +1,53 @@
-"""Reductions that fit inside `xla.native` and do not depend on how XLA compiles them.
+"""Reductions that fit inside `xla.native`.
 
 JAX 0.10 hands a large floating-point `jnp.sum`, `jnp.max` or `jnp.min` to a library, which one
-compiled kernel cannot call.
+compiled kernel cannot call. It leaves alone a reduction that it does not recognise.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-_FIXED_POINT = 2.0**60  # the integer that stands for 1; sums below 8 fit in an int64
+from sejax._compile import xla
 
 
 def total(terms: Array, axis: int | None = None) -> Array:
-    """The sum of float64 shares of one, the same in any order and with or without FMA."""
-    return jnp.sum((terms * _FIXED_POINT).astype(jnp.int64), axis) * (1 / _FIXED_POINT)
+    is_plain = terms.size <= 64 or not xla.on_cpu()
+    return _reduce(lax.add if is_plain else _add_in_disguise, 0, terms, axis)
+
+
+def signed_and_absolute_totals(terms: Array, axis: int) -> tuple[Array, Array]:
+    zero = np.zeros((), terms.dtype)
+    return lax.reduce((terms, lax.abs(terms)), (zero, zero), _add_pairs, (axis,))
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
     """The maximum of values that hold no NaN."""
-    axes = range(values.ndim) if axis is None else [axis]
-    lowest = jnp.array(-jnp.inf, values.dtype)
-    return lax.reduce(values, lowest, lambda a, b: lax.select(a > b, a, b), tuple(axes))
+    return _reduce(_larger, -np.inf, values, axis)
 
 
 def smallest(values: Array, axis: int | None = None) -> Array:
-    return -largest(-values, axis)
+    return _reduce(_smaller, np.inf, values, axis)
+
+
+def at_smallest(values: Array, labels: Array) -> tuple[Array, Array]:
+    """The smallest of a vector, and its label. Where the labels rise, the first of a tie."""
+    last = np.array(np.inf, values.dtype), np.zeros((), labels.dtype)
+    return lax.reduce((values, labels), last, _earlier if xla.on_cpu() else _lower, (0,))
+
+
+def argmin(values: Array) -> Array:
+    """`jnp.argmin` of a vector, which fails to lower for float64 while x64 is off."""
+    return at_smallest(values, indices(values.size))[1]
 
 
 def rounded_to(dtype: DTypeLike, values: Array) -> Array:
     """`values` with the precision of `dtype`. XLA may drop a cast there and back."""
+    if values.dtype == dtype:
+        return values
     precision = jnp.finfo(dtype)
     return lax.reduce_precision(values, precision.nexp, precision.nmant)
 
@@ -37,16 +56,39 @@ def indices(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def argmin(values: Array) -> Array:
-    """`jnp.argmin` of a vector, which fails to lower for float64 while x64 is off."""
-
-    def earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-        first = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
-        return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
-
-    last = jnp.array(jnp.inf, values.dtype), jnp.int32(values.size - 1)
-    return lax.reduce((values, indices(values.size)), last, earlier, (0,))[1]
-
-
 def take(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _reduce(
+    combine: Callable[[Array, Array], Array], first: float, values: Array, axis: int | None
+) -> Array:
+    axes = range(values.ndim) if axis is None else [axis]
+    return lax.reduce(values, np.array(first, values.dtype), combine, tuple(axes))
+
+
+def _add_in_disguise(a: Array, b: Array) -> Array:
+    return lax.select(lax.eq(b, np.zeros((), b.dtype)), a, lax.add(a, b))
+
+
+def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return lax.add(a[0], b[0]), lax.add(a[1], b[1])
+
+
+def _larger(a: Array, b: Array) -> Array:
+    return lax.select(lax.gt(a, b), a, b)
+
+
+def _smaller(a: Array, b: Array) -> Array:
+    return lax.select(lax.lt(a, b), a, b)
+
+
+def _earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    """For the CPU, which goes through a vector in order. This needs no branch."""
+    is_smaller = lax.lt(b[0], a[0])
+    return lax.select(is_smaller, b[0], a[0]), lax.select(is_smaller, b[1], a[1])
+
+
+def _lower(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    first = lax.lt(a[0], b[0]) | (lax.eq(a[0], b[0]) & lax.lt(a[1], b[1]))
+    return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])

@@ -2,16 +2,25 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import argmin, indices, largest, total
-from sejax.nash._attempts import Attempt, first_verified
-from sejax.nash._inputs import Input, as_integer, as_masks, as_payoffs, as_step_limit
+from sejax.nash._arithmetic import argmin, indices
+from sejax.nash._attempts import Attempt, Method, Weights, best_attempt
+from sejax.nash._general_sum import (
+    Player,
+    both_players,
+    no_answer,
+    stacked,
+    strategy_or_uniform,
+    units,
+)
+from sejax.nash._inputs import Input, as_game, as_integer, as_step_limit
 from sejax.nash._kernel import exact_solver
-from sejax.nash._payoffs import rescale
-from sejax.nash._tableau import Tableau, as_strategy, at_origin, pivot, vertex
+from sejax.nash._tableau import Tableau, at_origin, pivot, vertex
+from sejax.nash._verdict import Gain, Verdict, verdict
 
 
 class BimatrixSolution(NamedTuple):
@@ -43,13 +52,15 @@ def bimatrix(
 
     Returns:
         A solution. `converged` means that the players' gains from a best response, each as a
-        share of that player's payoff range, add up to at most 1e-6, or 1e-9 in float64.
+        share of its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
     """
-    matrices = as_payoffs(row_payoffs=row_payoffs, column_payoffs=column_payoffs)
+    matrices, masks = as_game(
+        row_mask, column_mask, row_payoffs=row_payoffs, column_payoffs=column_payoffs
+    )
     shape = matrices[0].shape
     return _solve(
         *matrices,
-        *as_masks(shape, row_mask, column_mask),
+        *masks,
         as_integer("label", label, most=sum(shape) - 1),
         as_step_limit(max_steps, 10 * sum(shape) ** 2),
     )
@@ -64,58 +75,62 @@ def _solve(
     label: Array,
     max_steps: Array,
 ) -> BimatrixSolution:
-    dtype = row_payoffs.dtype
-    rows, columns = row_payoffs.shape
-    legal = row_mask[:, None] & column_mask[None]
-    row_unit, _, row_span = rescale(row_payoffs.astype(jnp.float64), legal)
-    column_unit, _, column_span = rescale(column_payoffs.astype(jnp.float64), legal)
-    earnings = jnp.block(
-        [
-            [jnp.zeros((rows, rows)), jnp.where(legal, 1 + row_unit, 0)],
-            [jnp.where(legal, 1 + column_unit, 0).T, jnp.zeros((columns, columns))],
-        ]
-    )
+    dtype, (rows, columns) = row_payoffs.dtype, row_payoffs.shape
+    players, is_valid = both_players(row_payoffs, column_payoffs, row_mask, column_mask)
 
-    def solve(attempt: Attempt) -> tuple[tuple[Array, Array, Array], Array]:
-        start = _next_legal(label + attempt.number, jnp.concatenate([row_mask, column_mask]))
-        weights = _lemke_howson(earnings, start, attempt, max_steps)
-        row = as_strategy(weights[:rows], row_mask, dtype)
-        column = as_strategy(weights[rows:], column_mask, dtype)
-        row_gain, column_gain = _gain(row_unit, row, column), _gain(column_unit.T, column, row)
-        return (
-            row,
-            column,
-            row_span * row_gain + column_span * column_gain,
-        ), row_gain + column_gain
+    def gain(player: Player, own: Array, other: Array) -> Gain:
+        return player.gain(own[:, None] * other[None], other)
 
-    blank = jnp.zeros(rows), jnp.zeros(columns), jnp.zeros(())
-    answer, passed = first_verified(solve, blank, dtype)
-    row, column, gap = (array.astype(dtype) for array in answer)
-    return BimatrixSolution(row, column, gap, passed & ~jnp.isnan(gap))
+    def judge(weights: Weights) -> Verdict:
+        both = jax.vmap(strategy_or_uniform, (0, 0, None))(stacked(*weights), players.mask, dtype)
+        return verdict(dtype, (both,), jax.vmap(gain)(players, both, both[::-1]))
+
+    method = _lemke_howson(players, rows, columns, label)
+    found = best_attempt(method, judge, no_answer(players.mask.shape, is_valid), max_steps)
+    both, gap = found.strategies[0].astype(dtype), found.gap.astype(dtype)
+    return BimatrixSolution(both[0, :rows], both[1, :columns], gap, found.converged)
 
 
-def _lemke_howson(earnings: Array, label: Array, attempt: Attempt, max_steps: Array) -> Array:
-    """[M + N] weights on both players' actions, in proportion to an equilibrium.
+class _Path(NamedTuple):
+    tableau: Tableau
+    label: Array  # []
+    entering: Array  # [] the variable to raise next
+    is_open: Array  # []
+
+
+def _lemke_howson(players: Player, rows: int, columns: int, label: Array) -> Method:
+    """A path to weights on both players' actions, in proportion to an equilibrium.
 
     Each action has two variables: its weight, and its slack in `earnings @ weights <= 1`. At an
     equilibrium one of each pair is zero. The path lifts that rule for `label` alone: whenever a
     variable falls to zero its partner is raised, until one of `label`'s own pair falls.
     """
-    actions = len(earnings)
+    actions = rows + columns
 
-    def is_open(state: tuple[Tableau, Array, Array]) -> Array:
-        _, entering, steps = state
-        is_back = (steps > 0) & ((entering == label) | (entering == label + actions))
-        return ~is_back & (steps < max_steps)
+    def begin(attempt: Attempt) -> _Path:
+        row_mask, column_mask = players.mask[0, :rows], players.mask[1, :columns]
+        legal = row_mask[:, None] & column_mask[None]
+        row_unit, column_unit = units(players, attempt, legal.shape)
+        earnings = jnp.block(
+            [
+                [jnp.zeros((rows, rows)), jnp.where(legal, 1 + row_unit, 0)],
+                [jnp.where(legal.T, 1 + column_unit, 0), jnp.zeros((columns, columns))],
+            ]
+        )
+        own = _next_legal(label + attempt.number, jnp.concatenate([row_mask, column_mask]))
+        return _Path(at_origin(earnings, attempt), own, own, jnp.bool(True))
 
-    def follow(state: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
-        tableau, entering, steps = state
-        column = jnp.max(jnp.where(tableau.nonbasic == entering, indices(actions), 0))
-        tableau, left = pivot(tableau, column, attempt)
-        return tableau, jnp.where(left < actions, left + actions, left - actions), steps + 1
+    def advance(path: _Path, attempt: Attempt) -> _Path:
+        column = jnp.max(jnp.where(path.tableau.nonbasic == path.entering, indices(actions), 0))
+        tableau, left = pivot(path.tableau, column, attempt)
+        partner = jnp.where(left < actions, left + actions, left - actions)
+        return _Path(tableau, path.label, partner, jnp.minimum(left, partner) != path.label)
 
-    start = at_origin(earnings, attempt), label, jnp.int32(0)
-    return vertex(lax.while_loop(is_open, follow, start)[0])
+    def weights(path: _Path) -> Weights:
+        both = vertex(path.tableau)
+        return both[:rows], both[rows:]
+
+    return Method(begin, lambda path, _: path.is_open, advance, weights, usual_steps=actions)
 
 
 def _next_legal(label: Array, mask: Array) -> Array:
@@ -123,9 +138,3 @@ def _next_legal(label: Array, mask: Array) -> Array:
     distance = indices(mask.size) - label % mask.size
     distance = jnp.where(distance < 0, distance + mask.size, distance)
     return argmin(jnp.where(mask, distance, jnp.inf))
-
-
-def _gain(unit: Array, own: Array, other: Array) -> Array:
-    """What a best response gains over `own`, for the player who picks a row of `unit`."""
-    returns = total(unit * other[None], axis=1)
-    return total(own * (largest(returns) - returns))

@@ -2,17 +2,26 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import largest, total
-from sejax.nash._attempts import Attempt, first_verified
-from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
+from sejax._compile import xla
+from sejax.nash._arithmetic import total
+from sejax.nash._attempts import Attempt, Weights, best_attempt
+from sejax.nash._general_sum import (
+    Player,
+    both_players,
+    no_answer,
+    stacked,
+    strategy_or_uniform,
+    units,
+)
+from sejax.nash._inputs import Input, as_game, as_step_limit
 from sejax.nash._kernel import exact_solver
-from sejax.nash._payoffs import rescale
 from sejax.nash._simplex import simplex
-from sejax.nash._tableau import as_strategy
+from sejax.nash._verdict import Gain, Verdict, verdict
 
 
 class CorrelatedSolution(NamedTuple):
@@ -43,35 +52,37 @@ def coarse_correlated(
 
     Returns:
         A solution. `converged` means that the players' gains from deviating, each as a share of
-        that player's payoff range, add up to at most 1e-6, or 1e-9 in float64.
+        its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
     """
-    matrices = as_payoffs(row_payoffs=row_payoffs, column_payoffs=column_payoffs)
-    shape = matrices[0].shape
-    masks = as_masks(shape, row_mask, column_mask)
-    return _solve(*matrices, *masks, as_step_limit(max_steps, 100 * sum(shape)))
+    matrices, masks = as_game(
+        row_mask, column_mask, row_payoffs=row_payoffs, column_payoffs=column_payoffs
+    )
+    return _solve(*matrices, *masks, as_step_limit(max_steps, 100 * sum(matrices[0].shape)))
 
 
 @exact_solver
 def _solve(
     row_payoffs: Array, column_payoffs: Array, row_mask: Array, column_mask: Array, max_steps: Array
 ) -> CorrelatedSolution:
-    dtype = row_payoffs.dtype
-    rows, columns = row_payoffs.shape
-    legal = row_mask[:, None] & column_mask[None]
-    row_unit, _, row_span = rescale(row_payoffs.astype(jnp.float64), legal)
-    column_unit, _, column_span = rescale(column_payoffs.astype(jnp.float64), legal)
-    gains = jnp.concatenate(  # [deviation, pair], in [-1, 1]
-        [row_unit[:, None, :] - row_unit[None], column_unit.T[:, :, None] - column_unit[None]]
-    ).reshape(rows + columns, rows * columns)
-    deviations, pairs = jnp.concatenate([row_mask, column_mask]), legal.ravel()
+    dtype, shape = row_payoffs.dtype, row_payoffs.shape
+    players, is_valid = both_players(row_payoffs, column_payoffs, row_mask, column_mask)
+    row_mask, column_mask = players.mask[0, : shape[0]], players.mask[1, : shape[1]]
+    deviations = jnp.concatenate([row_mask, column_mask])
+    pairs = (row_mask[:, None] & column_mask[None]).ravel()
 
-    def solve(attempt: Attempt) -> tuple[tuple[Array, Array], Array]:
-        _, weights = simplex((1 + gains) / 2, deviations, pairs, attempt, max_steps)
-        joint = as_strategy(weights, pairs, dtype)
-        expected = jnp.where(deviations, jnp.maximum(total(gains * joint[None], axis=1), 0), 0)
-        row_gain, column_gain = largest(expected[:rows]), largest(expected[rows:])
-        return (joint, row_span * row_gain + column_span * column_gain), row_gain + column_gain
+    def gains(attempt: Attempt) -> Array:  # [deviation, pair], moved from [-1, 1] to [0, 1]
+        row, column = xla.fence(units(players, attempt, shape))
+        both = jnp.concatenate([row[:, None, :] - row[None], column[:, :, None] - column.T[None]])
+        return (1 + both.reshape(deviations.size, pairs.size)) / 2
 
-    (joint, gap), passed = first_verified(solve, (jnp.zeros(pairs.shape), jnp.zeros(())), dtype)
-    joint = joint.reshape(rows, columns).astype(dtype)
-    return CorrelatedSolution(joint, gap.astype(dtype), passed & ~jnp.isnan(gap))
+    def gain(player: Player, joint: Array) -> Gain:
+        return player.gain(joint, total(joint, axis=0))
+
+    def judge(weights: Weights) -> Verdict:
+        joint = strategy_or_uniform(weights[1], pairs, dtype).reshape(shape)
+        return verdict(dtype, (joint,), jax.vmap(gain)(players, xla.fence(stacked(joint, joint.T))))
+
+    method = simplex(gains, deviations, pairs)
+    found = best_attempt(method, judge, no_answer(shape, is_valid), max_steps)
+    joint, gap = found.strategies[0].astype(dtype), found.gap.astype(dtype)
+    return CorrelatedSolution(joint, gap, found.converged)

@@ -1,26 +1,67 @@
-"""Payoffs rescaled to [0, 1], which makes every solver blind to scale and offset."""
+"""Where the payoffs lie. Rescaling by that makes every solver blind to scale and offset."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sejax.nash._arithmetic import largest, smallest
+from sejax.nash._arithmetic import at_smallest, indices, largest, smallest
 
 
-class Rescaled(NamedTuple):
-    """A matrix whose legal entries are `low + span * unit`."""
-
-    unit: Array  # [M, N] in [0, 1], and 0 where illegal
+class Range(NamedTuple):
     low: Array  # []
-    span: Array  # [] NaN unless there are legal entries, all of them finite
+    high: Array  # []
+
+    @classmethod
+    def of(cls, payoffs: Array, legal: Array) -> "Range":
+        return cls(
+            smallest(jnp.where(legal, payoffs, jnp.inf)),
+            largest(jnp.where(legal, payoffs, -jnp.inf)),
+        )
+
+    @property
+    def span(self) -> Array:
+        return self.high - self.low
+
+    def unit(self, payoffs: Array) -> Array:
+        """`payoffs` clipped to this range, as shares of it."""
+        shares = (payoffs - self.low) * (1 / self.span)
+        return jnp.where(shares > 0, jnp.where(shares < 1, shares, 1), 0)
 
 
-def rescale(payoffs: Array, legal: Array) -> Rescaled:
-    payoffs = jnp.where(jnp.isnan(payoffs), jnp.inf, payoffs)
-    low = smallest(jnp.where(legal, payoffs, jnp.inf))
-    span = largest(jnp.where(legal, payoffs, -jnp.inf)) - low
-    # Beyond this bound, 1 / span would be flushed to zero.
-    is_usable = jnp.abs(span) < 1 / jnp.finfo(payoffs.dtype).tiny
-    unit = jnp.where(legal & is_usable & (span > 0), (payoffs - low) * (1 / span), 0)
-    return Rescaled(unit, low, jnp.where(is_usable, span, jnp.nan))
+class Bracket(NamedTuple):
+    """What each player can secure with one action. No dominated action moves it."""
+
+    floor: Array  # [] the value is at least this
+    ceiling: Array  # [] and at most this
+    safest: tuple[Array, Array]  # [M] and [N], the first pure strategies that secure them
+    whole: Range
+
+    @classmethod
+    def of(cls, payoffs: Array, row_mask: Array, column_mask: Array) -> "Bracket":
+        floors = smallest(jnp.where(column_mask[None], payoffs, jnp.inf), axis=1)
+        ceilings = largest(jnp.where(row_mask[:, None], payoffs, -jnp.inf), axis=0)
+        rows, columns = indices(row_mask.size), indices(column_mask.size)
+        risk, row = at_smallest(jnp.where(row_mask, -floors, jnp.inf), rows)
+        ceiling, column = at_smallest(jnp.where(column_mask, ceilings, jnp.inf), columns)
+        safest = (rows == row).astype(payoffs.dtype), (columns == column).astype(payoffs.dtype)
+        low = smallest(jnp.where(row_mask, floors, jnp.inf))
+        high = largest(jnp.where(column_mask, ceilings, -jnp.inf))
+        return cls(-risk, ceiling, safest, Range(low, high))
+
+    @property
+    def width(self) -> Array:
+        return self.ceiling - self.floor
+
+    def widened(self, widths: Array) -> Range:
+        """So many times wider on each side, as far as the payoffs go."""
+        return Range(
+            jnp.maximum(self.whole.low, self.floor - widths * self.width),
+            jnp.minimum(self.whole.high, self.ceiling + widths * self.width),
+        )
+
+
+def is_playable(legal: Array, *matrices: Array) -> Array:
+    """Whether there are legal payoffs, all of them finite."""
+    is_finite = jnp.all(jnp.isfinite(jnp.stack(matrices)) | ~legal[None])
+    return is_finite & jnp.any(legal)

@@ -11,11 +11,11 @@ every pivot makes progress, and no basis comes twice.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 from sejax._compile import xla
-from sejax.nash._arithmetic import argmin, indices, largest, rounded_to, take, total
+from sejax.nash._arithmetic import argmin, indices, largest, take
 from sejax.nash._attempts import Attempt
 
 _ANSWER, _NUDGED = -2, -1  # the columns of the two right-hand sides
@@ -34,8 +34,8 @@ def at_origin(matrix: Array, attempt: Attempt, costs: Array | None = None) -> Ta
     rows, columns = matrix.shape
     nudged = 1 + attempt.nudge * attempt.irregular(rows)
     # The true right-hand side gives answers free of the nudge. But at a nearly singular basis only
-    # the nudged one is feasible, so a retry settles for that.
-    cells = jnp.column_stack([matrix, jnp.where(attempt.number == 0, 1, nudged), nudged])
+    # the nudged one is feasible, so some retries settle for that.
+    cells = jnp.column_stack([matrix, jnp.where(attempt.settles == 0, 1, nudged), nudged])
     if costs is not None:
         cells = jnp.vstack([cells, jnp.pad(costs, (0, 2))])
     return Tableau(cells, columns + indices(rows), indices(columns))
@@ -44,22 +44,31 @@ def at_origin(matrix: Array, attempt: Attempt, costs: Array | None = None) -> Ta
 def pivot(tableau: Tableau, entering: Array, attempt: Attempt) -> tuple[Tableau, Array]:
     """Raise the variable in column `entering` until another falls to zero, and return that one."""
     cells, basic, nonbasic = tableau
-    column = take(cells, entering, axis=1)
-    rates, room = column[: basic.size], cells[: basic.size, _NUDGED]
+    rates, room = take(cells, entering, axis=1)[: basic.size], cells[: basic.size, _NUDGED]
     leaving = argmin(jnp.where(rates > _NOISE, (room + attempt.leniency) / rates, jnp.inf))
-
-    in_row = indices(cells.shape[0]) == leaving
-    in_column = indices(cells.shape[1]) == entering
-    row = jnp.where(in_column, 1, take(cells, leaving)) * (1 / take(column, leaving))
-    # With both vectors set aside, the cells are updated in place.
-    cells, row, column = xla.fence((cells, row, column))
-    eliminated = jnp.where(in_column[None], 0, cells) - column[:, None] * row[None]
     entered, left = take(nonbasic, entering), take(basic, leaving)
     return Tableau(
-        jnp.where(in_row[:, None], row[None], eliminated),
-        jnp.where(in_row[: basic.size], entered, basic),
-        jnp.where(in_column[: nonbasic.size], left, nonbasic),
+        exchange(cells, leaving, entering),
+        jnp.where(indices(basic.size) == leaving, entered, basic),
+        jnp.where(indices(nonbasic.size) == entering, left, nonbasic),
     ), left
+
+
+def exchange(cells: Array, leaving: Array, entering: Array) -> Array:
+    """Solve row `leaving` for the variable in column `entering`, and eliminate it from the rest."""
+    height, width = cells.shape
+    in_row, in_column = _one_hot(leaving, height), _one_hot(entering, width)
+    column = take(cells, entering, axis=1)
+    row = (take(cells, leaving) * (1 - in_column) + in_column) * (1 / take(column, leaving))
+    column = column * (1 - in_row) - in_row
+    # With both vectors set aside, the cells are updated in place.
+    cells, row, column = xla.fence((cells, row, column))
+    return jnp.where(in_row[:, None] + in_column[None] == 0, cells, 0) - column[:, None] * row[None]
+
+
+def _one_hot(index: Array, size: int) -> Array:
+    """Read from a constant, as comparisons would become branches that the CPU cannot predict."""
+    return xla.get_range(np.eye(1, 2 * size - 1, size - 1)[0], size - 1 - index, size)
 
 
 def reduced_costs(tableau: Tableau) -> Array:
@@ -83,15 +92,3 @@ def _look_up(wanted: Array, variables: Array, values: Array) -> Array:
     """The value of each wanted variable, or zero if it is absent, negative or mere noise."""
     found = (wanted[:, None] == variables[None]) & (values > _NOISE)[None]
     return largest(jnp.where(found, values[None], 0), axis=1)
-
-
-def as_strategy(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
-    """Probabilities in proportion to `weights`, rounded as the caller will receive them.
-
-    A solver stopped early may have no weight anywhere, and then plays uniformly.
-    """
-    weights = jnp.where(mask, jnp.minimum(weights, 1), 0)
-    headroom = 2 ** mask.size.bit_length()  # the weights of a spoiled attempt can all be large
-    mass = total(weights / headroom) * headroom
-    uniform = jnp.where(mask, 1 / jnp.sum(mask), 0)
-    return rounded_to(dtype, jnp.where(mass > 0, weights / mass, uniform))

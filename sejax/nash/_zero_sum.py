@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import argmin, indices, largest, smallest, take, total
-from sejax.nash._attempts import Attempt, first_verified
-from sejax.nash._inputs import Input, as_masks, as_payoffs, as_step_limit
+from sejax._compile import xla
+from sejax.nash._arithmetic import at_smallest, signed_and_absolute_totals, smallest, total
+from sejax.nash._attempts import Attempt, Played, Refit, Weights, best_attempt
+from sejax.nash._inputs import Input, as_game, as_played, as_step_limit
 from sejax.nash._kernel import exact_solver
-from sejax.nash._payoffs import rescale
+from sejax.nash._payoffs import Bracket, is_playable
 from sejax.nash._simplex import simplex
-from sejax.nash._tableau import as_strategy
+from sejax.nash._support import equalising
+from sejax.nash._verdict import Gain, Verdict, as_strategy, verdict
 
 
 class ZeroSumSolution(NamedTuple):
@@ -30,6 +32,7 @@ def zero_sum(
     row_mask: Input | None = None,
     column_mask: Input | None = None,
     *,
+    start: tuple[Input, Input] | None = None,
     max_steps: ArrayLike | None = None,
 ) -> ZeroSumSolution:
     """Minimax strategies and the value of a zero-sum game, by the simplex method.
@@ -38,15 +41,17 @@ def zero_sum(
         payoffs: [M, N], which the row player maximises and the column player minimises.
         row_mask: [M], true where a row is legal. The payoffs of other rows are ignored.
         column_mask: [N], likewise for columns.
+        start: The strategies of a similar game, [M] and [N]. If an equilibrium plays the same
+            actions, it is found faster. Zeros stand for no start.
         max_steps: The most pivots on one path; by default 50 (M + N).
 
     Returns:
         A solution whose `value` is differentiable in `payoffs`, and exact at a saddle point.
-        `converged` means that `gap` is at most 1e-6 of the payoff range, or 1e-9 in float64.
+        `converged` means that `gap` is at most 1e-6 of the payoffs in play, or 1e-9 in float64.
     """
-    (matrix,) = as_payoffs(payoffs=payoffs)
-    masks = as_masks(matrix.shape, row_mask, column_mask)
-    return _solve(matrix, *masks, as_step_limit(max_steps, 50 * sum(matrix.shape)))
+    (matrix,), masks = as_game(row_mask, column_mask, payoffs=payoffs)
+    limit = as_step_limit(max_steps, 50 * sum(matrix.shape))
+    return _solve(matrix, *masks, as_played(masks, start), limit)
 
 
 def with_value_gradient(solve: Callable[..., ZeroSumSolution]) -> Callable[..., ZeroSumSolution]:
@@ -67,38 +72,42 @@ def with_value_gradient(solve: Callable[..., ZeroSumSolution]) -> Callable[..., 
 @with_value_gradient
 @exact_solver
 def _solve(
-    payoffs: Array, row_mask: Array, column_mask: Array, max_steps: Array
+    given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array
 ) -> ZeroSumSolution:
-    dtype = payoffs.dtype
+    dtype, payoffs = given.dtype, given.astype(jnp.float64)
     legal = row_mask[:, None] & column_mask[None]
-    floors = jnp.where(row_mask, smallest(jnp.where(legal, payoffs, jnp.inf), axis=1), -jnp.inf)
-    ceilings = jnp.where(column_mask, largest(jnp.where(legal, payoffs, -jnp.inf), axis=0), jnp.inf)
-    safest_row, safest_column = argmin(-floors), argmin(ceilings)
-    floor, ceiling = take(floors, safest_row), take(ceilings, safest_column)
+    bracket = Bracket.of(payoffs, row_mask, column_mask)
+    floor, ceiling, safest, whole = bracket
 
-    def pure() -> ZeroSumSolution:
-        row = (indices(row_mask.size) == safest_row).astype(dtype)
-        column = (indices(column_mask.size) == safest_column).astype(dtype)
-        return ZeroSumSolution(row, column, floor, jnp.zeros((), dtype), jnp.bool(True))
+    def unit(attempt: Attempt) -> Array:
+        return bracket.widened(attempt.reach).unit(payoffs)
 
-    def mixed() -> ZeroSumSolution:
-        unit, low, span = rescale(payoffs.astype(jnp.float64), legal)
+    def refit(played: Played) -> Weights:
+        return equalising(payoffs - floor + bracket.width, *played)  # its value is above 0
 
-        def solve(attempt: Attempt) -> tuple[tuple[Array, ...], Array]:
-            row, column = simplex(unit, row_mask, column_mask, attempt, max_steps)
-            row, column = as_strategy(row, row_mask, dtype), as_strategy(column, column_mask, dtype)
-            returns = total(unit * column[None], axis=1)
-            least = smallest(jnp.where(column_mask, total(unit * row[:, None], axis=0), jnp.inf))
-            gap = jnp.maximum(largest(returns) - least, 0)
-            # Rounded probabilities need not add up to one.
-            share = total(row * returns) / (total(row) * total(column))
-            return (row, column, share, gap), gap
+    def judge(weights: Weights) -> Verdict:
+        row, column = (as_strategy(side, dtype) for side in weights)
+        # Differences from a payoff that is often played keep their digits, whatever the others are.
+        is_likely = (row > 0.5 / row.size)[:, None] & (column > 0.5 / column.size)[None]
+        centre = smallest(jnp.where(is_likely, payoffs, jnp.inf))
+        centred = xla.fence(jnp.where(legal, payoffs - centre, 0))
+        returns, row_sizes = signed_and_absolute_totals(centred * column[None], 1)
+        losses, column_sizes = signed_and_absolute_totals(centred * row[:, None], 0)
+        regret, row_spread = at_smallest(jnp.where(row_mask, -returns, jnp.inf), row_sizes)
+        least, column_spread = at_smallest(jnp.where(column_mask, losses, jnp.inf), column_sizes)
+        gain = Gain(abs(regret + least), row_spread + column_spread, abs(centre), whole.span)
+        value = total(row * returns)
+        if dtype != payoffs.dtype:  # rounded probabilities need not add up to one
+            value /= total(row) * total(column)
+        return verdict(dtype, (row, column), gain, value=centre + value)
 
-        blank = jnp.zeros(row_mask.shape), jnp.zeros(column_mask.shape), *jnp.zeros(2)
-        (row, column, share, gap), passed = first_verified(solve, blank, dtype)
-        value = jnp.clip((low + span * share).astype(dtype), floor, ceiling)
-        row, column, gap = (array.astype(dtype) for array in (row, column, span * gap))
-        return ZeroSumSolution(row, column, value, gap, passed & ~jnp.isnan(span))
-
-    is_finite = jnp.all(jnp.isfinite(payoffs) | ~legal) & jnp.isfinite(floor)
-    return lax.cond(is_finite & (floor == ceiling), pure, mixed)
+    is_valid = is_playable(legal, payoffs)
+    gap = jnp.where(is_valid, bracket.width, jnp.nan)
+    first = verdict(dtype, safest, Gain(gap, gap, abs(floor), whole.span), value=floor)
+    first = first._replace(is_final=first.is_final | ~is_valid)
+    found = best_attempt(
+        simplex(unit, row_mask, column_mask), judge, first, max_steps, Refit(refit, start)
+    )
+    value = jnp.where(is_valid, jnp.clip(found.value, floor, ceiling), jnp.nan)
+    row, column, value, gap = (one.astype(dtype) for one in (*found.strategies, value, found.gap))
+    return ZeroSumSolution(row, column, value, gap, found.converged)

@@ -4,8 +4,17 @@ import jax
 import numpy as np
 import pytest
 from jax import lax
+from jax._src.config import explicit_x64_dtypes
 
-from experiments.benchmarks.solvers import EXACT, SOLVERS, batched, confidence_games, regret
+from experiments.benchmarks.solvers import (
+    EXACT,
+    SOLVERS,
+    Games,
+    batched,
+    confidence_games,
+    random_games,
+    regret,
+)
 from sejax import nash
 from sejax._compile import xla
 
@@ -74,3 +83,22 @@ def test_the_lockstep_batches_of_a_gpu_are_solved(as_on_a_gpu):
     solution = jax.device_get(batched("zero_sum")(*games))
     assert solution.converged.all()
     assert regret(games, solution).max() < 2e-6
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_float64_arrays_keep_their_digits_while_x64_is_off(solver, on_cpu, monkeypatch):
+    monkeypatch.setattr(xla, "on_cpu", lambda: on_cpu)
+    near = random_games(0, 32, (3, 3 + on_cpu), "float64")
+    differences = np.random.default_rng(0).random((2, *near.row_payoffs.shape), np.float32)
+    differences = np.round(differences * 2**10) * 2**-20  # so that adding 1e6 loses nothing
+
+    def solve(row, column, *masks):
+        return SOLVERS[solver](*(one.astype(np.float64) + 1e6 for one in (row, column)), *masks)
+
+    with explicit_x64_dtypes("allow"):
+        kernel = xla.native(solve) if on_cpu else solve
+        solution = jax.device_get(jax.jit(jax.vmap(kernel))(*differences, *near[2:]))
+    assert {field.dtype.name for field in solution} == {"float64", "bool"}
+    assert solution.converged.all()
+    assert regret(Games(*differences, *near[2:]), solution).max() < 1e-9

@@ -1,11 +1,14 @@
 """Games whose answers are known, gradients, labels and step limits."""
 
+from fractions import Fraction
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from experiments.benchmarks.solvers import SOLVERS, Games, gains, highs_value
+from experiments.benchmarks.solvers import EXACT, SOLVERS, Games, gains, highs_value
 from sejax import nash
 
 # Its one equilibrium has full support, and takes every solver several steps.
@@ -87,3 +90,14 @@ def test_the_first_order_method_solves_a_game_of_1000_by_1000():
     gap = (payoffs @ solution.column).max() - (solution.row @ payoffs).min()
     assert gap == pytest.approx(solution.gap, abs=1e-6)
     assert 2e-5 < gap < 2e-4  # it stops on the gap, and not long after
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_fractions_lists_and_frames_are_numbers(solver):
+    thirds = [[Fraction(int(payoff), 3) for payoff in row] for row in CYCLE]
+    negated = [[-payoff for payoff in row] for row in thirds]
+    settings = {} if solver in EXACT else {"tolerance": Fraction(1, 1000)}
+    expected = SOLVERS[solver](CYCLE / 3, -CYCLE / 3, ROW > 0, **settings)
+    for form in list, pd.DataFrame, lambda rows: pd.DataFrame(rows, dtype=float).convert_dtypes():
+        found = SOLVERS[solver](form(thirds), form(negated), pd.Series(ROW > 0), **settings)
+        np.testing.assert_equal(jax.device_get(found), jax.device_get(expected))
