@@ -17,12 +17,20 @@ if TYPE_CHECKING:
         OptimisticULCB,
         StrategicNashQ,
         StrategicULCB,
+        ThresholdULCB,
         VLearning,
     )
     from sejax.model.episode import Episode
     from sejax.model.game import Game
     from sejax.model.policy import Policy, uniform_policy
-    from sejax.planning import best_response, nash_conv, solve
+    from sejax.planning import (
+        best_response,
+        expected_return,
+        nash_conv,
+        sample_episode,
+        solve,
+        state_values,
+    )
     from sejax.results import load_results
     from sejax.sweep import run_sweep
     from sejax.training import Run, train
@@ -41,8 +49,10 @@ __all__ = [
     "Run",
     "StrategicNashQ",
     "StrategicULCB",
+    "ThresholdULCB",
     "VLearning",
     "best_response",
+    "expected_return",
     "games",
     "learners",
     "load_game",
@@ -51,8 +61,10 @@ __all__ = [
     "nash_conv",
     "report",
     "run_sweep",
+    "sample_episode",
     "save_game",
     "solve",
+    "state_values",
     "testing",
     "theory",
     "train",
@@ -71,9 +83,17 @@ _HOMES = {
         "OptimisticULCB",
         "StrategicNashQ",
         "StrategicULCB",
+        "ThresholdULCB",
         "VLearning",
     ),
-    "planning": ("best_response", "nash_conv", "solve"),
+    "planning": (
+        "best_response",
+        "expected_return",
+        "nash_conv",
+        "sample_episode",
+        "solve",
+        "state_values",
+    ),
     "model.policy": ("Policy", "uniform_policy"),
     "formats.storage": ("load_game", "save_game"),
     "results": ("load_results",),

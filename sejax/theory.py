@@ -5,8 +5,11 @@ than H, both functions scale up in proportion.
 """
 
 import math
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sejax import checks
@@ -23,20 +26,27 @@ def bonus(game: Game, episodes: int, delta: float = 0.05) -> Array:
     checks.whole_number("episodes", episodes)
     if not 0 < delta < 1:
         raise ValueError(f"delta is a probability of failure between 0 and 1, not {delta!r}")
-    states, joint_actions = _sizes(game)
-    log_term = math.log(episodes * game.horizon * states * joint_actions / delta)
-    low, high = game.return_bounds
-    span = jnp.maximum(game.horizon, jnp.maximum(high, 0) - jnp.minimum(low, 0))
-    return span * math.sqrt(2 * states * log_term)
+    steps, states, joint_actions = _sizes(game)
+    log_term = math.log(episodes * steps * states * joint_actions / delta)
+    # NumPy where it can be, as JAX would compile each operation.
+    xp: Any = jnp if checks.is_traced(game.return_bounds) else np
+    low, high = map(xp.asarray, game.return_bounds)
+    span = xp.maximum(steps, xp.maximum(high, 0) - xp.minimum(low, 0))
+    return jax.device_put(span * math.sqrt(2 * states * log_term))
 
 
 def regret_bound(game: Game, episodes: int, delta: float = 0.05) -> Array:
     """`6 * sqrt(2 * K * H^4 * S^2 * A * B * l)`: a bound on NashConv summed over `episodes`."""
     coefficient = bonus(game, episodes, delta)
-    states, joint_actions = _sizes(game)
-    return coefficient * (6 * game.horizon * math.sqrt(episodes * states * joint_actions))
+    steps, states, joint_actions = _sizes(game)
+    return coefficient * (6 * steps * math.sqrt(episodes * states * joint_actions))
 
 
-def _sizes(game: Game) -> tuple[int, int]:
-    layout = game.layout
-    return int(layout.layer_sizes.max()), int(layout.rows.max()) * int(layout.columns.max())
+def _sizes(game: Game) -> tuple[int, int, int]:
+    if game.horizon is None:
+        raise ValueError(
+            "Theorem 4.1 is about games with a horizon. For bounds that hold on a stationary "
+            "game, use StrategicULCB(confidence=0.95)."
+        )
+    rows, columns = game.layout.widest[:2]
+    return game.horizon, int(game.layout.layer_sizes.max()), rows * columns

@@ -1,30 +1,34 @@
-"""Every XLA workaround in sejax, each with its reason.
+"""What XLA's CPU backend needs to be told, each with its reason.
 
-None of them changes a result. If a release of XLA ignores the attributes set here, sejax gets
+None of it changes a result. If a release of XLA ignores the attributes set here, sejax gets
 slower and stays right. docs/architecture.md has the overview.
 """
 
 import functools
-import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
-_UNROLLED = 64  # larger sums stay loops, so that wide states do not lengthen compilation
-_RUNTIME_OPERATIONS = re.compile("scatter|sort|top_k|fft|callback|debug|ffi")
+# Primitives that XLA leaves to its runtime or to a library.
+_RUNTIME_OPERATIONS = re.compile(
+    "scatter|sort|top_k|fft|callback|debug|ffi|conv_general|dot_general|ragged_dot|^lu$|^lu_"
+    "|cholesky|^eig|^svd|^qr$|geq[pr]|householder|hessenberg|schur|triangular|tridiagonal"
+)
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether what is being traced will be compiled for a CPU."""
+    device = jax.config.values["jax_default_device"]
+    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    return platform == "cpu"
 
 
 def native(function: Callable[..., T]) -> Callable[..., T]:
@@ -45,35 +49,27 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     def kernel(*arguments: Any) -> T:
         arguments = fence(arguments)
         results = compiled(*arguments)
-        if not on_cpu() or _needs_runtime(compiled.trace(*arguments).jaxpr):
+        if not on_cpu() or runtime_operations(compiled.trace(*arguments).jaxpr):
             return results
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
     return kernel
 
 
-def _needs_runtime(program: Any) -> bool:
-    """Whether a jaxpr has an operation that a small call cannot hold, as a user's schedule may."""
-    return any(
-        _RUNTIME_OPERATIONS.search(equation.primitive.name)
-        or any(
-            _needs_runtime(inner)
-            for inner in jax.tree.leaves(equation.params)
-            if hasattr(inner, "eqns")
-        )
-        for equation in program.eqns
-    )
+def runtime_operations(program: Any) -> set[str]:
+    """The names of a jaxpr's operations that a native kernel cannot hold."""
+    names = {equation.primitive.name for equation in equations(program)}
+    return set(filter(_RUNTIME_OPERATIONS.search, names))
 
 
-@jax.custom_batching.custom_vmap
-def in_any_run(flag: Array) -> Array:
-    """`flag` for one run; under `vmap`, one unbatched answer, so a `cond` on it stays a branch."""
-    return flag
-
-
-@in_any_run.def_vmap
-def _in_any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_run(jnp.any(flags, axis=0)), False
+def equations(program: Any) -> Iterator[Any]:
+    """All of a jaxpr's equations, those of its loops, branches and calls included."""
+    for equation in program.eqns:
+        yield equation
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if hasattr(inner, "eqns"):
+                    yield from equations(inner)
 
 
 @jax.jit
@@ -89,11 +85,6 @@ def fence(values: T) -> T:
     opaque call is that proof. `lax.optimization_barrier` is removed too early in JAX 0.10.
     """
     return set_xla_metadata(_identity(values), inlineable="false") if on_cpu() else values
-
-
-def once(values: T) -> T:
-    """Keep `values` in memory. XLA would compute them again inside each of their many uses."""
-    return fence(values)
 
 
 def unfolded(constant: ArrayLike) -> Array:
@@ -121,28 +112,18 @@ def get_range(tables: Any, start: ArrayLike, size: int) -> Any:
 
 def gather(tables: Any, indices: Array) -> Any:
     """`table[indices]` for each table, given indices that are in range."""
-    return jax.tree.map(
-        lambda table: (
-            jnp.asarray(table)
-            .at[indices]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        ),
-        tables,
-    )
 
+    def one(table: Array) -> Array:
+        rest = tuple(range(indices.ndim, indices.ndim + table.ndim - 1))
+        axes = lax.GatherDimensionNumbers(rest, (0,), (0,))
+        starts = lax.expand_dims(indices, (-1,))
+        return lax.gather(table, starts, axes, (1, *table.shape[1:]), mode="promise_in_bounds")
 
-def after(tables: T, found: Any) -> tuple[T, Any]:
-    """Return both. Writes to the returned `tables` wait until `found` has been read from them."""
-    return fence((tables, found))
-
-
-def fetch(tables: T, index: ArrayLike) -> tuple[T, Any]:
-    """`get` from tables that are about to be written: write to the ones returned here."""
-    return fence((tables, get(tables, index)))
+    return jax.tree.map(one, tables)
 
 
 def put(tables: T, index: ArrayLike, values: Any) -> T:
-    """`table[index] = value`, or a range from `index` on, without a scatter."""
+    """`table[index] = value`, or a range from `index` on, for an index that is in range."""
     return jax.tree.map(
         lambda table, value: lax.dynamic_update_index_in_dim(
             table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False
@@ -154,60 +135,3 @@ def put(tables: T, index: ArrayLike, values: Any) -> T:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
-
-
-def when(condition: ArrayLike, function: Callable[[T], T], carry: T) -> T:
-    return lax.cond(condition, function, lambda unchanged: unchanged, carry)
-
-
-def total(values: Array) -> Array:
-    """The sum over the first axis, in a fixed order.
-
-    XLA orders `jnp.sum` to suit the shape, so its last bit can differ between a batch and one
-    example. Exact ties decide what a learner explores, so that bit matters.
-    """
-    if values.size > _UNROLLED:
-        return _in_a_loop(lax.add, values)
-    extra = (1 << (len(values) - 1).bit_length()) - len(values)
-    padding = [(0, extra, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-    values = lax.pad(values, np.zeros((), values.dtype), padding)
-    while half := len(values) // 2:
-        values = lax.add(*(lax.slice_in_dim(values, start, start + half) for start in (0, half)))
-    return lax.squeeze(values, (0,))
-
-
-def running_totals(values: Array) -> Array:
-    """`jnp.cumsum` of a vector, in order."""
-    if len(values) <= 4:
-        return fence(jnp.stack(list(itertools.accumulate(values))))
-    start = jnp.zeros((), values.dtype)
-    return lax.scan(lambda so_far, value: (so_far + value,) * 2, start, values)[1]
-
-
-def largest(values: Array) -> Array:
-    """The maximum over the first axis.
-
-    JAX 0.10 hands a large reduction to a library, which a native kernel cannot call.
-    """
-    return _in_a_loop(lax.max, values) if values.size > 1024 else lax.reduce_max(values, (0,))
-
-
-def times(values: Array, weights: Array) -> Array:
-    """The product, and 0 wherever the weight is.
-
-    XLA may compute an expression twice, and fuse the product with a following sum only once. Then
-    a number does not equal itself. The `where` keeps the two apart.
-    """
-    product, zero = values * weights, weights == 0
-    if jnp.ndim(weights) == 0:
-        zero |= product == 0  # LLVM would lift one condition for all entries out of the loop
-    return jnp.where(zero, 0, product)
-
-
-def over_root(numerator: Array, radicand: Array) -> Array:
-    """`numerator / sqrt(radicand)`, which XLA would approximate, differently in a batch."""
-    return jnp.sqrt(numerator * numerator / radicand)
-
-
-def _in_a_loop(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    return lax.scan(lambda so_far, value: (combine(so_far, value), None), values[0], values[1:])[0]

@@ -1,7 +1,9 @@
 """What every learner provides, and what it gets in return."""
 
 import abc
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +11,57 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import xla
+from sejax._compile import path, rewrite, xla
+from sejax.learners import _local
+from sejax.learners._settings import check_settings
 from sejax.model.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
-from sejax.model.policy import Policy, tabulate
-from sejax.model.stage import AnyStage, Stage, Strategies
-from sejax.planning.induction import Bounds
+from sejax.model.policy import Policy
+from sejax.model.stage import Stage, Strategies
+from sejax.planning.dynamics import Bounds
+from sejax.planning.induction import tabulate
+from sejax.planning.minimax import marginals
 
 
 class Learner(abc.ABC):
     """An algorithm's settings, as a frozen dataclass that is registered as a pytree.
 
     What it learns lives in a `state`, which may be any pytree of arrays. Of a `game` it may read
-    the legal actions, the first state's distribution and the return bounds, but no reward and no
-    successor. docs/extending.md has a complete example.
+    the legal actions, the first state's distribution, the discount and the return bounds, but no
+    reward and no successor. docs/extending.md has complete examples.
+
+    Attributes:
+        local: a promise that makes the learner many times faster. Any stage may come at its own
+            size, and a state's `strategies` change only when it is visited, or backed up by a
+            `Model`.
     """
+
+    local: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **named: Any) -> None:
+        super().__init_subclass__(**named)
+        for name in _local.METHODS:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, _local.prepared(name, method))
+
+    def __post_init__(self) -> None:
+        check_settings(self)
 
     @abc.abstractmethod
     def init(self, game: Game, key: Array | None = None) -> Any:
         """The state before any experience."""
 
-    @abc.abstractmethod
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
         """The joint action to try: `stage.edge(row, column)`, or -1 to fail the run."""
+        return stage.draw(self.exploration_weights(game, state, stage), noise)
+
+    def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
+        """`[A, B]`: how often `explore` tries each joint action, in proportion."""
+        raise NotImplementedError(
+            f"{type(self).__name__} does not say how often it tries each action. Give it a "
+            "method exploration_weights(game, state, stage) that returns [A, B] weights."
+        )
 
     @abc.abstractmethod
     def observe(self, game: Game, state: Any, step: Step) -> Any:
@@ -75,7 +104,9 @@ class Learner(abc.ABC):
             raise ValueError(
                 "the learner's bounds became NaN. Either a Nash solve failed, or a joint action "
                 f"has led to more states than the {game.successors.shape[-1]} that the game has "
-                "room for: give the game's transitions your simulator's support."
+                "room for: give the game's transitions your simulator's support. With "
+                "`confidence`, each different reward takes up room too, and the return from "
+                "every step must be within the game's return_bounds."
             )
         return state
 
@@ -84,9 +115,10 @@ class Learner(abc.ABC):
         self, game: Game, state: Any, step: ArrayLike, observed: ArrayLike, key: Array
     ) -> tuple[Array, Array]:
         """Both players' exploring actions in `step`'s state `observed`; -1 if there are none."""
-        exists = (step >= 0) & (step < game.horizon) & (observed >= 0)  # type: ignore[operator]
-        exists &= observed < xla.get(game.layout.layer_sizes, step)
-        stage = game.stage(jnp.where(exists, game.node(step, observed), game.num_states))
+        layer = jnp.asarray(step) if game.horizon else jnp.minimum(step, 0)
+        exists = (layer >= 0) & (layer < game.layout.horizon) & (jnp.asarray(observed) >= 0)
+        exists &= observed < xla.get(game.layout.layer_sizes, layer)
+        stage = game.stage(jnp.where(exists, game.node(layer, observed), game.num_states))
         edge = self.explore(game, state, stage, Noise.from_key(key))
         max_action, min_action = (
             jnp.where(exists & stage.owns(edge), action_numbers(game, player, stage.node)[rank], -1)
@@ -97,35 +129,41 @@ class Learner(abc.ABC):
     @jax.jit
     def policy(self, game: Game, state: Any) -> Policy:
         """The evaluation policy."""
-        return tabulate(game, lambda stage: self._strategies_at(game, state, stage))
+        return _tabulate(self, game, lambda stage: self.strategies(game, state, stage))
 
-    @property
-    def _incremental(self) -> bool:
-        """Whether runs branch and skip work one by one, rather than advance in lockstep.
+    @jax.jit
+    def exploration_policy(self, game: Game, state: Any) -> Policy:
+        """Each player's own probabilities in the next episode, from `exploration_weights`."""
+        return _tabulate(
+            self, game, lambda stage: marginals(self.exploration_weights(game, state, stage))
+        )
 
-        If so, `state.revised` is a worklist of the nodes whose `strategies` may have changed.
-        """
-        return False
 
-    def _strategies_at(self, game: Game, state: Any, stage: AnyStage) -> Strategies:
-        """`strategies` at the size to which backward induction pads this state."""
-        played = self.strategies(game, state, game.stage(stage.node))
-        return Strategies(*(weights.astype(game.rewards.dtype) for weights in played)).fitted(stage)
+def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) -> Policy:
+    def padded(stage: Stage) -> Strategies:
+        return _local.resized_strategies(strategies(game.stage(stage.node)), stage)
+
+    if not learner.local:
+        return tabulate(game, padded)
+    with path.taking(lockstep=True):
+        return rewrite.rewritten(lambda: tabulate(game, strategies))()
 
 
 @jax.jit
 def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple[Any, Array, Array]:
+    lockstep = _local.runs_in_lockstep(learner)
+
     def learn(learner: Learner, game: Game, state: Any, steps: Step, length: Array) -> Any:
-        state = lax.fori_loop(
-            jnp.int32(0),
-            length if learner._incremental else jnp.int32(game.horizon),
-            lambda layer, state: learner.observe(game, state, xla.get(steps, layer)),
-            state,
-        )
-        return learner.plan(game, state)
+        def observe(time: Array, state: Any) -> Any:
+            step = xla.get(steps, time)
+            step = step._replace(stage=game.stage(step.node), discount=game.discount)
+            return learner.observe(game, state, step)
+
+        count = jnp.int32(len(steps.node)) if lockstep else length
+        return learner.plan(game, lax.fori_loop(jnp.int32(0), count, observe, state))
 
     steps, impossible = steps_of(game, episode)
     length = jnp.sum(steps.node != game.num_states, dtype=jnp.int32)
-    kernel = xla.native(learn) if learner._incremental else learn
+    kernel = path.kernel(learn, lockstep) if learner.local else learn
     state = kernel(learner, game, state, steps, length)
     return state, impossible, jnp.isnan(jnp.stack(learner.bounds(game, state))).any()

@@ -1,18 +1,25 @@
 """Experience: as users record it, and as learners receive it."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax._compile import xla
+from sejax._compile import path, xla
 from sejax.model.game import Game
+from sejax.model.noise import Noise, inverse_distribution
+from sejax.model.records import Extended
+from sejax.model.stage import Stage
 
 
 class Episode(NamedTuple):
-    """One play of a game, numbered as in `Game.from_dense`. Entries past `length` are ignored."""
+    """One play of a game, numbered as in `Game.from_dense`. Entries past `length` are ignored.
+
+    In a stationary game `H` is any length, and `states` has one entry more: `states[length]` is
+    where the episode was cut, or -1 if it ended.
+    """
 
     states: Any  # [H]
     max_actions: Any  # [H]; a waiting player plays 0, or its one legal action
@@ -21,30 +28,83 @@ class Episode(NamedTuple):
     length: Any  # []
 
 
-class Step(NamedTuple):
-    """One move. Past the end of an episode, `node` and `edge` are the tables' spare entries."""
-
-    layer: Array  # []
+class _Move(NamedTuple):
+    layer: Array  # [], 0 in a stationary game
     node: Array  # []
     edge: Array  # []
     reward: Array  # [], to the max player
     successor: Array  # [], a node
-    done: Array  # [], whether the episode is over after this move
+    done: Array  # [], whether the game is over after this move. A cut does not count.
+
+
+class Step(Extended, _Move):
+    """One move. Past the end of an episode, `node` and `edge` are the tables' spare entries."""
+
+    stage: Stage  # `node`'s
+    discount: float | None
+    _extras: ClassVar[dict[str, Any]] = {"stage": None, "discount": None}
+    _static = ("discount",)
 
     def following(self, values: Any) -> Any:
-        """The successor's entry of each table over nodes, or 0 if the episode is over."""
-        return jax.tree.map(lambda v: jnp.where(self.done, 0, v), xla.get(values, self.successor))
+        """The successor's discounted entry of each table over nodes, or 0 if the game is over."""
+        return jax.tree.map(
+            lambda value: discounted(jnp.where(self.done, 0, value), self.discount),
+            xla.get(values, self.successor),
+        )
+
+
+def discounted(values: Array, discount: float | None) -> Array:
+    return values if discount is None else values * discount
+
+
+def idle_step(game: Game) -> Step:
+    """A step past the end of an episode."""
+    layer, end, edge = map(jnp.int32, (game.layout.horizon - 1, game.num_states, game.num_edges))
+    return Step(layer, end, edge, jnp.zeros((), game.rewards.dtype), end, jnp.bool_(True))
+
+
+def first_node(game: Game, noise: Noise) -> Array:
+    return _draw(game.initial, noise)
+
+
+def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
+    """A draw of the edge's reward and successor."""
+    outcome = _draw(xla.get(game.probabilities, edge), noise)
+    return xla.get(xla.get((game.rewards, game.successors), edge), outcome)
+
+
+def is_cut(game: Game, noise: Noise) -> Array:
+    """Whether a stationary game's episode stops after this step."""
+    return _fine_uniform(noise) >= game.discount
+
+
+def _draw(probabilities: Array, noise: Noise) -> Array:
+    if len(probabilities) == 1:
+        return jnp.int32(0)
+    with path.float64_allowed():
+        return inverse_distribution(probabilities.astype(jnp.float64), _fine_uniform(noise))
+
+
+def _fine_uniform(noise: Noise) -> Array:
+    """`noise.uniform()` with 48 bits. With 24, a chance of 1e-8 would be 0 or 6e-8."""
+    with path.float64_allowed():
+        coarse, fine = (own.uniform().astype(jnp.float64) for own in (noise, noise.fork(0)))
+        return coarse + fine * 2.0**-24
 
 
 def as_arrays(game: Game, episode: Episode) -> Episode:
     """`episode` with an array in each field. Raises ValueError for a wrong shape or type."""
     arrays = Episode(*(jnp.asarray(part) for part in episode))
+    steps = game.horizon or max(arrays.rewards.size, 1)
+    shapes = {"length": (), "states": (steps + (game.horizon is None),)}
+    advice = "Pad a short episode to the horizon"
+    if game.horizon is None:
+        advice = "Follow the last step's state by the one where it was cut, or by -1 if it ended"
     for name, array in arrays._asdict().items():
-        shape = () if name == "length" else (game.horizon,)
-        if array.shape != shape:
+        if array.shape != (shape := shapes.get(name, (steps,))):
             raise ValueError(
-                f"the episode's {name} must have shape {shape}, not {array.shape}. Pad a short "
-                "episode to the horizon, and use jax.vmap for a batch."
+                f"the episode's {name} must have shape {shape}, not {array.shape}. {advice}, and "
+                "use jax.vmap for a batch."
             )
         if name != "rewards" and not jnp.issubdtype(array.dtype, jnp.integer):
             raise ValueError(f"the episode's {name} must be integers, not {array.dtype}")
@@ -53,22 +113,28 @@ def as_arrays(game: Game, episode: Episode) -> Episode:
 
 def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
     """The episode's `[H]` steps, and which of them are impossible. Those have a reward of NaN."""
-    layout = game.layout
-    layers = jnp.arange(game.horizon, dtype=jnp.int32)
-    played = layers < episode.length
-    exists = (episode.states >= 0) & (episode.states < layout.layer_sizes)
-    nodes = jnp.where(played & exists, game.node(layers, episode.states), layout.end)
+    layout, steps = game.layout, len(episode.rewards)
+    states = episode.states if game.horizon is None else jnp.append(episode.states, -1)
+    times = jnp.arange(steps + 1, dtype=jnp.int32)
+    layers = jnp.minimum(times, layout.horizon - 1)
+    was_cut = (times == episode.length) & (states != -1) & (game.horizon is None)
+    visited = (times < episode.length) | was_cut
+    exists = (states >= 0) & (states < xla.gather(layout.layer_sizes, layers))
+    visits = jnp.where(visited & exists, game.node(layers, states), layout.end)
+
+    played, successors = times[:-1] < episode.length, visits[1:]
+    nodes = jnp.where(played, visits[:-1], layout.end)
     rows, columns = (
         jax.vmap(lambda node, action, player=player: _rank(game, player, node, action))(nodes, own)
         for player, own in enumerate((episode.max_actions, episode.min_actions))
     )
-    legal = played & exists & (rows >= 0) & (columns >= 0)
+    legal = played & exists[:-1] & (rows >= 0) & (columns >= 0)
     edges = jax.vmap(lambda node, *ranks: game.stage(node).edge(*ranks))(nodes, rows, columns)
-    wrong = played & ~(legal & jnp.isfinite(episode.rewards) & (episode.length <= game.horizon))
+    sound = jnp.isfinite(episode.rewards) & (episode.length <= steps) & (exists | ~was_cut)[1:]
+    wrong = played & ~(legal & sound)
     rewards = jnp.where(played, episode.rewards, 0).astype(game.rewards.dtype)
-    successors = jnp.append(nodes[1:], jnp.int32(layout.end))
     return Step(
-        layers,
+        layers[:-1],
         nodes,
         jnp.where(legal, edges, xla.gather(layout.first_edges, nodes)),
         jnp.where(wrong, jnp.nan, rewards),
@@ -79,16 +145,22 @@ def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
 
 def describe_fault(game: Game, episode: Episode, step: int) -> str:
     """Why `steps_of` calls that step impossible."""
-    state, max_action, min_action, reward = (np.asarray(part)[step] for part in episode[:4])
-    if episode.length > game.horizon:
-        return f"the episode's length is {episode.length}, and the horizon only {game.horizon}"
-    if not 0 <= state < game.layout.layer_sizes[step]:
-        return f"states[{step}] is {state}, but that step has {game.layout.layer_sizes[step]}"
-    if not np.isfinite(reward):
-        return f"rewards[{step}] is {reward}"
+    states, max_actions, min_actions, rewards, length = map(np.asarray, episode)
+    if length > len(rewards):
+        limit = "it has room for" if game.horizon is None else "the horizon"
+        return f"the episode's length is {length}, and {limit} only {len(rewards)}"
+    if game.horizon is not None:
+        if not 0 <= states[step] < (count := game.layout.layer_sizes[step]):
+            return f"states[{step}] is {states[step]}, but that step has {count}"
+    else:
+        for time in range(step, min(step + 2, length + 1)):
+            if not -int(time == length) <= states[time] < game.num_states:
+                return f"states[{time}] is {states[time]}, but the game has {game.num_states}"
+    if not np.isfinite(rewards[step]):
+        return f"rewards[{step}] is {rewards[step]}"
     return (
-        f"max_actions[{step}] = {max_action} and min_actions[{step}] = {min_action} are not both "
-        f"legal in state {state}. A waiting player plays 0."
+        f"max_actions[{step}] = {max_actions[step]} and min_actions[{step}] = {min_actions[step]} "
+        f"are not both legal in state {states[step]}. A waiting player plays 0."
     )
 
 

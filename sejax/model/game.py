@@ -14,9 +14,9 @@ from sejax import checks
 from sejax._compile import xla
 from sejax.formats import dense, rules, stationary, validate
 from sejax.model import precision
-from sejax.model.layout import Layout, Shape, Slots, ranks
+from sejax.model.layout import Layout, Slots, ranks
 from sejax.model.names import Names
-from sejax.model.stage import Stage
+from sejax.model.stage import Stage, stage_of
 
 
 @jax.tree_util.register_dataclass
@@ -239,9 +239,7 @@ class Game:
 
     def stage(self, node: ArrayLike) -> Stage:
         """`node` as a matrix game, padded to the most actions that each player has anywhere."""
-        first_edge, rows, columns, _ = xla.get(self.layout.node_table, node)
-        shape = Shape(True, int(self.layout.rows.max()), int(self.layout.columns.max()))
-        return Stage(jnp.asarray(node), first_edge, rows, columns, shape)
+        return stage_of(self.layout, node, self.layout.widest)
 
     def node_table(self, value: ArrayLike, dtype: Any = None) -> Array:
         """A table that holds `value` for each node, and for the end of an episode."""

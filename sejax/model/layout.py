@@ -15,9 +15,10 @@ _MOST_SHAPES_PER_KIND = 3
 class Shape(NamedTuple):
     """The padded size at which a group of states is computed."""
 
-    simultaneous: bool
-    rows: int  # at turn-based states, the mover's actions, whoever moves
+    rows: int
     columns: int
+    is_group: bool = False  # or the size that holds any state
+    is_exact: bool = False  # whether no state of the group needs padding
 
 
 class Slots(NamedTuple):
@@ -110,31 +111,44 @@ class Layout:
 
     @cached_property
     def groups(self) -> dict[Shape, np.ndarray]:
-        """The nodes computed at each shape, so that a few wide states do not widen the rest."""
-        simultaneous = (self.rows > 1) & (self.columns > 1)
-        rows = np.where(simultaneous, self.rows, self.rows * self.columns)
-        columns = np.where(simultaneous, self.columns, 1)
+        """The nodes computed at each shape, so that a few wide states do not widen the rest.
+
+        Max's turns, min's turns and simultaneous states never share one.
+        """
+        kinds = np.where(self.columns > 1, 1 + (self.rows > 1), 0)
         groups = {}
-        for kind in map(bool, np.unique(simultaneous)):
-            nodes = np.flatnonzero(simultaneous == kind).astype(np.int32)
-            for size in _padded_sizes(rows[nodes], columns[nodes]):
-                fits = (rows[nodes] <= size[0]) & (columns[nodes] <= size[1])
-                groups[Shape(kind, *size)], nodes = nodes[fits], nodes[~fits]
+        for kind in np.unique(kinds):
+            nodes = np.flatnonzero(kinds == kind).astype(np.int32)
+            for rows, columns in _padded_sizes(self.rows[nodes], self.columns[nodes]):
+                fits = (self.rows[nodes] <= rows) & (self.columns[nodes] <= columns)
+                members, nodes = nodes[fits], nodes[~fits]
+                exact = (self.rows[members] * self.columns[members] == rows * columns).all()
+                groups[Shape(rows, columns, True, bool(exact))] = members
         return {shape: nodes for shape, nodes in groups.items() if len(nodes)}
 
-    @property
+    @cached_property
     def is_turn_based(self) -> bool:
-        return not any(shape.simultaneous for shape in self.groups)
+        return not ((self.rows > 1) & (self.columns > 1)).any()
+
+    @cached_property
+    def widest(self) -> Shape:
+        return Shape(int(self.rows.max()), int(self.columns.max()))
 
     @cached_property
     def node_table(self) -> np.ndarray:
-        """[N + 1, 4]: each node's first edge, rows, columns and group, in one cache line."""
+        """[N + 1, 4]: each node's first edge, rows, columns and group. The end is in none."""
         table = np.ones((self.end + 1, 4), np.int32)
         table[:, 0], table[:-1, 1], table[:-1, 2] = self.first_edges, self.rows, self.columns
-        table[-1, 3] = 0
+        table[-1, 3] = -1
         for group, nodes in enumerate(self.groups.values()):
             table[nodes, 3] = group
         return table
+
+    @cached_property
+    def buckets(self) -> np.ndarray:
+        """[N + 1]: a number for each node's layer and group, by layer. The end has 0."""
+        buckets = self.layers * len(self.groups) + self.node_table[:-1, 3]
+        return np.append(buckets, 0).astype(np.int32)
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Random numbers cheap enough to draw at every step."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax._compile import xla
+
+_UNROLLED = 8
 
 
 class Noise(NamedTuple):
@@ -54,14 +57,32 @@ class Noise(NamedTuple):
 
     def choice(self, weights: Array) -> Array:
         """An index, in proportion to the `[n]` weights. It is `n` if they are all 0, or NaN."""
-        sums = xla.running_totals(weights)
-        threshold = self.uniform().astype(weights.dtype) * sums[-1]
-        return jnp.sum(~(sums > threshold), dtype=jnp.int32)
+        return inverse_distribution(weights, self.uniform().astype(weights.dtype))
 
     def key(self) -> Array:
         """A JAX key, for the draws that `jax.random` offers."""
         words = jnp.stack([self.bits(), self.fork(0).bits()])
         return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def inverse_distribution(weights: Array, share: Array) -> Array:
+    """The index at which the `[n]` weights' running total first exceeds `share` of their sum.
+
+    The totals are added in order, so that they never fall and a weight of 0 is never chosen.
+    """
+    if len(weights) <= _UNROLLED:
+        totals = [*itertools.accumulate(lax.split(weights, [1] * len(weights)))]
+        passed = [(~(total > share * totals[-1])).astype(jnp.int32) for total in totals]
+        return lax.squeeze(sum(passed[1:], passed[0]), (0,))
+    if xla.on_cpu():
+        start = jnp.zeros((), weights.dtype)
+        sums = lax.scan(lambda so_far, weight: (so_far + weight,) * 2, start, weights)[1]
+        return jnp.sum(~(sums > share * sums[-1]), dtype=jnp.int32)
+    # A loop would launch a kernel for each weight. In any other order the totals may wobble.
+    sums, indices = jnp.cumsum(weights), lax.iota(jnp.int32, len(weights))
+    last = jnp.max(jnp.where(weights > 0, indices, -1))
+    reached = (weights > 0) & ((sums > share * sums[-1]) | ((indices == last) & (sums[-1] > 0)))
+    return jnp.min(jnp.where(reached, indices, len(weights)))
 
 
 def _word(number: ArrayLike) -> Array:

@@ -3,17 +3,13 @@
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sejax import checks
-from sejax._compile import xla
 from sejax.formats import validate
 from sejax.model.game import Game
-from sejax.model.layout import Shape
-from sejax.model.stage import AnyStage, Strategies, stage_of
 
 
 class Policy(NamedTuple):
@@ -94,47 +90,6 @@ def uniform_policy(game: Game) -> Policy:
     ):
         table[slots.slot] = 1 / np.repeat(counts, counts)
     return Policy(*(jnp.asarray(table, game.rewards.dtype) for table in tables))
-
-
-def tabulate(game: Game, strategies: Callable[[AnyStage], Strategies]) -> Policy:
-    """The policy that plays `strategies(stage)` at every state."""
-    tables = [game.edge_table(0), game.edge_table(0)]
-    for shape, nodes in game.layout.groups.items():
-
-        def at(node: Array, shape: Shape = shape) -> list[tuple[Array, Array]]:
-            stage = stage_of(game.layout, node, shape)
-            ranks = (jnp.arange(len(mask), dtype=jnp.int32) for mask in stage.masks)
-            return [
-                (jnp.where(mask, stage.first_edge + rank, game.layout.padded_edges), weights)
-                for mask, rank, weights in zip(stage.masks, ranks, strategies(stage), strict=True)
-            ]
-
-        tables = [
-            table.at[slots].set(weights.astype(table.dtype), mode="drop")
-            for table, (slots, weights) in zip(
-                tables, jax.vmap(at)(xla.unfolded(nodes)), strict=True
-            )
-        ]
-    return Policy(*tables)
-
-
-def read_strategies(policy: Policy, stage: AnyStage) -> Strategies:
-    return Strategies(*_merged(stage, _window(policy, stage), (0, 0)))
-
-
-def write_strategies(policy: Policy, stage: AnyStage, played: Strategies) -> Policy:
-    """Replace one state's strategies, and leave its neighbours' entries as they are."""
-    policy, merged = xla.after(policy, Policy(*_merged(stage, played, _window(policy, stage))))
-    return xla.put(policy, stage.first_edge, merged)
-
-
-def _window(policy: Policy, stage: AnyStage) -> list[Array]:
-    tables = zip(policy, stage.masks, strict=True)
-    return [xla.get_range(table, stage.first_edge, len(mask)) for table, mask in tables]
-
-
-def _merged(stage: AnyStage, legal: Any, padding: Any) -> list[Array]:
-    return [jnp.where(*parts) for parts in zip(stage.masks, legal, padding, strict=True)]
 
 
 def check_policy(game: Game, policy: Policy) -> None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sejax.checks import is_traced
+from sejax.model import returns
 from sejax.model.layout import Layout
 
 # A sweep's default tolerance, as a share of the spread of returns.
@@ -59,9 +60,10 @@ def settle(
         return (_cover(low, least, -1, dtype), _cover(high, most, 1, dtype)), False
 
     starts = np.asarray(initial) > 0
-    reachable = _reachable(layout, successors, possible, starts)
+    reachable = returns.reachable(layout, successors, possible, starts)
     least, most = (
-        sign * _largest_returns(layout, successors, possible, sign * stored) for sign in (-1, 1)
+        sign * returns.largest_returns(layout, successors, possible, sign * stored)
+        for sign in (-1, 1)
     )
     spread = most[: len(starts)][starts].max() - least[: len(starts)][starts].min()
     played = possible & reachable[layout.edge_nodes, None]
@@ -111,26 +113,3 @@ def _outward(bound: Any, sign: int, dtype: np.dtype) -> Any:
     bound = jnp.asarray(bound, dtype)
     is_small_integer = (bound == jnp.round(bound)) & (abs(bound) < 2**12)
     return jnp.where(is_small_integer, bound, bound + sign * abs(bound) * 2 * _UNIT_ROUNDOFF)
-
-
-def _reachable(
-    layout: Layout, successors: np.ndarray, possible: np.ndarray, starts: np.ndarray
-) -> np.ndarray:  # [N]
-    reachable = np.zeros(layout.end + 1, bool)
-    reachable[: len(starts)] = starts
-    firsts = layout.first_edges[layout.layer_starts]
-    for own in map(slice, firsts[:-1], firsts[1:]):
-        reachable[successors[own][possible[own] & reachable[layout.edge_nodes[own], None]]] = True
-    return reachable[:-1]
-
-
-def _largest_returns(
-    layout: Layout, successors: np.ndarray, possible: np.ndarray, rewards: np.ndarray
-) -> np.ndarray:  # [N]
-    largest = np.zeros(layout.end + 1)
-    for layer in reversed(range(layout.horizon)):
-        nodes = slice(*layout.layer_starts[layer : layer + 2])
-        own = slice(*layout.first_edges[[nodes.start, nodes.stop]])
-        best = np.where(possible[own], rewards[own] + largest[successors[own]], -np.inf).max(-1)
-        largest[nodes] = np.maximum.reduceat(best, layout.first_edges[nodes] - own.start)
-    return largest[:-1]

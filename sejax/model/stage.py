@@ -1,7 +1,8 @@
-"""One state's decision, padded to a static size and masked."""
+"""One state's decision, as a matrix of a static size."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import xla
+from sejax._compile import path, xla
 from sejax.model.layout import Layout, Shape
 from sejax.model.noise import Noise
 
@@ -17,29 +18,60 @@ T = TypeVar("T")
 
 
 class Strategies(NamedTuple):
-    """Both players' weights on their legal actions at one state, padded with zeros."""
+    """A number for each of both players' actions at one state, and 0 on the padding."""
 
     max_player: Array  # [A]
     min_player: Array  # [B]
 
-    def fitted(self, stage: "_Decision") -> "Strategies":
-        """The same weights, with the padding that `stage` has."""
-        sizes = len(stage.max_mask), len(stage.min_mask)
-        return Strategies(
-            *(
-                lax.pad(weights, jnp.zeros((), weights.dtype), [(0, size - len(weights), 0)])
-                for weights, size in zip(self, sizes, strict=True)
-            )
-        )
 
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Decision:
+class Stage:
+    """A state as a matrix game, padded to `[A, B]`. A waiting player has a single action."""
+
     node: Array  # []
     first_edge: Array  # []
     rows: Array  # [], the max player's number of legal actions
     columns: Array  # [], the min player's
-    shape: Shape
+    shape: Shape = field(metadata={"static": True})
+
+    @property
+    def is_turn(self) -> bool:
+        """Whether `A` or `B` is 1, so that one player waits. It is known while tracing."""
+        return 1 in self.shape[:2]
+
+    @property
+    def min_moves(self) -> bool:
+        """Whether this is the min player's turn. It is known while tracing."""
+        return self.shape.rows == 1 < self.shape.columns
+
+    @property
+    def max_mask(self) -> Array:  # [A]
+        return lax.iota(jnp.int32, self.shape.rows) < self.rows
+
+    @property
+    def min_mask(self) -> Array:  # [B]
+        return lax.iota(jnp.int32, self.shape.columns) < self.columns
+
+    @property
+    def masks(self) -> tuple[Array, Array]:
+        return self.max_mask, self.min_mask
+
+    @property
+    def mask(self) -> Array:  # [A, B]
+        if self.is_turn:
+            return self._ranks < self.rows * self.columns
+        return self.max_mask[:, None] & self.min_mask[None, :]
+
+    @property
+    def edges(self) -> Array:  # [A, B], -1 on the padding
+        return self.masked(self._edges, -1)
+
+    def masked(self, values: Array, padding: ArrayLike = 0) -> Array:
+        """The `[A, B, ...]` values, with `padding` where an action does not exist."""
+        if self.shape.is_exact:
+            return values
+        return jnp.where(lax.expand_dims(self.mask, range(2, values.ndim)), values, padding)
 
     def edge(self, row: ArrayLike, column: ArrayLike) -> Array:
         """The edge of the max player's `row`-th and the min player's `column`-th legal action."""
@@ -53,107 +85,123 @@ class _Decision:
     def owns(self, edge: Array) -> Array:
         return (self.first_edge <= edge) & (edge < self.first_edge + self.rows * self.columns)
 
-    @property
-    def max_mask(self) -> Array:  # [A]
-        return _first(self.rows, self.shape.rows)
-
-    @property
-    def min_mask(self) -> Array:  # [B]; as wide as the max player's at a turn
-        return _first(
-            self.columns, self.shape.columns if self.shape.simultaneous else self.shape.rows
-        )
-
-    @property
-    def masks(self) -> tuple[Array, Array]:
-        return self.max_mask, self.min_mask
-
-
-class Stage(_Decision):
-    """A state as a matrix game. Any state is one: a waiting player has a single action."""
-
-    @property
-    def mask(self) -> Array:  # [A, B]
-        return self.max_mask[:, None] & self.min_mask[None, :]
-
-    def read(self, tables: Any) -> Any:
-        """This state's `[A, B]` entries of each table over edges. Padding holds anything."""
-        rows, columns = (lax.iota(jnp.int32, size) for size in self.shape[1:])
-        edges = self.edge(rows[:, None], columns[None, :])
-        return xla.gather(tables, jnp.where(self.mask, edges, self.first_edge))
-
     def draw(self, weights: Array, noise: Noise) -> Array:
         """An edge, in proportion to the `[A, B]` weights; -1 if they are all 0, or NaN."""
         index, width = noise.choice(weights.ravel()), jnp.int32(self.shape.columns)
+        if self._is_contiguous:
+            return jnp.where(index < weights.size, self.first_edge + index, -1)
         edge = self.edge(lax.div(index, width), lax.rem(index, width))
         return jnp.where(index < weights.size, edge, -1)
 
-
-class Turn(_Decision):
-    """A state at which one player moves, as a vector over that player's actions."""
-
-    @property
-    def min_moves(self) -> Array:  # []
-        return self.columns > 1
-
-    @property
-    def mask(self) -> Array:  # [A]
-        return _first(self.rows * self.columns, self.shape.rows)
-
     def read(self, tables: Any) -> Any:
-        """This state's `[A]` entries of each table over edges. Padding holds anything."""
-        return xla.get_range(tables, self.first_edge, self.shape.rows)
+        """This state's `[A, B]` entries of each table over edges. Padding holds anything."""
+        if not self._is_contiguous:
+            return xla.gather(tables, self.masked(self._edges, self.first_edge))
+        rows, columns = self.shape[:2]
+        windows = xla.get_range(tables, self.first_edge, rows * columns)
+        return jax.tree.map(lambda w: lax.reshape(w, (rows, columns, *w.shape[1:])), windows)
 
-    def draw(self, weights: Array, noise: Noise) -> Array:
-        """An edge, in proportion to the `[A]` weights; -1 if they are all 0, or NaN."""
-        index = noise.choice(weights)
-        return jnp.where(index < len(weights), self.first_edge + index, -1)
+    def read_strategies(self, tables: tuple[Array, Array]) -> Strategies:
+        """This state's entries of a `Policy`, or of any pair of tables laid out like one."""
+        windows = self._windows(tables)
+        return windows if self.shape.is_exact else self._by_player(windows, (0, 0))
 
-    def best(self, payoffs: Array) -> Array:
-        """The mover's best of the `[A]` payoffs to the max player."""
-        sign = jnp.where(self.min_moves, -1, 1).astype(payoffs.dtype)
-        return sign * xla.largest(jnp.where(self.mask, sign * payoffs, -jnp.inf))
+    def write(self, tables: T, entries: Any) -> T:
+        """`tables` with this state's entries replaced.
 
-    def greedy(self, payoffs: Array) -> Array:
-        """`[A]`: 1 for each action that ties for the mover's best, else 0."""
-        return (self.mask & (payoffs == self.best(payoffs))).astype(payoffs.dtype)
+        `entries` has the structure of `tables`. It holds a number for a table over nodes, an
+        `[A, B]` matrix for one over edges, `Strategies` for a `Policy`, and None for no change.
+        """
+        return map_entries(self._write, tables, entries)
 
-    def strategies(self, weights: Array) -> Strategies:
-        """The mover plays in proportion to the `[A]` weights; the other player waits."""
-        moving = weights / xla.total(weights)
-        waiting = _first(1, self.shape.rows).astype(weights.dtype)
-        return Strategies(
-            jnp.where(self.min_moves, waiting, moving), jnp.where(self.min_moves, moving, waiting)
+    def _write(self, table: Any, entry: Any) -> Any:
+        if isinstance(entry, Strategies):
+            if not self.shape.is_exact:
+                entry = self._by_player(entry, self._windows(table))
+            return jax.tree.unflatten(
+                jax.tree.structure(table), xla.put([*table], self.first_edge, [*entry])
+            )
+        if is_over_nodes(table, entry):
+            return xla.put(table, self.node, entry)
+        entry = jnp.asarray(entry, table.dtype)
+        if not self._is_contiguous:
+            return table.at[self.masked(self._edges, len(table))].set(entry, mode="drop")
+        if not self.shape.is_exact:
+            entry = self.masked(entry, self.read(table))
+        return xla.put(table, self.first_edge, entry.reshape(-1, *table.shape[1:]))
+
+    @property
+    def _is_contiguous(self) -> bool:
+        return self.is_turn or self.shape.is_exact
+
+    @property
+    def _ranks(self) -> Array:  # [A, B]
+        return lax.iota(jnp.int32, self.shape.rows * self.shape.columns).reshape(self.shape[:2])
+
+    @property
+    def _edges(self) -> Array:  # [A, B]
+        if self._is_contiguous:
+            return self.first_edge + self._ranks
+        return self.edge(*(lax.broadcasted_iota(jnp.int32, self.shape[:2], i) for i in range(2)))
+
+    def _windows(self, tables: Any) -> Strategies:
+        pairs = zip(tables, self.shape[:2], strict=True)
+        return Strategies(*(xla.get_range(table, self.first_edge, size) for table, size in pairs))
+
+    def _by_player(self, legal: Any, padding: Any) -> Strategies:
+        parts = zip(self.masks, legal, padding, strict=True)
+        return Strategies(*(jnp.where(*part) for part in parts))
+
+
+def map_entries(function: Callable[[Any, Any], Any], tables: T, entries: Any) -> T:
+    """`function(table, entry)` for each entry that is not None."""
+    return jax.tree.map(
+        lambda entry, table: table if entry is None else function(table, entry),
+        entries,
+        tables,
+        is_leaf=lambda entry: entry is None or isinstance(entry, Strategies),
+    )
+
+
+def is_over_nodes(table: Any, entry: Any) -> bool:
+    """Whether `entry` is one number of a table over nodes, and not a matrix or `Strategies`."""
+    if isinstance(entry, Strategies):
+        return False
+    if jnp.ndim(entry) not in (table.ndim - 1, table.ndim + 1):
+        raise ValueError(
+            f"an entry of shape {jnp.shape(entry)} fits no table of shape {table.shape}. Give a "
+            "number for a table over nodes, an [A, B] matrix for one over edges, or Strategies."
         )
+    return jnp.ndim(entry) < table.ndim
 
 
-AnyStage = Stage | Turn
-
-
-def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> AnyStage:
+def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
+    """`node` at `shape`. If that is exact and simultaneous, `node` must not be the end."""
     first_edge, rows, columns, _ = xla.get(layout.node_table, node)
-    kind = Stage if shape.simultaneous else Turn
-    return kind(jnp.asarray(node), first_edge, rows, columns, shape)
+    rows, columns = (
+        jnp.int32(size) if shape.is_exact or size == 1 else count
+        for count, size in zip((rows, columns), shape[:2], strict=True)
+    )
+    return Stage(jnp.asarray(node), first_edge, rows, columns, shape)
 
 
-def at_node(layout: Layout, node: Array, function: Callable[[AnyStage], T], branch: bool) -> T:
-    """Apply `function` to `node`, seen at its own group's shape.
-
-    Unless `branch`, it runs at every shape and one result is kept, which suits runs in lockstep.
-    """
-    group = xla.get(layout.node_table, node)[3]
-    cases = [lambda shape=shape: function(stage_of(layout, node, shape)) for shape in layout.groups]
-    if branch:
-        return lax.switch(group, cases)
-    return jax.tree.map(lambda *results: lax.select_n(group, *results), *(case() for case in cases))
+def stage_or_end(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
+    """`stage_of`, for the end too, whose spare edges are as many as the widest turn's."""
+    return stage_of(layout, node, shape._replace(is_exact=shape.is_exact and 1 in shape[:2]))
 
 
-def mean(values: Array, weights: Array) -> Array:
-    """The weighted mean over the first axis. The mean of equal numbers is exactly that number."""
-    if len(values) == 1:
-        return values[0]
-    highest = xla.largest(lax.stop_gradient(jnp.where(weights > 0, values, -jnp.inf)))
-    return highest + xla.total(xla.times(values - highest[None], weights)) / xla.total(weights)
+def group_of(layout: Layout, node: ArrayLike) -> Array:
+    """The index in `layout.groups`; -1 for the end."""
+    return xla.get(layout.node_table, node)[3]
 
 
-def _first(count: ArrayLike, size: int) -> Array:
-    return lax.iota(jnp.int32, size) < count
+def at_own_size(layout: Layout, node: Array, function: Callable[[Stage], T]) -> T:
+    """`function` of `node` at its group's shape. Its results must have the same shape at any."""
+
+    def case(shape: Shape) -> T:
+        return function(stage_or_end(layout, node, shape))
+
+    group = jnp.maximum(group_of(layout, node), 0)
+    if not path.in_lockstep():
+        return lax.switch(group, [functools.partial(case, shape) for shape in layout.groups])
+    return jax.tree.map(lambda *cases: lax.select_n(group, *cases), *map(case, layout.groups))

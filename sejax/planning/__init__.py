@@ -1,6 +1,19 @@
-"""Backward induction: exact solutions, best responses and NashConv."""
+"""Dynamic programming: exact solutions, best responses and returns, and the learners' planners."""
 
 from sejax.planning.responses import BestResponse, best_response, nash_conv
+from sejax.planning.returns import expected_return, sample_episode, state_values
+from sejax.planning.scale import Scale, scale
 from sejax.planning.solution import Solution, solve
 
-__all__ = ["BestResponse", "Solution", "best_response", "nash_conv", "solve"]
+__all__ = [
+    "BestResponse",
+    "Scale",
+    "Solution",
+    "best_response",
+    "expected_return",
+    "nash_conv",
+    "sample_episode",
+    "scale",
+    "solve",
+    "state_values",
+]

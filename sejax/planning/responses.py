@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax._compile import xla
 from sejax.model.game import Game
-from sejax.model.policy import Policy, check_policy, read_strategies, tabulate
-from sejax.model.stage import AnyStage, Strategies, Turn, mean
-from sejax.planning.induction import Bounds, at_start, plan_all, true_q
+from sejax.model.policy import Policy, check_policy
+from sejax.model.stage import Stage, Strategies
+from sejax.planning import gradients
+from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact, mean, zero_values
+from sejax.planning.fixed_point import fixed_point
+from sejax.planning.induction import tabulate
 
 
 class BestResponse(NamedTuple):
@@ -24,56 +26,72 @@ class BestResponse(NamedTuple):
 @jax.jit
 def best_response(game: Game, policy: Policy) -> BestResponse:
     """What each player can get against the other's half of `policy`, and how."""
-    values = _response_values(game, policy)
-
-    def respond(stage: AnyStage) -> Strategies:
-        returns = _action_returns(game, stage, read_strategies(policy, stage), values)
-        best = ((gains == gains.max()).astype(gains.dtype) for gains in returns)
-        return Strategies(*(ties / ties.sum() for ties in best))
-
-    lower, upper = at_start(game, values)
-    return BestResponse(upper, lower, tabulate(game, respond))
+    return _respond(game, policy)[0]
 
 
 @jax.jit
 def nash_conv(game: Game, policy: Policy) -> Array:
     """What the two players together gain by best responses, in the game's units."""
-    lower, upper = at_start(game, _response_values(game, policy))
-    return upper - lower
+    response, gain = _respond(game, policy)
+    return gradients.with_slope_of(gain, response.max_value - response.min_value)
 
 
-def back_up_responses(game: Game, stage: AnyStage, played: Strategies, values: Bounds) -> Bounds:
-    """One state's return if the min player responds (lower) and if the max player does (upper)."""
-    if isinstance(stage, Turn):
-        # The general case below, without the work on a waiting player's single action.
-        q = Bounds(*(true_q(game, stage, table) for table in values))
-        responding, following = xla.select(stage.min_moves, (q.lower, q.upper), (q.upper, q.lower))
-        weights = jnp.where(stage.min_moves, played.min_player, played.max_player)
-        best, expected = stage.best(responding), mean(following, weights)
-        return xla.select(stage.min_moves, Bounds(best, expected), Bounds(expected, best))
-    max_gains, min_gains = _action_returns(game, stage, played, values)
-    return Bounds(-xla.largest(min_gains), xla.largest(max_gains))
+def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
+    """Each node's return if the min player responds (lower) and if the max player does (upper)."""
+    return fixed_point(
+        game,
+        lambda stage, tables: (back_up_responses(game, dynamics, policy, stage, tables[0]), None),
+        Bounds(zero_values(game), zero_values(game)),
+        None,
+    )[0]
 
 
-def _response_values(game: Game, policy: Policy) -> Bounds:
+def back_up_responses(
+    game: Game, dynamics: Dynamics, policy: Policy, stage: Stage, values: Bounds
+) -> Bounds:
+    max_gains, min_gains = _action_returns(game, dynamics, policy, stage, values)
+    return Bounds(-min_gains.max(), max_gains.max())
+
+
+def gain_from(game: Game, values: Bounds) -> Array:
+    """NashConv from `response_values`. Rounding must not make it negative."""
+    return jnp.maximum(at_start(game, values.upper - values.lower), 0)
+
+
+def _respond(game: Game, policy: Policy) -> tuple[BestResponse, Array]:
     check_policy(game, policy)
-    return plan_all(
-        game.layout,
-        lambda stage, values: back_up_responses(
-            game, stage, read_strategies(policy, stage), values
-        ),
-        Bounds(game.node_table(0), game.node_table(0)),
+    gain, start, values, response = _exact_responses(game, policy)
+    plays = policy._replace(min_player=response[1]), policy._replace(max_player=response[0])
+    lower, upper = (
+        gradients.attach_start(value, table, game, play)
+        for value, table, play in zip(start, values, plays, strict=True)
     )
+    return BestResponse(upper, lower, response), gain
+
+
+@exact
+def _exact_responses(game: Game, policy: Policy) -> tuple[Array, Bounds, Bounds, Policy]:
+    dynamics = Dynamics.of(game)
+    values = response_values(game, dynamics, policy)
+
+    def respond(stage: Stage) -> Strategies:
+        returns = _action_returns(game, dynamics, policy, stage, values)
+        best = ((gains == gains.max()).astype(gains.dtype) for gains in returns)
+        return Strategies(*(ties / ties.sum() for ties in best))
+
+    return gain_from(game, values), at_start(game, values), values, tabulate(game, respond)
 
 
 def _action_returns(
-    game: Game, stage: AnyStage, played: Strategies, values: Bounds
+    game: Game, dynamics: Dynamics, policy: Policy, stage: Stage, values: Bounds
 ) -> tuple[Array, Array]:
     """`[A]` and `[B]`: each player's own return from each action, if it then responds best."""
-    max_gains, min_gains = true_q(game, stage, values.upper), -true_q(game, stage, values.lower)
-    if not isinstance(stage, Turn):
-        max_gains = mean(max_gains.T, played.min_player[:, None])
-        min_gains = mean(min_gains, played.max_player[:, None])
-    return jnp.where(stage.max_mask, max_gains, -jnp.inf), jnp.where(
-        stage.min_mask, min_gains, -jnp.inf
+    played = stage.read_strategies(policy)
+    max_gains = mean(dynamics.q(game, stage, values.upper), played.min_player[None, :], axis=1)
+    min_gains = -mean(dynamics.q(game, stage, values.lower), played.max_player[:, None], axis=0)
+    if stage.shape.is_exact:
+        return max_gains, min_gains
+    return (
+        jnp.where(stage.max_mask, max_gains, -jnp.inf),
+        jnp.where(stage.min_mask, min_gains, -jnp.inf),
     )

@@ -6,45 +6,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import nash
 from sejax.model.game import Game
-from sejax.model.policy import Policy, tabulate
-from sejax.model.stage import AnyStage, Strategies, Turn
-from sejax.planning.induction import at_start, plan_all, true_q
+from sejax.model.policy import Policy
+from sejax.model.stage import Stage, Strategies
+from sejax.planning import gradients
+from sejax.planning.dynamics import Dynamics, at_start, exact, zero_values
+from sejax.planning.fixed_point import fixed_point
+from sejax.planning.induction import blank_policy
+from sejax.planning.minimax import minimax
 
 
 class Solution(NamedTuple):
-    value: Array  # [], to the max player; NaN if a Nash solve failed
+    value: Array  # [], to the max player; NaN if a Nash solve failed or values did not converge
     policy: Policy  # an equilibrium from every state
 
 
 @jax.jit
 def solve(game: Game) -> Solution:
-    """The game's value, which is differentiable in the rewards, and an equilibrium."""
-
-    def solve_stage(stage: AnyStage, values: Array) -> tuple[Array, Strategies]:
-        return minimax(stage, true_q(game, stage, values))
-
-    values = plan_all(game.layout, lambda *given: solve_stage(*given)[0], game.node_table(0))
-    policy = tabulate(game, lambda stage: solve_stage(stage, jax.lax.stop_gradient(values))[1])
-    return Solution(at_start(game, values), policy)
+    """The game's value, which is differentiable in the game, and an equilibrium."""
+    value, values, policy = equilibrium(game)
+    return Solution(gradients.attach_start(value, values, game, policy), policy)
 
 
-def minimax(stage: AnyStage, payoffs: Array) -> tuple[Array, Strategies]:
-    """One state's value and minimax strategies, or NaN where the solver fails."""
-    if isinstance(stage, Turn):
-        return stage.best(payoffs), stage.strategies(stage.greedy(payoffs))
-    solution = nash.zero_sum(payoffs, stage.max_mask, stage.min_mask)
-    # Where nothing is known yet, no action deserves to be singled out.
-    constant = jnp.all((payoffs == payoffs[0, 0]) | ~stage.mask)
-    strategies = (
-        jnp.where(constant, mask.astype(payoffs.dtype) / count.astype(payoffs.dtype), solved)
-        for mask, count, solved in (
-            (stage.max_mask, stage.rows, solution.row),
-            (stage.min_mask, stage.columns, solution.column),
-        )
-    )
-    return jax.tree.map(
-        lambda result: jnp.where(solution.converged, result, jnp.nan),
-        (solution.value, Strategies(*strategies)),
-    )
+@exact
+def equilibrium(game: Game) -> tuple[Array, Array, Policy]:
+    """The value at the start, the `[N + 1]` values by node, and the policy."""
+    dynamics = Dynamics.of(game)
+
+    def back_up(stage: Stage, tables: tuple[Array, Policy]) -> tuple[Array, Strategies]:
+        values, policy = tables
+        start = None if game.discount is None else stage.read_strategies(policy)
+        return minimax(stage, dynamics.q(game, stage, values), start)
+
+    values, policy = fixed_point(game, back_up, zero_values(game), blank_policy(game))
+    diverged = jnp.isnan(values[-1])
+    policy = jax.tree.map(lambda weights: jnp.where(diverged, jnp.nan, weights), policy)
+    return at_start(game, values), values, policy

@@ -2,38 +2,42 @@
 
 import functools
 import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import xla
+from sejax._compile import path, xla
 from sejax.learners import LEARNERS, Learner
+from sejax.learners._local import narrowed, runs_in_lockstep
 from sejax.model.game import Game
-from sejax.model.noise import Noise
-from sejax.model.policy import Policy
-from sejax.model.stage import AnyStage
-from sejax.planning.incremental import Predecessors, plan_changed
-from sejax.planning.induction import Bounds, at_start, plan_all
-from sejax.planning.responses import back_up_responses
-from sejax.training.self_play import Progress, play_episode
+from sejax.training.evaluation import Evaluation, Truth, evaluate
+from sejax.training.record import Run
+from sejax.training.self_play import Progress, Streams, play_episode
+
+Metric = Callable[[Game, Any], Any]
+
+_ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
 
 
-class Run(NamedTuple):
-    """The record of a run, with an entry for each of its `T` evaluations."""
+class _Recording(NamedTuple):
+    """When to evaluate, and what else to measure then."""
 
-    episodes: Array  # [T], played so far
-    samples: Array  # [T], steps played so far
-    nash_conv: Array  # [T], of the evaluation policy
-    lower: Array  # [T], the learner's bounds at the start of the game
-    upper: Array  # [T]
-    target_share: Array | None  # [T], of the episodes so far; None unless the game has a target
-    failed: Array  # [], whether a Nash solve failed; NashConv and the bounds are NaN from then on
-    policy: Policy  # the last evaluation policy
-    state: Any  # the learner's last state
+    episodes: int
+    eval_every: int
+    eval_at: tuple[int, ...] | None
+    metrics: tuple[tuple[str, Metric], ...]
+
+    def lengths(self) -> Array:  # [T], the episodes before each evaluation
+        if self.eval_at is not None:
+            return jnp.asarray(np.diff(self.eval_at, prepend=0), jnp.int32)
+        played = jnp.arange(0, self.episodes, self.eval_every, dtype=jnp.int32)
+        return jnp.minimum(self.eval_every, self.episodes - played)
 
 
 def train(
@@ -43,22 +47,32 @@ def train(
     *,
     episodes: int,
     eval_every: int = 100,
+    eval_at: Iterable[int] | None = None,
     stop_gap: ArrayLike | None = None,
+    metrics: Mapping[str, Metric] | None = None,
 ) -> Run:
     """Learn `game` by self-play, in one compiled computation.
 
     Use `jax.vmap` over keys, games or learners for many runs. A run's numbers depend neither on
-    the rest of the batch nor on `eval_every`.
+    the rest of the batch nor on when it is evaluated.
 
     Args:
         episodes: how many to play. The last is always followed by an evaluation.
         eval_every: the episodes between evaluations.
+        eval_at: the episodes after which to evaluate, in place of `eval_every`.
         stop_gap: stop at the first evaluation whose bounds are this close. Later entries of the
             record repeat that one.
+        metrics: functions of the game and the learner's state, to record at each evaluation.
     """
     _check(learner, game, episodes, eval_every)
     checks.number_within("stop_gap", stop_gap, 0)
-    return _train(learner, game, key, stop_gap, int(episodes), int(min(eval_every, episodes)))
+    recording = _Recording(
+        int(episodes),
+        int(min(eval_every, episodes)),
+        None if eval_at is None else _evaluation_times(eval_at, int(episodes)),
+        _named_metrics(metrics),
+    )
+    return _train(learner, game, key, stop_gap, recording)
 
 
 def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
@@ -68,70 +82,82 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
     return 3 * tables + 2 * len(Run._fields) * 8 * evaluations
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _train(
-    learner: Learner, game: Game, key: Array, stop_gap: Any, episodes: int, eval_every: int
-) -> Run:
-    run = functools.partial(_run, episodes=episodes, eval_every=eval_every)
-    kernel = xla.native(run) if learner._incremental else run
-    progress, curves = kernel(learner, game, key, stop_gap)
-    policy = learner.policy(game, progress.state)
-    policy = jax.tree.map(lambda weights: jnp.where(progress.failed, jnp.nan, weights), policy)
-    return Run._make((*curves, progress.failed, policy, progress.state))
+@functools.partial(jax.jit, static_argnums=4)
+def _train(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: _Recording) -> Run:
+    run = functools.partial(_run, recording=recording)
+    kernel = path.kernel(run, runs_in_lockstep(learner)) if learner.local else run
+    result = kernel(learner, game, key, stop_gap)
+    policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
+    return result._replace(policy=policy)
 
 
-def _run(
-    learner: Learner, game: Game, key: Array, stop_gap: Any, *, episodes: int, eval_every: int
-) -> tuple[Progress, tuple[Any, ...]]:
-    noise = Noise.from_key(key)
-    predecessors = Predecessors.of(game) if learner._incremental else None
-    Carry = tuple[Progress, Bounds, Array]
+def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: _Recording) -> Run:
+    streams, truth = Streams.from_key(key), Truth.of(game)
+    Carry = tuple[Progress, Evaluation, Array]
 
-    def play_and_evaluate(carry: Carry, played: Array) -> tuple[Carry, tuple[Any, ...]]:
-        before, responses, stopped = carry
-        count = jnp.minimum(eval_every, episodes - played)
+    def play_and_evaluate(carry: Carry, count: Array) -> tuple[Carry, dict[str, Any]]:
+        before, evaluation, stopped = carry
         progress = lax.fori_loop(
             jnp.int32(0),
-            count if stop_gap is None else jnp.where(xla.in_any_run(~stopped), count, 0),
-            lambda _, progress: play_episode(learner, game, progress, noise),
+            count if stop_gap is None else jnp.where(path.in_any_run(~stopped), count, 0),
+            lambda _, progress: play_episode(learner, game, progress, streams),
             before,
         )
-        if stop_gap is not None and not learner._incremental:
+        if stop_gap is not None and path.in_lockstep():
             progress = xla.select(stopped, before, progress)  # the batch played on
 
-        state, responses = _respond(learner, game, progress.state, responses, predecessors)
-        worst, best = at_start(game, responses)
-        measures = jnp.stack([best - worst, *learner.bounds(game, state)])
+        nash_conv, progress, evaluation = evaluate(learner, game, truth, progress, evaluation)
+        lower, upper = map(jnp.asarray, learner.bounds(game, progress.state))
+        gap = upper - lower
+        gap = jnp.where(abs(gap) <= _ROUNDING * jnp.minimum(abs(lower), abs(upper)), 0, gap)
+        measures = jnp.stack([x.astype(nash_conv.dtype) for x in (nash_conv, lower, upper, gap)])
         failed = progress.failed | jnp.isnan(measures).any()
-        nash_conv, lower, upper = jnp.where(failed, jnp.nan, measures)
+        measures = jnp.where(failed, jnp.nan, measures)
+        record = dict(zip(("nash_conv", "lower", "upper", "gap"), measures, strict=True))
         if stop_gap is not None:
-            stopped = upper - lower <= stop_gap
-        share = progress.on_target.astype(lower.dtype) / progress.episodes.astype(lower.dtype)
-        share = None if game.target is None else share
-        record = progress.episodes, progress.samples, nash_conv, lower, upper, share
-        return (progress._replace(state=state, failed=failed), responses, stopped), record
+            stopped = record["gap"] <= stop_gap
 
-    responses = Bounds(game.node_table(0), game.node_table(0))
-    start = Progress.start(learner.init(game, key)), responses, jnp.bool_(False)
-    schedule = jnp.arange(0, episodes, eval_every, dtype=jnp.int32)
-    (progress, _, _), curves = lax.scan(play_and_evaluate, start, schedule)
-    return progress, curves
+        share = progress.on_target.astype(nash_conv.dtype) / progress.episodes
+        metrics = {name: metric(game, progress.state) for name, metric in recording.metrics}
+        record |= {
+            "episodes": progress.episodes,
+            "samples": progress.samples,
+            "target_share": None if game.target is None else share,
+            "metrics": narrowed(game, metrics),
+        }
+        return (progress._replace(failed=failed), evaluation, stopped), record
+
+    start = Progress.start(game, learner.init(game, key)), Evaluation.start(game), jnp.bool_(False)
+    (progress, evaluation, _), curves = lax.scan(play_and_evaluate, start, recording.lengths())
+    return Run(**curves, failed=progress.failed, policy=evaluation.policy, state=progress.state)
 
 
-def _respond(
-    learner: Learner, game: Game, state: Any, responses: Bounds, predecessors: Predecessors | None
-) -> tuple[Any, Bounds]:
-    """Bring the best responses' values up to date with the learner's evaluation policy."""
+def _evaluation_times(eval_at: Iterable[int], episodes: int) -> tuple[int, ...]:
+    if checks.is_traced(eval_at) or not isinstance(eval_at, Iterable) or isinstance(eval_at, str):
+        raise ValueError(f"eval_at must list numbers of episodes, such as [1, 10, 100]: {eval_at}")
+    times = [checks.real(time) for time in eval_at]
+    for time in times:
+        if time is None or not time.is_integer() or not 1 <= time <= episodes:
+            raise ValueError(
+                f"eval_at must hold whole numbers from 1 to episodes={episodes}, not {time}"
+            )
+    return tuple(sorted({*(int(time) for time in times if time), episodes}))
 
-    def back_up(stage: AnyStage, values: Bounds) -> Bounds:
-        return back_up_responses(game, stage, learner._strategies_at(game, state, stage), values)
 
-    if predecessors is None:
-        return state, plan_all(game.layout, back_up, responses)
-    responses, emptied, _ = plan_changed(
-        game.layout, back_up, responses, state.revised, predecessors
+def _named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Metric], ...]:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and callable(metric) for name, metric in metrics.items()
+    ):
+        raise TypeError(
+            "metrics must map names to functions of the game and the learner's state, such as "
+            '{"tried": lambda game, state: (state.counts > 0).sum()}'
+        )
+    # A callable object need not be hashable, as what is static under `jit` has to be.
+    return tuple(
+        (name, metric if metric.__hash__ else functools.partial(metric))
+        for name, metric in metrics.items()
     )
-    return state._replace(revised=emptied), responses
 
 
 def _check(learner: Any, game: Any, episodes: int, eval_every: int) -> None:
@@ -145,13 +171,16 @@ def _check(learner: Any, game: Any, episodes: int, eval_every: int) -> None:
             f"{type(learner).__name__} is no pytree. Make it a frozen dataclass, and decorate it "
             "with jax.tree_util.register_dataclass."
         )
+    kind = type(learner)
+    if kind.explore is Learner.explore and kind.exploration_weights is Learner.exploration_weights:
+        raise TypeError(f"{kind.__name__} needs a method `explore`, or `exploration_weights`")
     if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")
-    if isinstance(learner, tuple(LEARNERS.values())) and any(
-        map(jnp.ndim, jax.tree.leaves(learner))
-    ):
+    if kind in LEARNERS.values() and any(map(jnp.ndim, jax.tree.leaves(learner))):
         raise ValueError("train takes one value of each setting. Use jax.vmap for a grid of them.")
     checks.whole_number("episodes", episodes)
     checks.whole_number("eval_every", eval_every)
-    if episodes > (most := checks.MOST_INDICES // game.horizon):
+    # So many episodes of a stationary game are not twice as long as expected.
+    steps = game.horizon or math.ceil(2 * game.effective_horizon)
+    if episodes > (most := checks.MOST_INDICES // steps):
         raise ValueError(f"samples are counted in 32 bits, so play at most {most:,} episodes")

@@ -1,17 +1,24 @@
 """One episode of a learner against itself."""
 
+import functools
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax._compile import path
 from sejax.learners import Learner
-from sejax.model.episode import Step
+from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
+from sejax.model.layout import Layout
 from sejax.model.noise import Noise
+from sejax.model.stage import Stage, group_of, stage_of, stage_or_end
+from sejax.planning.worklist import Worklist
 
-_START, _EXPLORATION, _CHANCE = range(3)
+_EXTRA_STEPS = 2  # compiled beyond one for each group, so that most layers need fewer
 
 
 class Progress(NamedTuple):
@@ -20,41 +27,120 @@ class Progress(NamedTuple):
     samples: Array  # []
     on_target: Array  # [], episodes whose first move was the game's target
     failed: Array  # []
+    visited: Worklist | None  # since the last evaluation; None in lockstep
 
     @classmethod
-    def start(cls, state: Any) -> "Progress":
-        return cls(state, jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+    def start(cls, game: Game, state: Any) -> "Progress":
+        visited = None if path.in_lockstep() else Worklist.everything(game.layout)
+        return cls(state, jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.bool_(False), visited)
 
 
-def play_episode(learner: Learner, game: Game, progress: Progress, noise: Noise) -> Progress:
-    """Play and learn. The `n`-th sample of a run uses the `n`-th draw of each stream of `noise`."""
-    end = game.num_states
-    start, exploration, chance = (noise.fork(use) for use in (_START, _EXPLORATION, _CHANCE))
-    Walk = tuple[Array, Array, Progress]
+class Streams(NamedTuple):
+    """The `n`-th sample of a run uses the `n`-th draw of each."""
 
-    def move(walk: Walk) -> Walk:
-        layer, node, (state, episodes, samples, on_target, failed) = walk
-        stage, playing = game.stage(node), learner._incremental or node != end
-        edge = jnp.int32(learner.explore(game, state, stage, exploration.skip(samples)))
-        legal = edge >= 0 if learner._incremental else stage.owns(edge)  # ours need no checking
-        edge = jnp.where(legal, edge, game.num_edges)
-        outcome = _draw(xla.get(game.probabilities, edge), chance.skip(samples))
-        reward, successor = xla.get(xla.get((game.rewards, game.successors), edge), outcome)
-        step = Step(layer, node, edge, reward, successor, done=successor == end)
-        if game.target is not None:
-            on_target += (edge == game.target).astype(jnp.int32)
-        samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
-        state = learner.observe(game, state, step)
-        return layer + 1, successor, Progress(state, episodes, samples, on_target, failed)
+    start: Noise
+    exploration: Noise
+    chance: Noise
+    cut: Noise
 
-    walk = jnp.int32(0), _draw(game.initial, start.skip(progress.samples)), progress
-    if learner._incremental:
-        _, _, progress = lax.while_loop(lambda walk: walk[1] != end, move, walk)
-    else:
-        _, _, progress = lax.fori_loop(0, game.horizon, lambda _, walk: move(walk), walk)
-    state = learner.plan(game, progress.state)
-    return progress._replace(state=state, episodes=progress.episodes + 1)
+    @classmethod
+    def from_key(cls, key: Array) -> "Streams":
+        return cls(*map(Noise.from_key(key).fork, range(len(cls._fields))))
 
 
-def _draw(probabilities: Array, noise: Noise) -> Array:
-    return jnp.int32(0) if len(probabilities) == 1 else noise.choice(probabilities)
+class _Walk(NamedTuple):
+    layer: Array  # []
+    node: Array  # []
+    progress: Progress
+
+
+def play_episode(learner: Learner, game: Game, progress: Progress, streams: Streams) -> Progress:
+    """Play and learn."""
+    walk = _Walk(jnp.int32(0), first_node(game, streams.start.skip(progress.samples)), progress)
+    play = _in_lockstep if path.in_lockstep() else _one_by_one
+    progress = play(learner, game, streams, walk).progress
+    return progress._replace(
+        state=learner.plan(game, progress.state), episodes=progress.episodes + 1
+    )
+
+
+def _one_by_one(learner: Learner, game: Game, streams: Streams, walk: _Walk) -> _Walk:
+    layout = game.layout
+
+    def moves(walk: _Walk) -> _Walk:
+        # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
+        for group, shape in enumerate(layout.groups):
+            walk = lax.while_loop(
+                lambda walk, group=group: group_of(layout, walk.node) == group,
+                lambda walk, shape=shape: _move(
+                    learner, game, streams, walk, stage_of(layout, walk.node, shape), True
+                ),
+                walk,
+            )
+        return walk
+
+    if len(layout.groups) == 1:
+        return moves(walk)
+    return lax.while_loop(lambda walk: walk.node != layout.end, moves, walk)
+
+
+def _in_lockstep(learner: Learner, game: Game, streams: Streams, walk: _Walk) -> _Walk:
+    """A run that has ended, or whose state has another shape, takes a step past the end."""
+    layout, shapes = game.layout, list(game.layout.groups)
+
+    def move(groups: Sequence[int], walk: _Walk) -> _Walk:
+        layer, node = walk.layer, walk.node
+        if not learner.local:
+            return _move(learner, game, streams, walk, game.stage(node), node != layout.end)
+        for group in groups:
+            fits = group_of(layout, node) == group
+            stage = stage_or_end(layout, jnp.where(fits, node, layout.end), shapes[group])
+            walk = _move(learner, game, streams, walk._replace(layer=layer), stage, fits)
+        return walk
+
+    if game.horizon is None:
+        return lax.while_loop(
+            lambda walk: path.in_any_run(walk.node != layout.end),
+            functools.partial(move, range(len(shapes))),
+            walk,
+        )
+    for groups, steps in _stretches(layout) if learner.local else [((), layout.horizon)]:
+        walk = lax.fori_loop(0, steps, lambda _, walk, groups=groups: move(groups, walk), walk)
+    return walk
+
+
+def _stretches(layout: Layout) -> list[tuple[Sequence[int], int]]:
+    """The groups that consecutive layers hold, and for how many layers they stay the same."""
+    present = np.zeros((layout.horizon, len(layout.groups)), bool)
+    present.flat[layout.buckets[:-1]] = True
+    by_layer = (tuple(np.flatnonzero(groups).tolist()) for groups in present)
+    stretches = [(groups, len([*layers])) for groups, layers in itertools.groupby(by_layer)]
+    if sum(len(groups) for groups, _ in stretches) > len(layout.groups) + _EXTRA_STEPS:
+        return [(range(len(layout.groups)), layout.horizon)]
+    return [*stretches]
+
+
+def _move(
+    learner: Learner, game: Game, streams: Streams, walk: _Walk, stage: Stage, playing: Any
+) -> _Walk:
+    state, episodes, samples, on_target, failed, visited = walk.progress
+    edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
+    legal = stage.owns(edge) & playing
+    edge = jnp.where(legal, edge, game.num_edges)
+    reward, successor = outcome_of(game, edge, streams.chance.skip(samples))
+    done = successor == game.num_states
+    move = walk.layer, stage.node, edge, reward, successor, done
+    state = learner.observe(game, state, Step(*move, stage=stage, discount=game.discount))
+
+    if game.target is not None:
+        on_target += (edge == game.target).astype(jnp.int32)
+    if game.horizon is None:
+        successor = jnp.where(is_cut(game, streams.cut.skip(samples)), game.num_states, successor)
+    if visited is not None:
+        visited = visited.add(game.layout, stage.node)
+    samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
+    return _Walk(
+        walk.layer + int(game.horizon is not None),
+        successor if playing is True else jnp.where(playing, successor, walk.node),
+        Progress(state, episodes, samples, on_target, failed, visited),
+    )

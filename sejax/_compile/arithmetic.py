@@ -1,0 +1,115 @@
+"""Operations whose last bit does not depend on where XLA compiles them.
+
+Exact ties decide what a learner explores, so that bit matters. `rewrite` puts these in place of
+JAX's own.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_UNROLLED = 64  # longer sums are loops, so that wide states do not lengthen compilation
+_LIBRARY_SIZE = 1024  # JAX 0.10 hands larger reductions to a library, which a kernel cannot call
+_LOOPED = 4096  # longer sums are pairwise again, which loses fewer digits
+_SMALL_PRODUCT = 2**16  # larger matrix products are left to a library
+
+
+def apart(product: Array) -> Array:
+    """Keep a product from being fused with the sum that it enters.
+
+    XLA may compute an expression twice, and fuse only one of them. Then a number does not equal
+    itself.
+    """
+    zeros = lax.full_like(product, 0)
+    return lax.select(lax.eq(product, zeros), zeros, product)
+
+
+def total(values: Array, axes: tuple[int, ...], **_: Any) -> Array:
+    """`reduce_sum` in a fixed order. XLA orders it to suit the shape."""
+    values = _along_first(values, axes)
+    if _UNROLLED < len(values) <= _LOOPED:
+        return _in_a_loop(lax.add, values)
+    if extra := (1 << (len(values) - 1).bit_length()) - len(values):
+        padding = [(0, extra, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+        values = lax.pad(values, lax.full((), 0, values.dtype), padding)
+    return _in_halves(lax.add, values)
+
+
+def extreme(
+    combine: Callable[[Array, Array], Array], values: Array, axes: tuple[int, ...]
+) -> Array:
+    """`reduce_max` or `reduce_min`, without a library."""
+    values = _along_first(values, axes)
+    return _in_halves(combine, values) if len(values) <= 2 else _in_a_loop(combine, values)
+
+
+def needs_a_library(values: Any) -> bool:
+    return values.size > _LIBRARY_SIZE
+
+
+def position(
+    better: Callable[[Array, Array], Array], values: Array, axes: Any, dtype: Any
+) -> Array:
+    """`argmax` or `argmin`, which JAX fails to lower for float64 while x64 is off."""
+
+    def first(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = better(a[0], b[0]) | (jnp.isnan(a[0]) & ~jnp.isnan(b[0]))
+        ties = (a[0] == b[0]) | (jnp.isnan(a[0]) & jnp.isnan(b[0]))
+        keep = wins | (ties & (a[1] < b[1]))
+        return lax.select(keep, a[0], b[0]), lax.select(keep, a[1], b[1])
+
+    worst = lax.full((), -np.inf if better is lax.gt else np.inf, values.dtype)
+    indices = lax.broadcasted_iota(dtype, values.shape, axes[0])
+    last = lax.full((), values.shape[axes[0]] - 1, dtype)
+    return lax.reduce((values, indices), (worst, last), first, axes)[1]
+
+
+def is_small_product(left: Any, result: Any, dimension_numbers: Any) -> bool:
+    (contracted, _), _ = dimension_numbers
+    return 0 < result.size * math.prod(left.shape[axis] for axis in contracted) <= _SMALL_PRODUCT
+
+
+def product(left: Array, right: Array, dimension_numbers: Any, dtype: Any) -> Array:
+    """`dot_general`, as products and a `total`."""
+    contracted, batched = dimension_numbers
+
+    def arranged(array: Array, side: int) -> tuple[Array, int]:
+        shared = (*contracted[side], *batched[side])
+        free = [axis for axis in range(array.ndim) if axis not in shared]
+        return lax.transpose(array.astype(dtype), (*shared, *free)), len(free)
+
+    (left, left_free), (right, right_free) = arranged(left, 0), arranged(right, 1)
+    shared = left.ndim - left_free
+    terms = jnp.multiply(
+        lax.expand_dims(left, range(left.ndim, left.ndim + right_free)),
+        lax.expand_dims(right, range(shared, shared + left_free)),
+    )
+    terms = apart(terms) if jnp.issubdtype(dtype, jnp.floating) else terms
+    return total(terms, tuple(range(len(contracted[0]))))
+
+
+def _along_first(values: Array, axes: tuple[int, ...]) -> Array:
+    """`values` with `axes` merged into the first."""
+    kept = [axis for axis in range(values.ndim) if axis not in axes]
+    length = math.prod(values.shape[axis] for axis in axes)
+    shape = (length, *(values.shape[axis] for axis in kept))
+    return lax.reshape(values, shape, (*axes, *kept))
+
+
+def _in_halves(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    while half := len(values) // 2:
+        values = combine(*(lax.slice_in_dim(values, start, start + half) for start in (0, half)))
+    return lax.squeeze(values, (0,))
+
+
+def _in_a_loop(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    def include(index: Array, so_far: Array) -> Array:
+        value = lax.dynamic_index_in_dim(values, index, 0, False, allow_negative_indices=False)
+        return combine(so_far, value)
+
+    first = lax.index_in_dim(values, 0, keepdims=False)
+    return lax.fori_loop(np.int32(1), np.int32(len(values)), include, first)

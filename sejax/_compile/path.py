@@ -1,0 +1,80 @@
+"""The two ways to run, and the arithmetic that both trace in.
+
+*One by one*, a run branches and skips work. *In lockstep*, a batch of runs takes the same steps
+with fixed trip counts, as an accelerator needs.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax._src import config
+
+from sejax._compile import rewrite, xla
+
+T = TypeVar("T")
+
+_lockstep: contextvars.ContextVar[bool | None] = contextvars.ContextVar("lockstep", default=None)
+
+
+def float64_allowed() -> contextlib.AbstractContextManager[Any]:
+    """Let code that asks for float64 have it, and leave every default type as it is."""
+    setting = getattr(config, "explicit_x64_dtypes", None)
+    return jax.enable_x64(True) if setting is None else setting("allow")
+
+
+@contextlib.contextmanager
+def taking(lockstep: bool) -> Iterator[None]:
+    """Trace for one of the two ways, with float64 allowed."""
+    token = _lockstep.set(lockstep)
+    try:
+        with float64_allowed():
+            yield
+    finally:
+        _lockstep.reset(token)
+
+
+def is_taken() -> bool:
+    return _lockstep.get() is not None
+
+
+def in_lockstep() -> bool:
+    """True unless the other way was taken: lockstep is right wherever it runs."""
+    return _lockstep.get() is not False
+
+
+def kernel(function: Callable[..., T], lockstep: bool) -> Callable[..., T]:
+    """`function`, compiled for one of the two ways and for the device at hand."""
+
+    def traced(*arguments: Any) -> T:
+        with taking(lockstep):
+            return rewrite.rewritten(function, in_place=True)(*arguments)
+
+    # A CPU gains nothing from a batch, and loses its cache.
+    return xla.native(traced) if xla.on_cpu() or not lockstep else traced
+
+
+def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:
+    """`work(state)`, which must change nothing unless `needed`. It is skipped where that pays."""
+    if needed is True or in_lockstep():
+        return work(state)
+    return lax.cond(needed, work, lambda unchanged: unchanged, state)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_run.def_vmap
+def _in_any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_run(jnp.any(flags, axis=0)), False
+
+
+def in_any_run(flag: Array) -> Array:
+    """`flag` for one run; under `vmap`, one unbatched answer, so a loop on it stays one loop."""
+    return _in_any_run(flag) if in_lockstep() else flag

@@ -1,0 +1,103 @@
+"""What a `local` learner's methods can count on, whoever calls them.
+
+They are traced for one of the two ways to run, may use float64, and get each stage at its own
+size.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sejax._compile import path, rewrite, xla
+from sejax.model.episode import Step, idle_step
+from sejax.model.game import Game
+from sejax.model.stage import Stage, Strategies, at_own_size, group_of, stage_or_end
+
+METHODS = ("init", "explore", "exploration_weights", "observe", "plan", "strategies", "bounds")
+
+
+def runs_in_lockstep(learner: Any) -> bool:
+    if not learner.local:
+        return True
+    planner = getattr(learner, "planner", "auto")
+    return planner == "full" if planner in ("full", "incremental") else not xla.on_cpu()
+
+
+def prepared(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def wrapper(learner: Any, *arguments: Any, **named: Any) -> Any:
+        if not learner.local:
+            return method(learner, *arguments, **named)
+        bound = functools.partial(method, learner)
+        if named:
+            arguments = _positional(bound, arguments, named)
+        if path.is_taken():
+            return _at_own_size(name, bound, *arguments)
+        with path.taking(runs_in_lockstep(learner)):
+            if name == "init":
+                return bound(*arguments)
+            results = rewrite.rewritten(lambda: _at_own_size(name, bound, *arguments))()
+            return results if name in ("observe", "plan") else narrowed(arguments[0], results)
+
+    return wrapper
+
+
+def narrowed(game: Game, results: Any) -> Any:
+    """What users are given has the game's type, whatever it was computed in."""
+    return jax.tree.map(
+        lambda x: x.astype(game.rewards.dtype) if getattr(x, "dtype", None) == jnp.float64 else x,
+        results,
+    )
+
+
+def resized(weights: Array, shape: tuple[int, ...]) -> Array:
+    """`weights` with more or less padding."""
+    extra = [(0, new - old, 0) for new, old in zip(shape, weights.shape, strict=True)]
+    return lax.pad(weights, jnp.zeros((), weights.dtype), extra)
+
+
+def resized_strategies(played: Any, stage: Stage) -> Strategies:
+    pairs = zip(played, stage.shape[:2], strict=True)
+    return Strategies(*(resized(jnp.asarray(weights), (size,)) for weights, size in pairs))
+
+
+def _positional(method: Callable[..., Any], arguments: Any, named: dict[str, Any]) -> Any:
+    call = inspect.signature(method).bind(*arguments, **named)
+    call.apply_defaults()
+    return call.args
+
+
+def _at_own_size(name: str, method: Callable[..., Any], game: Game, *arguments: Any) -> Any:
+    if name == "observe":
+        return _observe(method, game, *arguments)
+    if name not in ("explore", "exploration_weights", "strategies") or arguments[1].shape.is_group:
+        return method(game, *arguments)
+    state, stage, *rest = arguments
+
+    def call(own: Stage) -> Any:
+        result = method(game, state, own, *rest)
+        if name == "explore":
+            return jnp.int32(result)
+        if name == "strategies":
+            played = resized_strategies(result, stage)
+            return Strategies(*(weights.astype(game.rewards.dtype) for weights in played))
+        return resized(result, stage.shape[:2]).astype(game.rewards.dtype)
+
+    return at_own_size(game.layout, stage.node, call)
+
+
+def _observe(observe: Callable[..., Any], game: Game, state: Any, step: Step) -> Any:
+    if step.stage is not None and step.stage.shape.is_group:
+        return observe(game, state, step)
+    for group, shape in enumerate(game.layout.groups):
+        # At every other size the learner sees a step past the end.
+        fits = group_of(game.layout, step.node) == group
+        own = Step(*xla.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount)
+        own = own._replace(stage=stage_or_end(game.layout, own.node, shape))
+        state = path.only_if(fits, lambda state, own=own: observe(game, state, own), state)
+    return state

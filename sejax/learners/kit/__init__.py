@@ -1,0 +1,1 @@
+"""The parts that learners share. `sejax.learners` exports the public ones."""

@@ -1,0 +1,209 @@
+"""What ULCB and Nash-Q share: acting on an upper and a lower bound on Q."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sejax._compile import path, xla
+from sejax.learners._learner import Learner
+from sejax.learners._settings import setting
+from sejax.learners.kit import ties
+from sejax.learners.kit.rules import Decision, optimistic, strategic
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import uniform_policy
+from sejax.model.stage import Stage, Strategies
+from sejax.planning.dynamics import Bounds, at_start
+
+# As a share of one step's part of the return range. docs/learners.md has the measurement.
+_PRACTICAL_BONUS = 0.3
+_SEVERAL, _UNDECIDED = -1, -2  # in `choices`
+_ROUNDING = 1e-12
+
+
+class Estimates(NamedTuple):
+    """Tables of the bounds and of what a rule made of them; or one state's entries."""
+
+    q: Bounds  # [E] each
+    values: Bounds  # [N + 1] each
+    choices: Array  # [N + 1], the edge to explore if there is just one, so most steps read no Q
+    # Kept where they cost a Nash solve, and None in a turn-based game.
+    explored: Any  # [E]
+    policy: Any
+    salt: Any  # the noise that chooses among equilibria
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoundsLearner(Learner):
+    """Plays by a `rule` on bounds, which a subclass learns and passes to `decide`.
+
+    Its state has `estimates`, and `counts` over edges.
+
+    Attributes:
+        bonus: an action tried `t` times gets `bonus / sqrt(t)`. 0 suits deterministic games.
+        value_range: the bounds before any experience: the game's `"declared"` ones, or the
+            paper's 0 and `"horizon"`.
+        ties: `"uniform"` as in the paper, or `"persistent"`, which needs fewer episodes.
+        planner: `"incremental"` backs up only what changed, and `"full"` every state with fixed
+            trip counts. Results are the same; `"auto"` takes the first on CPU.
+    """
+
+    local = True
+
+    planner: str = setting("auto", "full", "incremental")
+    bonus: ArrayLike = setting(0.0, least=0)
+    value_range: str = setting("declared", "horizon")
+    ties: str = setting("uniform", "persistent")
+
+    def rule(self, stage: Stage, q: Bounds, last: Decision | None) -> Decision:
+        """What to make of a state's `[A, B]` bounds. `last` is None at a turn."""
+        return strategic(stage, q, last)
+
+    def break_ties(self, turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
+        """`[A, B]` weights among the actions that the rule would explore at a turn."""
+        return ties.persistent(turn, tied, q, counts) if self.ties == "persistent" else tied
+
+    def bonus_at(self, game: Game, counts: Array) -> Array:
+        bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
+        return jnp.sqrt(bonus * bonus / counts.astype(game.value_dtype))
+
+    def first_estimates(self, game: Game, key: Array | None) -> Estimates:
+        prior, dtype = self._prior(game), game.value_dtype
+        q = Bounds(*(game.edge_table(bound, dtype) for bound in prior))
+        values = Bounds(*(game.node_table(bound, dtype) for bound in prior))
+        choices = game.node_table(_UNDECIDED, jnp.int32)
+        if game.layout.is_turn_based:
+            return Estimates(q, values, choices, None, None, None)
+        salt = Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
+        return Estimates(q, values, choices, game.edge_table(1), uniform_policy(game), salt)
+
+    def decide(
+        self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
+    ) -> Estimates:
+        """The state's new entries of `estimates`, from its `[A, B]` bounds and visits."""
+        low, high = self._prior(game)
+        q = Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
+        q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
+        if stage.is_turn:
+            values, explored, _ = self.rule(stage, q, None)
+            return Estimates(q, values, _only_edge(stage, explored), None, None, None)
+        values, explored, policy = self._solve(estimates, stage, q, counts)
+        return Estimates(q, values, _only_edge(stage, explored), explored, policy, None)
+
+    def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
+        def draw(choice: Array) -> Array:
+            weights = self.exploration_weights(game, state, stage).astype(game.rewards.dtype)
+            return jnp.where(choice < 0, stage.draw(weights, noise), choice)
+
+        choice = xla.get(state.estimates.choices, stage.node)
+        return path.only_if(choice < 0, draw, choice)
+
+    def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
+        if not stage.is_turn:
+            return stage.masked(stage.read(state.estimates.explored))
+        q = stage.read(state.estimates.q)
+        tied = self.rule(stage, q, None).explored
+        return self.break_ties(stage, tied, q, stage.read(state.counts))
+
+    def strategies(self, game: Game, state: Any, stage: Stage) -> Strategies:
+        if stage.is_turn:
+            return self.rule(stage, stage.read(state.estimates.q), None).policy
+        return stage.read_strategies(state.estimates.policy)
+
+    def bounds(self, game: Game, state: Any) -> Bounds:
+        return at_start(game, state.estimates.values)
+
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        if not game.is_stochastic:
+            return None
+        return (
+            "on a stochastic game, a practical bonus voids the certificate: the bounds may close "
+            "on a wrong value. NashConv is still exact. For bounds that hold, give ULCB "
+            "confidence=0.95."
+        )
+
+    def practical_settings(self, game: Game) -> dict[str, float]:
+        low, high = map(float, map(np.asarray, game.return_bounds))
+        bonus = _PRACTICAL_BONUS * (high - low) / game.effective_horizon
+        return {"bonus": bonus} if game.is_stochastic else {}
+
+    def _prior(self, game: Game) -> Bounds:
+        low, high = game.return_bounds
+        if self.value_range == "horizon":
+            return Bounds(jnp.minimum(low, 0), jnp.maximum(high, game.effective_horizon))
+        return Bounds(low, high)
+
+    def _solve(self, estimates: Estimates, stage: Stage, q: Bounds, counts: Array) -> Decision:
+        """A simultaneous state keeps its equilibrium for as long as its Q stays the same."""
+        old = stage.read(estimates.q)
+        moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
+        moved |= xla.get(estimates.choices, stage.node) == _UNDECIDED
+
+        def solve(last: Decision) -> Decision:
+            visits = stage.masked(counts).sum(dtype=jnp.int32)
+            # Persistence keeps one order of the actions until the visits have doubled.
+            era = lax.clz(visits) if self.ties == "persistent" else visits
+            noise = estimates.salt.fork(stage.node).skip(era)
+            new = ties.shuffled(self.rule, stage, q, last, noise)
+            return jax.tree.map(lambda a, b: jnp.where(moved, a.astype(b.dtype), b), new, last)
+
+        last = Decision(
+            xla.get(estimates.values, stage.node),
+            stage.masked(stage.read(estimates.explored)),
+            stage.read_strategies(estimates.policy),
+        )
+        return path.only_if(moved, solve, last)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimisticRule(BoundsLearner):
+    """Name it as a learner's last base, and that learner follows the optimistic rule.
+
+    Attributes:
+        equilibrium: `"nash"` or `"coarse_correlated"`, for simultaneous states.
+        evaluation: the `"pessimistic"` policy of the paper's experiments, or the `"exploration"`
+            policy.
+    """
+
+    equilibrium: str = setting("nash", "coarse_correlated")
+    evaluation: str = setting("pessimistic", "exploration")
+
+    def rule(self, stage: Stage, q: Bounds, last: Decision | None) -> Decision:
+        return optimistic(stage, q, self.equilibrium)
+
+    def strategies(self, game: Game, state: Any, stage: Stage) -> Strategies:
+        if self.evaluation == "exploration":
+            return super().strategies(game, state, stage)
+        return strategic(stage, stage.read(state.estimates.q)).policy
+
+    def decide(
+        self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
+    ) -> Estimates:
+        """Another equilibrium can be worth less, and would undo a certificate.
+
+        So on a deterministic game a state keeps its tightest bounds, which hold while its Q only
+        tightens. Layered games of turns need no such help, and follow the paper.
+        """
+        new = super().decide(game, estimates, stage, q, counts)
+        as_in_the_paper = game.is_stochastic or (game.horizon and game.layout.is_turn_based)
+        if as_in_the_paper or self.evaluation == "exploration":
+            return new
+        old_q, old = stage.read(estimates.q), xla.get(estimates.values, stage.node)
+        losses = old_q.lower - new.q.lower, new.q.upper - old_q.upper
+        slack = _ROUNDING * (abs(old_q.lower) + abs(old_q.upper))
+        holds = stage.masked(jnp.maximum(*losses) <= slack, True).all()
+        tightest = Bounds(
+            jnp.maximum(old.lower, new.values.lower), jnp.minimum(old.upper, new.values.upper)
+        )
+        return new._replace(values=xla.select(holds, tightest, new.values))
+
+
+def _only_edge(stage: Stage, weights: Array) -> Array:
+    possible = weights > 0
+    edge = jnp.where(possible, stage.edges, 0).sum(dtype=jnp.int32)
+    return jnp.where(possible.sum(dtype=jnp.int32) == 1, edge, _SEVERAL)

@@ -1,0 +1,140 @@
+"""The empirical model of a game, and planning on it."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax._compile import path, xla
+from sejax.learners.kit.outcomes import Outcomes
+from sejax.learners.kit.tally import Tally
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.stage import Stage
+from sejax.planning.agenda import Agenda
+from sejax.planning.dynamics import Bounds
+from sejax.planning.induction import BackUp
+
+T = TypeVar("T")
+
+_ROUNDING = 1e-5  # of a simulator's returns, as a share of the return bounds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """What each joint action has led to, and which states that news has yet to reach."""
+
+    _tally: Tally
+    _planned: Tally | None  # what planning sees, if that lags
+    _replan: Any  # []
+    _allowance: Bounds | None  # [] each, on the rest of this episode's return, if strict
+    _agenda: Agenda
+    _strict: bool = field(metadata={"static": True})
+
+    @classmethod
+    def empty(cls, game: Game, replan: ArrayLike | None = None, strict: bool = False) -> "Model":
+        """The model before any experience.
+
+        Args:
+            replan: show an edge's new data only once its count has grown by this share.
+            strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
+                the game's bounds. `Outcomes.confidence_bounds` needs both.
+        """
+        with path.float64_allowed():
+            lags = replan is not None
+            return cls(
+                Tally.empty(game),
+                Tally.empty(game) if lags else None,
+                jnp.asarray(replan, jnp.float32) if lags else None,
+                _no_limits() if strict else None,
+                Agenda.start(game),
+                strict,
+            )
+
+    @property
+    def counts(self) -> Array:  # [E], visits
+        return self._tally.counts
+
+    def at(self, game: Game, stage: Stage) -> Outcomes:
+        counts, successors, rewards, frequencies = stage.read(self._planned or self._tally)
+        frequencies = counts[..., None] if frequencies is None else frequencies
+        frequencies, rewards = (part.astype(game.value_dtype) for part in (frequencies, rewards))
+        return Outcomes(counts, frequencies, rewards, successors, game)
+
+    def add(self, game: Game, step: Step, counts_matter: Array | bool = True) -> "Model":
+        """The model after one more step.
+
+        Unless `counts_matter` to the back-up, a deterministic move that has been seen before is
+        no reason to plan.
+        """
+        model, step = self._within_bounds(game, step)
+        before = xla.get(self._tally, step.edge)
+        counts = xla.put(self.counts, step.edge, before.counts + 1)
+        model = dataclasses.replace(model, _tally=self._tally._replace(counts=counts))
+        if counts_matter is True or game.is_stochastic or game.horizon is None:
+            return model._record(game, step, before, True)
+        news = counts_matter | (before.counts == 0) | (before.successors[0] != step.successor)
+        news |= before.rewards[0] != step.reward
+        return path.only_if(news, lambda model: model._record(game, step, before, news), model)
+
+    def plan(
+        self, game: Game, back_up: BackUp[T], tables: T, everything: bool = False
+    ) -> tuple["Model", T]:
+        """Bring `tables` up to date with `back_up(stage, tables)`, which gives a state's entries.
+
+        Those are as `Stage.write` takes them. They may depend on what is known of that state, and
+        on its successors' entries in tables over nodes. Backing a state up again must change
+        nothing, unless `everything` is backed up each time, as a random draw needs.
+
+        In a stationary game each call backs up the states with news, and a few others in turn.
+        """
+        agenda, tables = self._agenda.plan(game, back_up, tables, everything)
+        allowance = _no_limits() if self._strict else None
+        return dataclasses.replace(self, _agenda=agenda, _allowance=allowance), tables
+
+    def follow(self, game: Game, needed: Array, back_up: BackUp[T], tables: T) -> tuple["Model", T]:
+        """If `needed`, let other `tables` catch up with the states that `plan` has backed up."""
+        agenda, tables = self._agenda.follow(game, needed, back_up, tables)
+        return dataclasses.replace(self, _agenda=agenda), tables
+
+    def _record(self, game: Game, step: Step, before: Tally, due: Any) -> "Model":
+        entries, place, is_new = before.with_step(step, self._strict)
+        rest = xla.put(self._tally[1:], step.edge, entries[1:])
+        planned = self._planned
+        if planned is not None:
+            shown = xla.get(planned.counts, step.edge)
+            due &= (entries.counts - shown >= self._replan * shown) | jnp.isnan(entries.rewards[0])
+
+            def show(planned: Tally) -> Tally:
+                kept = xla.get(planned, step.edge)
+                return xla.put(planned, step.edge, xla.select(due, entries, kept))
+
+            planned = path.only_if(due, show, planned)
+        agenda = self._agenda.link(step, place, is_new).note(game, step.node, due)
+        tally = Tally(self.counts, *rest)
+        return dataclasses.replace(self, _tally=tally, _planned=planned, _agenda=agenda)
+
+    def _within_bounds(self, game: Game, step: Step) -> tuple["Model", Step]:
+        """A strict model takes the reward for NaN if it ends a return outside the bounds."""
+        if self._allowance is None:
+            return self, step
+        low, high = (bound.astype(jnp.float64) for bound in game.return_bounds)
+        slack = _ROUNDING * jnp.maximum(abs(low), abs(high))
+        least = jnp.maximum(self._allowance.lower, low - slack) - step.reward
+        most = jnp.minimum(self._allowance.upper, high + slack) - step.reward
+        weight = 1 if game.discount is None else max(game.discount, 1e-30)
+        rest = xla.select(step.done, (0, 0), (weight * low, weight * high))
+        playing = step.node != game.num_states
+        broken = playing & ((most < rest[0]) | (least > rest[1]))
+        allowance = xla.select(playing, Bounds(least / weight, most / weight), self._allowance)
+        step = step._replace(reward=jnp.where(broken, jnp.nan, step.reward))
+        return dataclasses.replace(self, _allowance=allowance), step
+
+
+def _no_limits() -> Bounds:
+    return Bounds(*(jnp.full((), limit, jnp.float64) for limit in (-jnp.inf, jnp.inf)))

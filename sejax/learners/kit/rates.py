@@ -1,0 +1,38 @@
+"""Learning rates for the model-free learners."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sejax.model.game import Game
+
+
+def rate_at(game: Game, learning_rate: Any, count: Array) -> Array:
+    """The rate of the `count`-th update.
+
+    `learning_rate` is a number, a schedule that counts from 0 as in optax, or None for the paper's
+    `(H + 1) / (H + count)`.
+    """
+    if learning_rate is None:
+        steps = game.effective_horizon
+        return (steps + 1) / (steps + count.astype(game.value_dtype))
+    rate = learning_rate(count - 1) if callable(learning_rate) else learning_rate
+    return jnp.asarray(rate).astype(game.value_dtype)
+
+
+def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any:
+    """`(1 - rate) * old + rate * target` for each leaf, arranged so that rounding breaks no tie.
+
+    If `always`, a number moves by at least its last bit, or bounds would stop short of meeting.
+    """
+
+    def move(start: Array, goal: Array) -> Array:
+        new = jnp.where(rate == 1, goal, start + (goal - start) * rate).astype(start.dtype)
+        if not always:
+            return new
+        least = jnp.nextafter(start, goal.astype(start.dtype))
+        return jnp.where((new == start) & (rate > 0), least, new)
+
+    return jax.tree.map(move, old, target)

@@ -1,0 +1,63 @@
+"""The choice among equilibria. The paper's theorems hold for any; sample efficiency differs."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sejax._compile import xla
+from sejax.learners.kit.rules import Decision
+from sejax.model.noise import Noise
+from sejax.model.stage import Stage, Strategies
+from sejax.planning.dynamics import Bounds
+
+
+def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
+    """`[A, B]`: of the actions with a weight in `tied`, the most visited whose bounds differ.
+
+    When the state's visits are a power of four it is the least visited. Otherwise one player
+    could stay in a large subtree that another action would have ruled out at once.
+    """
+    visits = turn.masked(counts).sum(dtype=jnp.int32)
+    relents = (lax.population_count(visits) == 1) & (lax.clz(visits) % 2 == 1)
+    kept = tied > 0
+    for preference in ((q.upper > q.lower).astype(jnp.int32), jnp.where(relents, -counts, counts)):
+        kept &= preference == jnp.where(kept, preference, jnp.iinfo(jnp.int32).min).max()
+    return kept.astype(jnp.float32)
+
+
+def shuffled(
+    rule: Callable[[Stage, Bounds, Decision], Decision],
+    stage: Stage,
+    q: Bounds,
+    last: Decision,
+    noise: Noise,
+) -> Decision:
+    """What `rule` decides with the actions in a random order.
+
+    A pivoting solver favours low numbers among equilibria, and would never try some actions.
+    """
+    orders, ranks = zip(*map(_permutation, stage.masks, map(noise.fork, range(2))), strict=True)
+    q = jax.tree.map(lambda bound: _reordered_matrix(bound, orders), q)
+    return _reordered(rule(stage, q, _reordered(last, orders)), ranks)
+
+
+def _permutation(mask: Array, noise: Noise) -> tuple[Array, Array]:
+    """A random order that keeps the padding last, and its inverse. Native kernels cannot sort."""
+    actions = lax.iota(jnp.int32, len(mask))
+    draws = jnp.where(mask, jax.vmap(noise.fork)(actions).bits() >> 1, jnp.uint32(2**31))
+    mine, other = (draws[None, :], actions[None, :]), (draws[:, None], actions[:, None])
+    before = (other[0] < mine[0]) | ((other[0] == mine[0]) & (other[1] < mine[1]))
+    ranks = jnp.sum(before, axis=0, dtype=jnp.int32)
+    return jnp.sum((ranks[:, None] == actions[None, :]) * actions[:, None], 0, jnp.int32), ranks
+
+
+def _reordered(decision: Decision, orders: tuple[Array, ...]) -> Decision:
+    policy = Strategies(*map(xla.gather, decision.policy, orders))
+    return Decision(decision.values, _reordered_matrix(decision.explored, orders), policy)
+
+
+def _reordered_matrix(matrix: Array, orders: tuple[Array, ...]) -> Array:
+    rows, columns = orders
+    return xla.gather(matrix.ravel(), rows[:, None] * len(columns) + columns[None, :])

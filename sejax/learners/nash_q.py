@@ -1,0 +1,91 @@
+"""Nash-Q, the paper's Algorithm 2: move the bounds on Q toward each step's outcome."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sejax import Game, Policy, uniform_policy
+from sejax.learners import (
+    Bounds,
+    BoundsLearner,
+    Estimates,
+    OptimisticRule,
+    Stage,
+    Step,
+    Strategies,
+    move_toward,
+    only_if,
+    rate_at,
+    setting,
+)
+
+
+class NashQState(NamedTuple):
+    counts: Array  # [E]
+    estimates: Estimates
+    average: Policy | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NashQ(BoundsLearner):
+    learning_rate: Any = setting(None, least=0, most=1)
+    averaging: bool = setting(False)
+
+    def init(self, game: Game, key: Array | None = None) -> NashQState:
+        average = uniform_policy(game) if self.averaging else None
+        average = jax.tree.map(lambda weights: weights.astype(game.value_dtype), average)
+        return NashQState(game.edge_table(0, jnp.int32), self.first_estimates(game, key), average)
+
+    def observe(self, game: Game, state: NashQState, step: Step) -> NashQState:
+        stage, visit = step.stage, state.counts[step.edge] + 1
+        state = state._replace(counts=state.counts.at[step.edge].set(visit))
+        old = Bounds(*(table[step.edge] for table in state.estimates.q))
+        lower, upper = (step.reward + value for value in step.following(state.estimates.values))
+
+        def learn(state: NashQState) -> NashQState:
+            rate, bonus = rate_at(game, self.learning_rate, visit), self.bonus_at(game, visit)
+            new = move_toward(old, Bounds(lower - bonus, upper + bonus), rate, always=True)
+            played, q = stage.edges == step.edge, stage.read(state.estimates.q)
+            q = Bounds(jnp.where(played, new.lower, q.lower), jnp.where(played, new.upper, q.upper))
+            entries = self.decide(game, state.estimates, stage, q, stage.read(state.counts))
+            state = state._replace(estimates=stage.write(state.estimates, entries))
+            return self._averaged(game, state, stage, rate) if self.averaging else state
+
+        news = (lower != old.lower) | (upper != old.upper) | (visit == 1) | (self.bonus != 0)
+        return only_if(self.averaging or news, learn, state)
+
+    def strategies(self, game: Game, state: NashQState, stage: Stage) -> Strategies:
+        if state.average is None:
+            return super().strategies(game, state, stage)
+        return stage.read_strategies(state.average)
+
+    def _averaged(self, game: Game, state: NashQState, stage: Stage, rate: Array) -> NashQState:
+        latest = self.strategies(game, state._replace(average=None), stage)
+        mixed = move_toward(self.strategies(game, state, stage), latest, rate)
+        return state._replace(average=stage.write(state.average, mixed))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class StrategicNashQ(NashQ):
+    """The model-free counterpart of `StrategicULCB`. It has `BoundsLearner`'s settings, and:
+
+    Attributes:
+        learning_rate: a number, or an optax schedule over an action's earlier visits. By default
+            the `t`-th visit has the rate `(H + 1) / (H + t)`.
+        averaging: whether to evaluate the policies' average at that rate, not the latest.
+    """
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class OptimisticNashQ(NashQ, OptimisticRule):
+    """The model-free counterpart of `OptimisticULCB` (Bai, Jin and Yu 2020).
+
+    It has the settings of `StrategicNashQ` and of `OptimisticRule`.
+    """
+
+    equilibrium: str = setting("coarse_correlated", "nash")

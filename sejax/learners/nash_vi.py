@@ -1,0 +1,104 @@
+"""Nash-VI (Liu, Yu, Bai and Jin 2021): Optimistic ULCB, with three changes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax import Game, Policy, uniform_policy
+from sejax.learners import (
+    Bounds,
+    Learner,
+    Noise,
+    OptimisticULCB,
+    Outcomes,
+    Stage,
+    Step,
+    Strategies,
+    setting,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Explorer(OptimisticULCB):
+    """The first two changes: coarse correlated equilibria, and a second bonus."""
+
+    gamma: ArrayLike
+    equilibrium: str = "coarse_correlated"
+    evaluation: str = "exploration"
+
+    def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
+        lower, upper = seen.mean(seen.following(values))
+        share = jnp.asarray(self.gamma).astype(upper.dtype) / game.effective_horizon
+        return self.bonus_at(game, seen.counts) + share * (upper - lower)
+
+    def counts_matter(self) -> Any:
+        return jnp.not_equal(self.bonus, 0)
+
+
+class NashVIState(NamedTuple):
+    explorer: Any
+    bounds: Bounds  # [] each, the closest so far
+    policy: Policy  # what was explored under those bounds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class NashVI(Learner):
+    """Optimistic value iteration that outputs the policy whose bounds were the closest.
+
+    Attributes:
+        bonus: an action tried `t` times gets `bonus / sqrt(t)`.
+        gamma: it also gets `gamma / H` times the expected gap between the next state's bounds.
+        planner, replan: as for `StrategicULCB`.
+    """
+
+    local = True
+
+    planner: str = setting("auto", "full", "incremental")
+    bonus: ArrayLike = setting(0.0, least=0)
+    gamma: ArrayLike = setting(1.0, least=0)
+    replan: ArrayLike | None = setting(None, least=0)
+
+    @property
+    def _explorer(self) -> _Explorer:
+        return _Explorer(bonus=self.bonus, gamma=self.gamma, replan=self.replan)
+
+    def init(self, game: Game, key: Array | None = None) -> NashVIState:
+        explorer = self._explorer.init(game, key)
+        return NashVIState(explorer, self._explorer.bounds(game, explorer), uniform_policy(game))
+
+    def explore(self, game: Game, state: NashVIState, stage: Stage, noise: Noise) -> Array:
+        return self._explorer.explore(game, state.explorer, stage, noise)
+
+    def exploration_weights(self, game: Game, state: NashVIState, stage: Stage) -> Array:
+        return self._explorer.exploration_weights(game, state.explorer, stage)
+
+    def observe(self, game: Game, state: NashVIState, step: Step) -> NashVIState:
+        return state._replace(explorer=self._explorer.observe(game, state.explorer, step))
+
+    def plan(self, game: Game, state: NashVIState) -> NashVIState:
+        explorer = self._explorer.plan(game, state.explorer)
+        latest = self._explorer.bounds(game, explorer)
+        # Written so that NaN counts as closer, and is reported.
+        closer = ~(latest.upper - latest.lower >= state.bounds.upper - state.bounds.lower)
+        model, policy = explorer.model.follow(
+            game, closer, lambda s, _: self._explorer.strategies(game, explorer, s), state.policy
+        )
+        bounds = jax.tree.map(lambda new, old: jnp.where(closer, new, old), latest, state.bounds)
+        return NashVIState(explorer._replace(model=model), bounds, policy)
+
+    def strategies(self, game: Game, state: NashVIState, stage: Stage) -> Strategies:
+        return stage.read_strategies(state.policy)
+
+    def bounds(self, game: Game, state: NashVIState) -> Bounds:
+        return state.bounds
+
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        return OptimisticULCB(bonus=self.bonus).caveat(game, episodes)
+
+    def practical_settings(self, game: Game) -> dict[str, float]:
+        return self._explorer.practical_settings(game)

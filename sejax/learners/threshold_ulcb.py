@@ -1,0 +1,84 @@
+"""Strategic ULCB that tests one claim at a time: "the value is above this threshold".
+
+It is the idea of SSS* and MTD(f), played as episodes, and no part of the paper.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sejax import Game
+from sejax.learners import (
+    Estimates,
+    Model,
+    Noise,
+    Stage,
+    Step,
+    StrategicULCB,
+    persistent,
+    setting,
+)
+
+_HALFWAY = 0.5
+
+
+class ThresholdState(NamedTuple):
+    model: Model
+    estimates: Estimates
+    claim: Array  # [], the threshold at the start of the game
+    rest: Array  # [], what is left of it in this episode
+
+    @property
+    def counts(self) -> Array:  # [E]
+        return self.model.counts
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class ThresholdULCB(StrategicULCB):
+    """At a turn, either player takes an action whose bounds straddle the threshold.
+
+    Its bounds, its policy and its settings are those of `StrategicULCB`, whose rule it follows
+    wherever a threshold has no meaning: at simultaneous states, and with chance or loops.
+    """
+
+    ties: str = setting("persistent", "uniform")
+
+    def init(self, game: Game, key: Array | None = None) -> ThresholdState:
+        unset = jnp.full((), jnp.inf, game.value_dtype)
+        return self._with_claim(game, ThresholdState(*super().init(game, key), unset, unset))
+
+    def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
+        return stage.draw(self.exploration_weights(game, state, stage), noise)
+
+    def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
+        strategic = super().exploration_weights(game, state, stage)
+        if not stage.is_turn or not _has_thresholds(game):
+            return strategic
+        q = stage.read(state.estimates.q)
+        undecided = stage.masked((q.lower <= state.rest) & (state.rest < q.upper), False)
+        chosen = persistent(stage, undecided, q, stage.read(state.counts))
+        return jnp.where(undecided.any(), chosen, strategic)
+
+    def observe(self, game: Game, state: Any, step: Step) -> ThresholdState:
+        rest = state.rest - step.reward
+        if not step.stage.is_turn:  # a mixed strategy's value says nothing of one successor's
+            rest = jnp.where(step.node == game.num_states, rest, jnp.inf)
+        return super().observe(game, state, step)._replace(rest=rest.astype(state.rest.dtype))
+
+    def plan(self, game: Game, state: Any) -> ThresholdState:
+        return self._with_claim(game, super().plan(game, state))
+
+    def _with_claim(self, game: Game, state: ThresholdState) -> ThresholdState:
+        """Keep the threshold until it is settled, and then halve what remains."""
+        lower, upper = self.bounds(game, state)
+        is_open = (lower <= state.claim) & (state.claim < upper)
+        claim = jnp.where(is_open, state.claim, lower + (upper - lower) * _HALFWAY)
+        return state._replace(claim=claim, rest=claim)
+
+
+def _has_thresholds(game: Game) -> bool:
+    return game.horizon is not None and not game.is_stochastic

@@ -1,0 +1,110 @@
+"""ULCB, the paper's Algorithm 1: after each episode, plan on the model with bonuses."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax import Game, theory
+from sejax.learners import (
+    Bounds,
+    BoundsLearner,
+    Estimates,
+    Model,
+    OptimisticRule,
+    Outcomes,
+    Stage,
+    Step,
+    setting,
+)
+
+
+class ULCBState(NamedTuple):
+    model: Model
+    estimates: Estimates
+
+    @property
+    def counts(self) -> Array:  # [E]
+        return self.model.counts
+
+
+@dataclass(frozen=True, kw_only=True)
+class ULCB(BoundsLearner):
+    confidence: ArrayLike | None = setting(None, least=0, most=0.999999)
+    replan: ArrayLike | None = setting(None, least=0)
+
+    def init(self, game: Game, key: Array | None = None) -> Any:
+        model = Model.empty(game, self.replan, strict=self.confidence is not None)
+        return ULCBState(model, self.first_estimates(game, key))
+
+    def observe(self, game: Game, state: Any, step: Step) -> Any:
+        return state._replace(model=state.model.add(game, step, self.counts_matter()))
+
+    def plan(self, game: Game, state: Any) -> Any:
+        def back_up(stage: Stage, estimates: Estimates) -> Estimates:
+            seen = state.model.at(game, stage)
+            q = self.q(game, seen, estimates.values)
+            if self.confidence is not None:  # earlier bounds hold too
+                old = stage.read(estimates.q)
+                q = Bounds(jnp.maximum(q.lower, old.lower), jnp.minimum(q.upper, old.upper))
+            return self.decide(game, estimates, stage, q, seen.counts)
+
+        model, estimates = state.model.plan(game, back_up, state.estimates)
+        return state._replace(model=model, estimates=estimates)
+
+    def q(self, game: Game, seen: Outcomes, values: Bounds) -> Bounds:
+        """`[A, B]` bounds on each action's return, from those on the states' values."""
+        if self.confidence is None:
+            lower, upper = seen.mean(seen.returns(values))
+        else:
+            lower, upper = seen.confidence_bounds(seen.returns(values), self.confidence)
+        width = jnp.where(seen.counts > 0, self.width(game, seen, values), jnp.inf)
+        return Bounds(lower - width, upper + width)
+
+    def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
+        """The `[A, B]` bonuses. Those of untried actions are ignored."""
+        return self.bonus_at(game, seen.counts)
+
+    def counts_matter(self) -> Any:
+        """Whether a count alone can move Q. A subclass's own `width` or `q` is taken to."""
+        is_own = type(self).width is not ULCB.width or type(self).q is not ULCB.q
+        return is_own or jnp.not_equal(self.bonus, 0)
+
+    def practical_settings(self, game: Game) -> dict[str, float]:
+        return super().practical_settings(game) if self.confidence is None else {}
+
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        is_theorem = game.horizon is not None and type(self).width is ULCB.width
+        if self.confidence is not None or (
+            is_theorem
+            and np.all(np.asarray(self.bonus) >= np.asarray(theory.bonus(game, episodes)))
+        ):
+            return None
+        return super().caveat(game, episodes)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class StrategicULCB(ULCB):
+    """Model-based exploration that only plays what could be part of an equilibrium.
+
+    It has the settings of `BoundsLearner`, and:
+
+    Attributes:
+        confidence: the probability with which the bounds hold in all episodes, whatever chance
+            does. No bonus is needed then.
+        replan: plan on an edge's new data only once its count has grown by this share.
+    """
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class OptimisticULCB(ULCB, OptimisticRule):
+    """Model-based exploration in which both players are optimistic at once (Bai and Jin 2020).
+
+    It has the settings of `StrategicULCB` and of `OptimisticRule`.
+    """

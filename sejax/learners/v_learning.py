@@ -1,0 +1,94 @@
+"""V-learning (Jin, Liu, Wang and Yu 2021): each player runs a bandit in every state."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax import Game, uniform_policy
+from sejax.learners import Learner, Stage, Step, Strategies, move_toward, setting
+
+
+class VLearningState(NamedTuple):
+    """Tables, or one state's entries. Long averages need float64, even on a game of turns."""
+
+    visits: Array  # [N + 1]
+    values: tuple[Array, ...]  # [N + 1] each: a player's optimistic return, before clipping
+    losses: Any  # each action's mean estimated loss, laid out as a `Policy`
+    latest: Any
+    average: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class VLearning(Learner):
+    """Decentralised learning of state values, with follow-the-regularised-leader as the bandit.
+
+    Its guarantee is for a non-Markov mixture of past policies. What is evaluated here is Markov:
+    in each state, the mean of the strategies played, under that mixture's weights. Nothing
+    certifies it, so `bounds` stays at the return bounds.
+
+    Attributes:
+        bonus: a state's `t`-th visit adds `bonus / sqrt(t)` to its value.
+        eta: with `B` actions, the bandit's rate and implicit exploration are
+            `eta * sqrt(H * log(B) / (B * t))`.
+        planner: as for `StrategicULCB`.
+    """
+
+    local = True
+
+    planner: str = setting("auto", "full", "incremental")
+    bonus: ArrayLike = setting(0.0, least=0)
+    eta: ArrayLike = setting(1.0, least=0)
+
+    def init(self, game: Game, key: Array | None = None) -> VLearningState:
+        low, high = game.return_bounds
+        uniform = jax.tree.map(lambda weights: weights.astype(jnp.float64), uniform_policy(game))
+        return VLearningState(
+            visits=game.node_table(0, jnp.int32),
+            values=(game.node_table(high, jnp.float64), game.node_table(-low, jnp.float64)),
+            losses=jax.tree.map(jnp.zeros_like, uniform),
+            latest=uniform,
+            average=uniform,
+        )
+
+    def exploration_weights(self, game: Game, state: VLearningState, stage: Stage) -> Array:
+        return jnp.outer(*stage.read_strategies(state.latest))
+
+    def observe(self, game: Game, state: VLearningState, step: Step) -> VLearningState:
+        stage, steps, visit = step.stage, game.effective_horizon, state.visits[step.node] + 1
+        t = visit.astype(jnp.float64)
+        rate = (steps + 1) / (steps + t)
+        played, losses = (stage.read_strategies(table) for table in (state.latest, state.losses))
+
+        def learn(player: int, reward: Array, low: Array, high: Array) -> tuple[Array, ...]:
+            ceiling = high * jnp.ones_like(t) * (1 if step.discount is None else step.discount)
+            following = step.following(state.values[player])
+            outcome = reward + jnp.where(step.done, 0, jnp.minimum(following, ceiling))
+            target = outcome + jnp.sqrt(self.bonus**2 / t)
+            value = move_toward(state.values[player][step.node], target, rate)
+
+            loss = jnp.clip((high - outcome) / jnp.maximum(high - low, 1e-30), 0, 1)
+            mask, actions = stage.masks[player], (stage.rows, stage.columns)[player].astype(t.dtype)
+            eta = jnp.sqrt(self.eta**2 * steps * jnp.log(actions) / (actions * t))
+            taken = jnp.arange(len(mask)) == stage.actions(step.edge)[player]
+            estimate = jnp.where(taken, loss / (played[player] + eta), 0)
+            mean_loss = move_toward(losses[player], estimate, rate)
+            return (
+                value,
+                mean_loss,
+                jax.nn.softmax(jnp.where(mask, -eta / rate * mean_loss, -jnp.inf)),
+            )
+
+        low, high = game.return_bounds
+        results = learn(0, step.reward, low, high), learn(1, -step.reward, -high, -low)
+        values, mean_losses, latest = zip(*results, strict=True)
+        average = move_toward(stage.read_strategies(state.average), played, rate)
+        entries = visit, values, Strategies(*mean_losses), Strategies(*latest), average
+        return stage.write(state, VLearningState(*entries))
+
+    def strategies(self, game: Game, state: VLearningState, stage: Stage) -> Strategies:
+        return stage.read_strategies(state.average)

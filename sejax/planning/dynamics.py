@@ -1,0 +1,95 @@
+"""Expectations under the true game, in float64."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sejax._compile import path, rewrite, xla
+from sejax.model.episode import discounted
+from sejax.model.game import Game
+from sejax.model.stage import Stage
+
+T = TypeVar("T")
+
+
+class Bounds(NamedTuple):
+    """A pair of values for the max player, or of tables of them."""
+
+    lower: Array
+    upper: Array
+
+
+class Dynamics(NamedTuple):
+    """The true game's tables, prepared for many back-ups."""
+
+    rewards: Array  # [E], expected
+    likeliest: Array  # [E], a successor
+    # None if moves are deterministic.
+    successors: Array | None  # [E, K]
+    probabilities: Array | None  # [E, K]
+
+    @classmethod
+    def of(cls, game: Game) -> "Dynamics":
+        if not game.is_stochastic:
+            return cls(game.rewards[:, 0], game.successors[:, 0], None, None)
+        weights = game.probabilities.astype(jnp.float64)
+        heaviest = weights == weights.max(axis=1, keepdims=True)
+        likeliest = jnp.where(heaviest, game.successors, 0).max(axis=1)
+        rewards = mean(game.rewards.astype(jnp.float64), weights, axis=1)
+        # What cannot happen must not bring a NaN in.
+        successors = jnp.where(weights > 0, game.successors, likeliest[:, None])
+        return cls(rewards, likeliest, successors, weights / weights.sum(axis=1, keepdims=True))
+
+    def q(self, game: Game, stage: Stage, values: Array) -> Array:
+        """`[A, B]`: each action's expected return, if `values` follow. They are 0 at the end."""
+        rewards, likeliest, successors, probabilities = stage.read(self)
+        following = xla.gather(values, likeliest)
+        if successors is not None:
+            differences = xla.gather(values, successors) - following[..., None]
+            following += jnp.sum(probabilities * differences, axis=-1)
+        return rewards.astype(values.dtype) + discounted(following, game.discount)
+
+
+def mean(values: Array, weights: Array, axis: int | None = None) -> Array:
+    """The weighted mean. That of equal numbers is exactly that number, so it breaks no tie.
+
+    Values without weight are ignored, whatever they are.
+    """
+    if (values.size if axis is None else values.shape[axis]) == 1:
+        return values.squeeze(axis)
+    weights = weights.astype(values.dtype)
+    heaviest = weights == weights.max(axis, keepdims=True)
+    anchor = jnp.where(heaviest, values, -jnp.inf).max(axis, keepdims=True)
+    differences = jnp.where(weights == 0, 0, (values - anchor) * weights)
+    return anchor.squeeze(axis) + differences.sum(axis) / weights.sum(axis)
+
+
+def at_start(game: Game, tables: Any) -> Any:
+    """Each table's expected entry for the first state."""
+    return jax.tree.map(lambda table: mean(table[: len(game.initial)], game.initial), tables)
+
+
+def zero_values(game: Game) -> Array:  # [N + 1]
+    return game.node_table(0, jnp.float64)
+
+
+def exact(function: Callable[..., T]) -> Callable[..., T]:
+    """Let `function(game, ...)` compute in float64. Its results have the game's type.
+
+    No gradient passes through it: `gradients.attach` supplies those.
+    """
+
+    def narrowed(game: Game, *arguments: Any) -> T:
+        results = function(game, *arguments)
+        return jax.tree.map(lambda result: result.astype(game.rewards.dtype), results)
+
+    @jax.jit
+    def compiled(*arguments: Any) -> T:
+        with path.taking(lockstep=True):
+            return rewrite.rewritten(narrowed)(*arguments)
+
+    return functools.wraps(function)(lambda *arguments: compiled(*lax.stop_gradient(arguments)))

@@ -1,0 +1,52 @@
+"""One state's minimax solution."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from sejax import nash
+from sejax.model.stage import Stage, Strategies
+
+
+def minimax(
+    stage: Stage, payoffs: Array, start: Strategies | None = None
+) -> tuple[Array, Strategies]:
+    """The value and the minimax strategies of `[A, B]` payoffs, or NaN if the solver fails.
+
+    A turn needs no solver, and its strategy is uniform over exact ties. Elsewhere it helps to
+    `start` from the strategies of similar payoffs.
+    """
+    if stage.is_turn:
+        return best(stage, payoffs), marginals(greedy(stage, payoffs))
+    solution = nash.zero_sum(payoffs, *stage.masks)
+    # Where nothing is known yet, no action deserves to be singled out.
+    constant = jnp.all(stage.masked(payoffs == payoffs[0, 0], True))
+    strategies = (
+        jnp.where(constant, mask.astype(payoffs.dtype) / count.astype(payoffs.dtype), solved)
+        for mask, count, solved in (
+            (stage.max_mask, stage.rows, solution.row),
+            (stage.min_mask, stage.columns, solution.column),
+        )
+    )
+    return jax.tree.map(
+        lambda result: jnp.where(solution.converged, result, jnp.nan),
+        (solution.value, Strategies(*strategies)),
+    )
+
+
+def best(turn: Stage, payoffs: Array) -> Array:
+    """The mover's best of the `[A, B]` payoffs to the max player."""
+    if turn.min_moves:
+        return turn.masked(payoffs, jnp.inf).min()
+    return turn.masked(payoffs, -jnp.inf).max()
+
+
+def greedy(turn: Stage, payoffs: Array) -> Array:
+    """`[A, B]`: 1 for each action that ties for the mover's best, else 0."""
+    return turn.masked(payoffs == best(turn, payoffs), False).astype(payoffs.dtype)
+
+
+def marginals(weights: Array) -> Strategies:
+    """Each player's probabilities, if joint actions are in proportion to `[A, B]` weights."""
+    rows, columns = weights.sum(axis=1), weights.sum(axis=0)
+    return Strategies(rows / rows.sum(), columns / columns.sum())

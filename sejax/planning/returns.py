@@ -1,0 +1,104 @@
+"""What given policies return: in expectation, and in one episode."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sejax import checks
+from sejax._compile import xla
+from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.policy import Policy, check_policy
+from sejax.model.stage import Stage
+from sejax.planning import gradients
+from sejax.planning.dynamics import Dynamics, at_start, exact, mean, zero_values
+from sejax.planning.fixed_point import fixed_point
+from sejax.planning.solution import equilibrium
+
+_LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the default room
+_START, _MAX, _MIN, _CHANCE, _CUT = range(5)
+
+
+@jax.jit
+def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) -> Array:
+    """What `policy`'s max player gets against `opponent`'s min player; by default its own."""
+    check_policy(game, policy)
+    if opponent is not None:
+        check_policy(game, opponent)
+        policy = Policy(policy.max_player, opponent.min_player)
+    return gradients.attach_start(*_evaluate(game, policy), game, policy)
+
+
+@jax.jit
+def state_values(game: Game, policy: Policy | None = None) -> Array:
+    """`[num_states]`: the expected return from each node; by default under an equilibrium."""
+    if policy is None:
+        _, values, policy = equilibrium(game)
+    else:
+        check_policy(game, policy)
+        _, values = _evaluate(game, policy)
+    return gradients.attach(values, game, policy)[:-1]
+
+
+def sample_episode(
+    game: Game, policy: Policy, key: Array, *, max_steps: int | None = None
+) -> Episode:
+    """One play of `policy`. The sum of its rewards has the mean `expected_return`.
+
+    Entries past its length are 0. A stationary game's episode is cut after each step with
+    probability `1 - discount`, and at `max_steps`, which one in a billion reaches by default.
+    """
+    check_policy(game, policy)
+    if max_steps is None:
+        max_steps = game.horizon or math.ceil(-math.log(_LEFT_OUT) * game.effective_horizon)
+    elif game.horizon is not None:
+        raise ValueError("max_steps is for stationary games: this one ends at its horizon")
+    checks.whole_number("max_steps", max_steps)
+    return _sample(game, policy, key, int(max_steps))
+
+
+@exact
+def _evaluate(game: Game, policy: Policy) -> tuple[Array, Array]:
+    dynamics = Dynamics.of(game)
+
+    def back_up(stage: Stage, tables: tuple[Array, None]) -> tuple[Array, None]:
+        rows, columns = stage.read_strategies(policy)
+        by_row = mean(dynamics.q(game, stage, tables[0]), columns[None, :], axis=1)
+        return mean(by_row, rows), None
+
+    values, _ = fixed_point(game, back_up, zero_values(game), None)
+    return at_start(game, values), values
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _sample(game: Game, policy: Policy, key: Array, steps: int) -> Episode:
+    noise, end = Noise.from_key(key), game.num_states
+
+    def move(node: Array, time: Array) -> tuple[Array, tuple[Array, ...]]:
+        stage, now = game.stage(node), noise.skip(time)
+        weights = zip((_MAX, _MIN), stage.read_strategies(policy), strict=True)
+        ranks = [now.fork(use).choice(own) for use, own in weights]
+        legal = (node != end) & (ranks[0] < stage.rows) & (ranks[1] < stage.columns)
+        edge = jnp.where(legal, stage.edge(*ranks), game.num_edges)
+        reward, successor = outcome_of(game, edge, now.fork(_CHANCE))
+        reward = jnp.where(legal | (node == end), reward, jnp.nan)  # the policy has no strategy
+        actions = (action_numbers(game, player, node)[rank] for player, rank in enumerate(ranks))
+        record = node, *(jnp.where(legal, action, 0) for action in actions), reward, successor
+        if game.discount is None:
+            return successor, record
+        return jnp.where(is_cut(game, now.fork(_CUT)), end, successor), record
+
+    start, times = first_node(game, noise.fork(_START)), jnp.arange(steps, dtype=jnp.int32)
+    nodes, max_actions, min_actions, rewards, successors = lax.scan(move, start, times)[1]
+    length = jnp.sum(nodes != end, dtype=jnp.int32)
+    if game.discount is None:
+        states = jnp.where(nodes == end, 0, nodes - game.layout.layer_starts[:-1])
+    else:
+        last = xla.get(successors, length - 1)
+        states = jnp.append(jnp.where(nodes == end, 0, nodes), jnp.int32(0))
+        states = states.at[length].set(jnp.where(last == end, -1, last))
+    return Episode(states, max_actions, min_actions, rewards, length)

@@ -1,0 +1,137 @@
+"""A set of nodes that hands them out deepest first, each at its own size."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sejax._compile import path, xla
+from sejax.model.layout import Layout, Shape
+from sejax.model.stage import Stage, stage_of, stage_or_end
+
+T = TypeVar("T")
+
+_NONE = -1  # ends a linked list
+_ABSENT = -2  # the link of a node that is in no list
+
+
+class Worklist(NamedTuple):
+    """A linked list for each *bucket*: the nodes of one layer that are in one group."""
+
+    heads: Array  # [H * groups]
+    links: Array  # [N + 1]; the end counts as present, so adding it does nothing
+    last: Array  # [], no later bucket holds a node
+
+    @classmethod
+    def empty(cls, layout: Layout) -> "Worklist":
+        heads = jnp.full(layout.horizon * len(layout.groups), _NONE, jnp.int32)
+        is_end = lax.iota(jnp.int32, layout.end + 1) == layout.end
+        return cls(heads, jnp.where(is_end, jnp.int32(_NONE), _ABSENT), jnp.int32(-1))
+
+    @classmethod
+    def everything(cls, layout: Layout) -> "Worklist":
+        heads, links = _all_lists(layout)
+        return cls(jnp.asarray(heads), jnp.asarray(links), jnp.int32(len(heads) - 1))
+
+    def add(self, layout: Layout, node: Array, needed: Array | bool = True) -> "Worklist":
+        link = xla.get(self.links, node)
+        is_new = (link == _ABSENT) & needed
+
+        def push(nodes: Worklist) -> Worklist:
+            bucket = xla.get(layout.buckets, node)
+            head = xla.get(nodes.heads, bucket)
+            pushed = node, head, jnp.maximum(nodes.last, bucket)
+            if path.in_lockstep():
+                pushed = xla.select(is_new, pushed, (head, link, nodes.last))
+            heads, links = (
+                xla.put(nodes.heads, bucket, pushed[0]),
+                xla.put(nodes.links, node, pushed[1]),
+            )
+            return Worklist(heads, links, pushed[2])
+
+        return path.only_if(is_new, push, self)
+
+    def absorb(self, layout: Layout, other: "Worklist") -> tuple["Worklist", "Worklist"]:
+        """The union, and `other` emptied."""
+
+        def take_bucket(lists: tuple[Worklist, Worklist]) -> tuple[Worklist, Worklist]:
+            other, union = lists
+            return other._replace(last=other.last - 1)._drain_bucket(
+                layout, other.last, lambda node, rest, union: (rest, union.add(layout, node)), union
+            )
+
+        return lax.while_loop(lambda lists: lists[0].last >= 0, take_bucket, (other, self))[::-1]
+
+    def drain(
+        self,
+        layout: Layout,
+        visit: Callable[[Stage, "Worklist", T], tuple["Worklist", T]],
+        carry: T,
+    ) -> tuple["Worklist", T]:
+        """Remove and `visit` each node. That may add nodes of earlier layers.
+
+        In lockstep, a run that has no node left visits the end.
+        """
+        groups = len(layout.groups)
+        as_stage = stage_or_end if path.in_lockstep() else stage_of
+
+        def visit_node(shape: Shape, node: Array, rest: Worklist, carry: T) -> tuple[Worklist, T]:
+            return visit(as_stage(layout, node, shape), rest, carry)
+
+        def drain_layer(loop: tuple[Worklist, T]) -> tuple[Worklist, T]:
+            nodes, carry = loop
+            first = (
+                0 if layout.horizon == 1 else nodes.last - lax.rem(nodes.last, jnp.int32(groups))
+            )
+            nodes = nodes._replace(last=jnp.int32(first - 1))
+            # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
+            for group, shape in enumerate(layout.groups):
+                at_shape = functools.partial(visit_node, shape)
+                nodes, carry = nodes._drain_bucket(layout, first + group, at_shape, carry)
+            return nodes, carry
+
+        if layout.horizon == 1:
+            return drain_layer((self, carry))
+        return lax.while_loop(lambda loop: loop[0].last >= 0, drain_layer, (self, carry))
+
+    def _drain_bucket(
+        self,
+        layout: Layout,
+        bucket: Any,
+        visit: Callable[[Array, "Worklist", T], tuple["Worklist", T]],
+        carry: T,
+    ) -> tuple["Worklist", T]:
+        def take(loop: tuple[Array, Worklist, T]) -> tuple[Array, Worklist, T]:
+            node, rest, carry = loop
+            vacant: Any = _ABSENT
+            if path.in_lockstep():
+                node, vacant = xla.select(node == _NONE, (layout.end, _NONE), (node, _ABSENT))
+                node = node.astype(jnp.int32)
+            following = xla.get(rest.links, node)
+            rest = rest._replace(links=xla.put(rest.links, node, vacant))
+            return following, *visit(node, rest, carry)
+
+        bucket = jnp.int32(bucket)
+        first, rest = (
+            xla.get(self.heads, bucket),
+            self._replace(heads=xla.put(self.heads, bucket, _NONE)),
+        )
+        loop = lax.while_loop(
+            lambda loop: path.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
+        )
+        return loop[1:]
+
+
+@functools.lru_cache(maxsize=8)
+def _all_lists(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The heads and links of the worklist that holds every node."""
+    order = np.argsort(layout.buckets[:-1], kind="stable").astype(np.int32)
+    buckets = layout.buckets[order]
+    links = np.full(layout.end + 1, _NONE, np.int32)
+    links[order[1:]] = np.where(buckets[1:] == buckets[:-1], order[:-1], _NONE)
+    heads = np.full(layout.horizon * len(layout.groups), _NONE, np.int32)
+    np.maximum.at(heads, buckets, order)
+    return heads, links

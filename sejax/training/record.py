@@ -1,0 +1,47 @@
+"""What `train` returns."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sejax import checks
+from sejax.model.policy import Policy
+from sejax.model.records import Extended
+
+
+class _Items(NamedTuple):
+    episodes: Array  # [T], played so far
+    samples: Array  # [T], steps played so far
+    nash_conv: Array  # [T], of the evaluation policy
+    lower: Array  # [T], the learner's bounds at the start of the game
+    upper: Array  # [T]
+    target_share: Array | None  # [T], of the episodes so far; None unless the game has a target
+    failed: Array  # [], whether a Nash solve failed; NashConv and the bounds are NaN from then on
+    policy: Policy  # the last evaluation policy
+    state: Any  # the learner's last state
+
+
+class Run(Extended, _Items):
+    """The record of a run, with an entry for each of its `T` evaluations."""
+
+    gap: Array  # [T], `upper - lower` before they were rounded
+    metrics: dict[str, Any]  # [T, ...] for each that `train` was given
+    _extras: ClassVar[dict[str, Any]] = {"gap": None, "metrics": None}
+
+    def __repr__(self) -> str:
+        curves = self.episodes, self.nash_conv, self.lower, self.upper
+        if not all(getattr(curve, "ndim", 0) for curve in curves):
+            return "Run(...)"  # JAX also puts placeholders in a pytree
+        *batch, evaluations = self.nash_conv.shape
+        parts = [f"batch={tuple(batch)}"] * bool(batch) + [f"evaluations={evaluations}"]
+        if all(isinstance(c, Array | np.ndarray) for c in curves) and not checks.is_traced(curves):
+            last = (np.asarray(curve)[..., -1].mean() for curve in curves)
+            episodes, nash_conv, lower, upper = last
+            parts.append(
+                f"{'mean ' * bool(batch)}last: episodes={episodes:,.0f}, "
+                f"nash_conv={nash_conv:.4g}, bounds=({lower:.6g}, {upper:.6g})"
+            )
+        if self.metrics:
+            parts.append(f"metrics={[*self.metrics]}")
+        return f"Run({', '.join(parts)})"
