@@ -36,4 +36,5 @@ def _entries(named: Mapping[str, Any]) -> Iterator[str]:
         listed = inspect.signature(code).parameters.values()
         yield "  " + format_label(name, {p.name: p.default for p in listed if p.name != "key"})
         about = " ".join((inspect.getdoc(code) or "").partition("\n\n")[0].split())
+        about = about.partition(". ")[0].removesuffix(".") + "."
         yield textwrap.indent(textwrap.fill(about, 90), " " * 6)

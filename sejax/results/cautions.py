@@ -1,7 +1,8 @@
 """What a reader must know before trusting a folder's numbers. Each kind is said once."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     yield from _unstable_games(pairs)
 
 
-def caveats(records: Sequence[dict]) -> Iterator[str]:
+def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     """One for all the pairs whose caveats differ at most in their numbers."""
     alike: dict[str, dict[str, str]] = {}
     for record in records:
@@ -53,8 +54,9 @@ def caveats(records: Sequence[dict]) -> Iterator[str]:
 
 
 def name_some(names: Sequence[str]) -> str:
-    more = f"; and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return "; ".join(names[:_NAMED]) + more
+    if len(names) > _NAMED + 1:
+        names = [*names[:_NAMED], f"{len(names) - _NAMED:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _name_pairs(pairs: Sequence[Runs]) -> str:
@@ -81,13 +83,19 @@ def _from_format_1(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
 
 
 def _unstable_games(pairs: Sequence[Runs]) -> Iterator[str]:
-    seen: dict[str, set[tuple[int, bytes]]] = {}
+    instances = max(len(runs.finished) for runs in pairs)
+    seen: dict[str, np.ndarray] = {}  # by game, a digest of each instance
+    games = {}
     for runs in pairs:
         instance, seed = np.nonzero(runs.game_digests != b"")
-        built = zip(instance.tolist(), runs.game_digests[instance, seed].tolist(), strict=True)
-        seen.setdefault(runs.game, set()).update(built)
-    if games := [game for game, built in seen.items() if len(built) > len(dict(built))]:
+        if len(instance):
+            built = runs.game_digests[instance, seed]
+            known = seen.setdefault(runs.game, np.zeros(instances, built.dtype))
+            known[instance] = np.where(known[instance] == b"", built, known[instance])
+            if (known[instance] != built).any():
+                games[runs.game] = True
+    if games:
         yield (
-            f"{name_some(games)}: runs of the same instance met different games. A family must "
+            f"{name_some(list(games))}: runs of the same instance met different games. A family must "
             "draw only from its key, and what it reads must be the same for every worker."
         )

@@ -26,11 +26,11 @@ def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
     load = functools.lru_cache(maxsize=1)(sejax.load_game)
     play = jax.jit(sejax.expected_return)
     with _as_swept(pairs[0]):
-        for instance in np.flatnonzero(finished.any((0, 2))):
+        for instance in np.flatnonzero(finished.any((0, 2))).tolist():
             present = np.flatnonzero(finished[:, instance].any(1))
             game = _rebuild(folder, pairs[present[0]], instance, source, load)
             for seed in range(shape[1]):
-                playing = np.flatnonzero(finished[:, instance, seed])
+                playing = np.flatnonzero(finished[:, instance, seed]).tolist()
                 policies = {index: pairs[index].policy(instance, seed) for index in playing}
                 for row, column in np.ndindex(len(pairs), len(pairs)):
                     if row in policies and column in policies:

@@ -3,7 +3,7 @@
 import functools
 import pickle
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -75,14 +75,21 @@ def compile_batch(job: Job) -> None:
         trainer.prepare(job.learner, [built], [_scale(built, job.protocol)], job.runs[:1].tolist())
 
 
-def _scale(built: Instance, protocol: Protocol) -> tuple[float, float, float]:
-    """The tolerance in the game's units, the resolution and the spread."""
+class _Scale(NamedTuple):
+    """An instance's, in its own units."""
+
+    tolerance: float
+    resolution: float
+    spread: float
+
+
+def _scale(built: Instance, protocol: Protocol) -> _Scale:
     spread, resolution = float(built.spread), float(built.resolution)
     if protocol.tolerance_of == "return_range":
         low, high = map(np.asarray, built.game.return_bounds)
-        return float(protocol.tolerance * (high - low)), resolution, spread
+        return _Scale(float(protocol.tolerance * (high - low)), resolution, spread)
     # Where play changes nothing, every policy is an equilibrium and only rounding is left.
-    return protocol.tolerance * spread if spread > 0 else resolution, resolution, spread
+    return _Scale(protocol.tolerance * spread if spread > 0 else resolution, resolution, spread)
 
 
 class _Trainer:
@@ -114,7 +121,7 @@ class _Trainer:
             ],
             jax.tree.leaves(learner),
             self._stack([keys.run_key_data(self._protocol.base_seed, *run) for run in runs]),
-            self._stack([_stop_gap(*scale[:2], dtype) for scale in scales]),
+            self._stack([_stop_gap(scale, dtype) for scale in scales]),
         )
         if built[0].game.rewards.devices() != {self._device}:
             arguments = jax.device_put(arguments[0], self._device), *arguments[1:]
@@ -135,8 +142,8 @@ class _Trainer:
 
         def one_run(tables: Any, settings: Any, key_data: Any, stop_gap: Any) -> dict[str, Any]:
             run = training.train(
-                of_learner.unflatten(settings),
-                of_game.unflatten(tables),
+                jax.tree.unflatten(of_learner, settings),
+                jax.tree.unflatten(of_game, tables),
                 keys.as_key(key_data),
                 episodes=protocol.episodes,
                 stop_gap=stop_gap if protocol.stop_early else None,
@@ -161,8 +168,9 @@ class _Trainer:
         return programs.compiled(function, arguments, self._device, (length, outputs, shapes))
 
 
-def _stop_gap(tolerance: float, resolution: float, dtype: np.dtype) -> np.ndarray:
+def _stop_gap(scale: _Scale, dtype: np.dtype) -> np.ndarray:
     """The largest gap that `outcomes.judge` certifies, or one that no run reaches."""
+    tolerance, resolution, _ = scale
     gap = dtype.type(-np.inf if resolution > tolerance else tolerance)
     return np.asarray(gap if float(gap) <= tolerance else np.nextafter(gap, dtype.type(0)))
 

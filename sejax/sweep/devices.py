@@ -40,7 +40,7 @@ def estimate(spec: Spec, pairs: Sequence[Pair], capacity: Capacity, budget: int)
 
 def choose(game: str, seconds: Mapping[str, float], before: str | None) -> tuple[str, str]:
     """The platform for a game, and the sentence that says why."""
-    if before in seconds:
+    if before and before in seconds:
         return before, f"{game}: using the {before.upper()}, like its stored runs."
     best = min(seconds, key=seconds.__getitem__)
     times = " and ".join(f"{_duration(seconds[name])} on the {name.upper()}" for name in seconds)

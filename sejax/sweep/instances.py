@@ -71,11 +71,11 @@ class Builder:
         leaves, structure = jax.tree.flatten(jax.device_put(self.source, _host()))
 
         def measure(leaves: list[jax.Array]) -> tuple[Any, Any]:
-            scale = planning.scale(structure.unflatten(leaves))
+            scale = planning.scale(jax.tree.unflatten(structure, leaves))
             return scale.spread, scale.resolution
 
         program = programs.compiled(measure, (leaves,), _host(), describe_shape(self.source))
-        return Instance(structure.unflatten(leaves), *program(leaves))
+        return Instance(jax.tree.unflatten(structure, leaves), *program(leaves))
 
     @functools.cached_property
     def _only_digest(self) -> str:

@@ -42,6 +42,13 @@ class Probes:
             before = by_labels.get(pair.labels)
             if before and (pair.own_learner or self._game_is_unverified(pair, before)):
                 self._repeat_runs(pair, before)
+        repeated = {pair.labels[1] for pair in pairs if pair.labels in by_labels}
+        elsewhere = {learner for _, learner in by_labels} - repeated
+        unrepeated = {p.labels[1] for p in pairs if p.own_learner and p.labels[1] in elsewhere}
+        if self.records and not repeated:
+            unrepeated.update(self.protocol.metrics)
+        for label in sorted(unrepeated):
+            self._warn_unchecked(label, "this sweep includes none of its stored runs")
 
     def _compare_instances(self, pair: Pair, will_repeat: bool) -> None:
         game, stored = pair.labels[0], {}  # type: str, dict[int, set[str]]

@@ -56,7 +56,8 @@ def _choices(game: sejax.Game, policy: sejax.Policy) -> Iterator[str]:
                 seen.add(successor)
                 waiting.append(successor)
         if max(counts) > 1:
-            name = game.state_name(step, state).strip().replace("\n", "\n  ")
+            name = game.state_name(step, state).strip()
+            name = f"\n{name}".replace("\n", "\n    ") if "\n" in name else name  # a board
             lines = [f"State {name}" if game.horizon is None else f"Step {step}, state {name}"]
             named = zip(("max", "min"), game.action_names(step, state), mixes, strict=True)
             lines += [

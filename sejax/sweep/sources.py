@@ -119,7 +119,7 @@ def _trace(family: Callable[[Any], Any]) -> tuple[sejax.Game, tuple[bool, ...] |
         return dataclasses.replace(shape, names=None), tuple(varying)
     # Names come from rules or an importer, which take too long to run in every worker.
     arrays = replay(keys.as_key(keys.instance_key_data(0, 0)))
-    return jax.tree.structure(shape).unflatten(arrays), None
+    return jax.tree.unflatten(jax.tree.structure(shape), arrays), None
 
 
 def _a_game(made: Any) -> sejax.Game:

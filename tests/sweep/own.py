@@ -2,11 +2,13 @@
 
 import dataclasses
 import os
+import signal
 import time
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import sejax
 
@@ -56,3 +58,38 @@ class Methodical(sejax.Learner):
     def strategies(self, game, state, stage):
         seen = stage.read(state.rewards)[:, 0]
         return jax.nn.one_hot(seen.argmax(), len(seen)), stage.min_mask
+
+
+def steps_seen(game, state):
+    """A metric of `Methodical`."""
+    return state.steps
+
+
+def from_file(key, path="payoffs.txt"):
+    return sejax.games.matrix(payoffs=np.loadtxt(path, ndmin=2))
+
+
+def crashing(key):
+    os.kill(os.getpid(), signal.SIGSEGV)
+
+
+def growing(key):
+    hoard = []
+    while len(hoard) < 300:  # bounded, in case nothing stops it
+        hoard.append(b"x" * 10**7)
+        time.sleep(0.005)
+
+
+def stuck(key):
+    """Like an importer that never returns: no other thread of the process gets to run."""
+    Path(os.environ["GATE"], f"held-{os.getpid()}").touch()
+    sum(range(10**11))
+
+
+def corridor(length: int = 3):
+    """The max player walks on or stops, and gets the number of steps walked."""
+    return sejax.Game.from_rules(
+        0,
+        lambda at: (["walk", "stop"] if at < length else ["stop"], []),
+        lambda at, move, _: [(1, at + 1, 1)] if move == "walk" else [(1, None, 0)],
+    )

@@ -13,6 +13,7 @@ from pathlib import Path
 import hypothesis
 import hypothesis.configuration
 import numpy as np
+import psutil
 
 from sejax.results import load_results
 from sejax.results.runs import CURVES
@@ -77,6 +78,13 @@ def wait_for(condition):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
     return value
+
+
+def has_ended(process_id):
+    try:
+        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def snapshot(folder, pattern="*"):

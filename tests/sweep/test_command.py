@@ -1,6 +1,7 @@
 """The command's refusals, and what it prints."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -9,9 +10,10 @@ import pytest
 
 import sejax
 from sejax.errors import InputError
+from sejax.sweep.entries import parse_entries
 from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
-from tests.sweep.support import HERE, ROOT, SWEEP, finish, snapshot, start
+from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, snapshot, start
 
 
 def test_help_lists_every_name_without_importing_jax():
@@ -43,6 +45,18 @@ def test_game_too_large_is_one_line_and_leaves_no_folder(tmp_path):
         (["--game", "tree:depth=2,depth=3"], "sets depth twice"),
         (["--game", "matrix:payoffs=[[1,2]"], "brackets"),
         (["--learner", "ideas/mine.py:Greedy"], "mine.Greedy"),
+        (["--episodes", "10.000"], "episodes = 10.000 is ambiguous"),
+        (["--instances", "1,000"], "instances = 1,000 is ambiguous"),
+        (["--memory", "1.500MB"], "memory = 1.500 is ambiguous"),
+        (["--eval-at", "10,2.000"], "eval_at = 2.000 is ambiguous"),
+        (["--eval-at", "1,20", "--episodes", "10"], "eval_at must lie between"),
+        (["--eval-at", "1,20", "--eval-every", "10"], "Keep one"),
+        (["--eval-every", "lin"], "a whole number or 'log'"),
+        (["--metric", "regrets"], "Did you mean 'regret'"),
+        (["--device", "cuda"], "Choices: auto, cpu, gpu"),
+        (["--game", "matrix:payoffs=" + "[" * 2000 + "]" * 2000], "nest too deeply"),
+        (["--game", "~nouser/x.npz"], "no home folder ~nouser"),
+        (["~nouser/x.toml"], "no home folder ~nouser"),
         (["absent.toml"], "Cannot read the sweep file absent.toml"),
     ],
 )
@@ -59,6 +73,9 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"games": "decoi"}, "Did you mean 'decoy'"),
         ({"games": "decoy:decoy=3"}, "Did you mean 'decoys'"),
         ({"games": "decoy:size=big"}, "size must be a whole number"),
+        ({"games": "decoy:decoys=1.000"}, "decoys = 1.000 is ambiguous"),
+        ({"games": "deep_sea:size=2", "metrics": "own.steps_seen"}, "'own.steps_seen' fails with"),
+        ({"games": "deep_sea", "metrics": {"all": lambda game, _: game.initial}}, "one number"),
         ({"games": "decoy:size=0"}, "size must be .* at least 1"),
         ({"games": "matrix:payoffs=[[1,2],[3]]"}, "payoffs"),
         ({"games": "absent.npz"}, "Cannot read absent.npz"),
@@ -110,6 +127,46 @@ def test_conflicts_overwrite_nothing(reference, command, tmp_path):
     assert "no sweep.json" in command("sweep", *SWEEP, "--out", folder, status=2)
     del before[manifest]
     assert snapshot(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"tolerance"', '"tolerances"', "protocol.tolerance is missing"),
+        ('"episodes": ', '"episodes": 1', "was made with episodes = "),
+        ('"episodes": ', '"episodes": -', "protocol.episodes cannot be -"),
+        ('"eval_every": ', '"eval_every": 1', "was made with"),
+        ('"seeds": 2', '"seeds": "2"', "pairs[0].seeds cannot be '2'"),
+        ('"panels": [', '"panels": [' + "[" * 20_000, "nest too deeply"),
+    ],
+)
+def test_edited_manifest_is_one_line(reference, command, tmp_path, old, new, message):
+    for source in reference, FORMAT_1:
+        manifest = shutil.copytree(source, tmp_path / source.name) / "sweep.json"
+        manifest.write_text(manifest.read_text().replace(old, new))
+        printed = command("report", manifest.parent, status=2)
+        assert message in printed
+        assert printed.count("\n") == 1
+
+
+def test_list_shows_names_as_they_can_be_typed(command):
+    typed = [line.strip() for line in command("list").splitlines() if re.match(r"  \w+:", line)]
+    names = {text.partition(":")[0]: text for text in typed}
+    assert names["decoy"] == "decoy:decoys=50,size=20"
+    for name, kind in sejax.learners.LEARNERS.items():
+        (entry,) = parse_entries(names[name])
+        assert kind(**entry.settings) == kind()
+
+
+def test_solve_names_the_equilibrium(command, tmp_path):
+    (tmp_path / "duel.csv").write_text(",left,right\nhigh,3,-1\nlow,-2,1\n")
+    printed = command("solve", tmp_path / "duel.csv")
+    assert "Value for the max player: 0.142857" in printed
+    assert "max: high (0.4286), low (0.5714)\n  min: left (0.2857), right (0.7143)" in printed
+    printed = command("solve", "own.corridor:length=4", "--states=2")
+    assert "Value for the max player: 4\n" in printed
+    assert printed.count("max: walk (1)") == 2
+    assert "More states" in printed
 
 
 def test_dry_run_writes_nothing(command, tmp_path):

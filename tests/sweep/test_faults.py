@@ -4,8 +4,6 @@ import errno
 import os
 import shutil
 import signal
-import subprocess
-import sys
 
 import psutil
 import pytest
@@ -14,19 +12,12 @@ import sejax
 from tests.sweep.support import (
     SWEEP,
     assert_same_results,
-    environment,
     finish,
+    has_ended,
     snapshot,
     start,
     wait_for,
 )
-
-
-def has_ended(process_id):
-    try:
-        return psutil.Process(process_id).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def stored_batches(folder):
@@ -115,33 +106,41 @@ def test_full_disk(reference, command, tmp_path, monkeypatch):
     assert_same_results(tmp_path, reference)
 
 
-def test_dask_with_a_killed_worker(reference, gate):
-    distributed = pytest.importorskip("distributed")
-    local = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(scheduler_kwargs={"dashboard": False}, **local) as cluster:
-        address = cluster.scheduler_address
-        launch = [
-            *(sys.executable, "-m", "distributed.cli.dask_worker", address, "--nthreads=1"),
-            *("--no-nanny", "--no-dashboard", "--host=127.0.0.1"),
-            *("--dashboard-address=127.0.0.1:0", f"--local-directory={gate.out.parent}"),
-        ]
-        # Elsewhere than own.py, which the sweep therefore has to send.
-        where = {"cwd": gate.out.parent, "env": environment(**gate.environment)}
-        processes = [subprocess.Popen(launch, **where)]
-        try:
-            sweep = start("sweep", *SWEEP[:-1], "--scheduler", address, "--out", gate.out)
-            processes.append(sweep)
-            assert gate.held_process() == processes[0].pid
-            for process in (psutil.Process(), *(psutil.Process(p.pid) for p in processes)):
-                assert {socket.laddr.ip for socket in process.net_connections()} == {"127.0.0.1"}
-            finished = stored_batches(gate.out)
-            processes[0].kill()
-            gate.open()
-            processes.append(subprocess.Popen(launch, **where))
-            finish(sweep)
-        finally:
-            for process in processes:
-                process.kill()
-                process.wait()
-    assert finished.items() < stored_batches(gate.out).items()
-    assert_same_results(gate.out, reference)
+def test_only_a_sweeps_own_leftovers_are_removed(reference, command, tmp_path):
+    folder = shutil.copytree(reference, tmp_path / "copy")
+    batch = next(folder.glob("batches/*.npz")).name
+    ours = [".runs.csv.77.partial", ".sweep.json.8.partial", f"batches/.{batch}.9.partial"]
+    theirs = [".thesis.tex.partial", ".notes.txt.12.partial", ".runs.csv.partial"]
+    theirs += ["batches/.mine.npz.3.partial", f"batches/{batch[:-4]} (copy).npz"]
+    for name in ours + theirs:
+        (folder / name).write_text("draft")
+    command("sweep", *SWEEP, "--out", folder)
+    assert [name for name in ours + theirs if (folder / name).exists()] == theirs
+
+
+@pytest.mark.slow
+def test_cache_entries_that_were_cut_short_are_replaced(tmp_path):
+    def sweep(out, game):
+        arguments = f"--game={game}", "--learner=iql", "--episodes=9", "--workers=1"
+        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
+        _, log = finish(start("sweep", *arguments, "--out", tmp_path / out, **cache))
+        assert "Error reading" not in log
+        return log
+
+    def entries():
+        return [path for path in (tmp_path / "cache").rglob("*one_run*-cache")]
+
+    sweep("cold", "tree:depth=2")
+    for path in entries():
+        path.write_bytes(path.read_bytes()[:100])
+    assert "Compiling jit(one_run)" in sweep("damaged", "tree:depth=2")
+    assert [path.stat().st_size > 100 for path in entries()] == [True, True]  # JAX's and ours
+    assert "Compiling jit(one_run)" not in sweep("warm", "tree:depth=2")
+
+    shutil.rmtree(tmp_path / "cache" / "sejax")  # ours is made again from what JAX's gives
+    sweep("lukewarm", "tree:depth=2")
+    assert "Compiling jit(one_run)" not in sweep("warm again", "tree:depth=2")
+    tables = {path.read_text() for path in tmp_path.glob("*/runs.csv")}
+    assert len(tables) == 1
+    # Beside a user's module, which may patch sejax, only a trace tells what a program is.
+    assert "Compiling jit(one_run)" in sweep("own", "sejax.games.tree:depth=2")

@@ -1,0 +1,158 @@
+"""Sweeps on a Dask scheduler and workers that these tests start on the loopback interface."""
+
+import re
+import signal
+import subprocess
+import sys
+import threading
+
+import psutil
+import pytest
+
+import sejax
+from tests.sweep.support import (
+    ROOT,
+    SWEEP,
+    assert_same_results,
+    environment,
+    finish,
+    snapshot,
+    start,
+)
+
+distributed = pytest.importorskip("distributed")
+
+SMALL = "sweep", "--game=tree:depth=2", "--learner=iql", "--instances=2", "--episodes=9"
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+class Cluster:
+    def __init__(self, folder):
+        options = {"n_workers": 0, "scheduler_kwargs": {"dashboard": False}}
+        self.scheduler = distributed.LocalCluster(**options, **LOOPBACK)
+        self.flag = f"--scheduler={self.scheduler.scheduler_address}"
+        self.folder, self.processes = folder, []
+
+    def add_worker(self, *flags, preload="", **variables):
+        """It starts elsewhere than own.py, which a sweep therefore has to send."""
+        launch = [
+            *(sys.executable, "-m", "distributed.cli.dask_worker", "--nthreads=1", "--no-nanny"),
+            *("--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"),
+            *(f"--local-directory={self.folder}", self.scheduler.scheduler_address, *flags),
+        ]
+        if preload:
+            (self.folder / "preload.py").write_text(preload)
+            launch.append(f"--preload={self.folder / 'preload.py'}")
+        self.processes.append(
+            subprocess.Popen(launch, cwd=self.folder, env=environment(**variables))
+        )
+        return self.processes[-1]
+
+    def start(self, *arguments, **variables):
+        self.processes.append(start(*arguments, self.flag, **variables))
+        return self.processes[-1]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    cluster = Cluster(tmp_path)
+    yield cluster
+    for process in cluster.processes:
+        process.kill()
+        process.wait()
+    cluster.scheduler.close()
+
+
+def wait_until_it_says(process, text):
+    timer = threading.Timer(200, process.kill)
+    timer.start()
+    said = any(text in line for line in process.stderr)
+    timer.cancel()
+    assert said
+
+
+@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGTERM])
+def test_losing_the_only_worker(cluster, reference, gate, command, sent):
+    worker = cluster.add_worker(**gate.environment)
+    sweep = cluster.start("sweep", *SWEEP[:-1], "--out", gate.out)
+    assert gate.held_process() == worker.pid
+    for process in (psutil.Process(), *(psutil.Process(p.pid) for p in cluster.processes)):
+        assert {socket.laddr.ip for socket in process.net_connections()} == {"127.0.0.1"}
+    finished = snapshot(gate.out, "*.npz")
+    worker.send_signal(sent)
+    wait_until_it_says(sweep, "Waiting for a worker")
+    gate.open()
+    if sent == signal.SIGTERM:  # as at a job's time limit, after which the user starts over
+        assert "are left" in command("sweep", *SWEEP, "--out", gate.out)
+    cluster.add_worker()
+    finish(sweep)
+    assert finished.items() < snapshot(gate.out, "*.npz").items()
+    assert_same_results(gate.out, reference)
+
+
+@pytest.mark.parametrize(
+    ("flags", "preload", "message"),
+    [
+        ((), "import jax; jax.__version__ = '0.9.9'", r"JAX 0\.9\.9.*the command has Python 3"),
+        ((), "import platform; platform.python_version = lambda: '3.9.1'", r"has Python 3\.9\.1"),
+        ((), "import jax; jax.config.update('jax_random_seed_offset', 1)", "random_seed_offset"),
+        (("--memory-limit=500MB",), "", "memory limit of 500 MB, and would pause"),
+    ],
+)
+def test_an_unfit_worker_is_refused(cluster, command, tmp_path, flags, preload, message):
+    cluster.add_worker(*flags, preload=preload)
+    printed = command(*SMALL, cluster.flag, "--out", tmp_path / "out", status=2)
+    assert re.search(message, printed)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_the_commands_settings_hold_on_the_workers_and_are_recorded(cluster, tmp_path):
+    cluster.add_worker(preload="import numpy, jax; numpy.__version__ += '+theirs'")
+    older = {"JAX_THREEFRY_PARTITIONABLE": "0"}
+    finish(cluster.start(*SMALL, "--out", tmp_path / "dask", **older))
+    finish(start(*SMALL, "--out", tmp_path / "local", **older))
+    finish(cluster.start(*SMALL, "--out", tmp_path / "default"))
+    dask, local, default = (tmp_path / name / "runs.csv" for name in ("dask", "local", "default"))
+    assert dask.read_text() == local.read_text() != default.read_text()
+    versions = sejax.load_results(tmp_path / "dask").manifest["versions"]
+    assert versions[-1]["numpy"].endswith("+theirs")
+    _, printed = finish(start(*SMALL, "--instances=3", "--out", tmp_path / "dask"), status=2)
+    assert "threefry_partitionable" in printed
+
+
+def test_a_tasks_own_error_is_shown(cluster, command, tmp_path, monkeypatch):
+    cluster.add_worker()
+    (tmp_path / "mine").mkdir()
+    monkeypatch.chdir(tmp_path / "mine")
+    (tmp_path / "mine" / "own.py").write_text((ROOT / "tests/sweep/own.py").read_text())
+    (tmp_path / "mine" / "payoffs.txt").write_text("1\n2\n")
+    printed = command("sweep", "--game=own.from_file", *SMALL[2:], cluster.flag, status=1)
+    assert "FileNotFoundError: payoffs.txt not found" in printed
+    assert "Lost" not in printed
+
+
+def test_paused_workers_are_a_stall(cluster, command, gate, monkeypatch):
+    monkeypatch.setattr("sejax.sweep.pools.cluster._PAUSED_SECONDS", 5)
+    crowded = (
+        "def dask_setup(worker):\n"
+        "    worker.monitor.get_process_memory = lambda: int(0.9 * worker.memory_manager.memory_limit)"
+    )
+    cluster.add_worker("--memory-limit=2GB", preload=crowded)
+    printed = command(*SMALL, cluster.flag, "--out", gate.out, status=1)
+    assert "every Dask worker is paused" in printed
+    assert "The sweep has stalled" in printed
+
+
+def test_a_scheduler_that_dies_is_one_line(cluster, tmp_path):
+    sweep = cluster.start(*SMALL, "--out", tmp_path / "out")
+    wait_until_it_says(sweep, "Waiting for the cluster's first worker")
+    cluster.scheduler.close()
+    _, printed = finish(sweep, status=1)
+    assert printed.startswith("sejax: error: Lost the Dask scheduler")
+
+
+def test_the_slurm_recipe_serves_http_on_the_loopback_only():
+    recipe = (ROOT / "docs" / "clusters.md").read_text()
+    assert re.search(r'scheduler_options=.*"dashboard_address": "127\.0\.0\.1:0"', recipe)
+    assert re.search(r'worker_extra_args=.*"--dashboard-address", "127\.0\.0\.1:0"', recipe)

@@ -1,0 +1,196 @@
+"""Each label has its own runs, within a sweep and from one sweep to the next."""
+
+import csv
+import functools
+import json
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import optax
+import pandas
+import pytest
+import scipy.sparse
+
+import sejax
+from sejax.results.tables import write_runs_csv
+from sejax.sweep.resolve import resolve
+from sejax.sweep.spec import make_spec
+from tests.sweep.own import Methodical
+from tests.sweep.support import FORMAT_1, HERE, snapshot
+
+HELPERS = "def payoffs(): return [[0.0], [2.0], [8.0], [4.0]]\ndef turn(): return 1\n"
+IDEAS = """
+import dataclasses, jax, numpy, sejax
+import helpers
+from own import Methodical
+
+SCALE = 1.0
+
+def family(key):
+    rows = [[SCALE * payoff for payoff in row] for row in helpers.payoffs()]
+    rare = (jax.random.key_data(key)[0] == {second}) * numpy.loadtxt("extra.txt")
+    return sejax.games.matrix(payoffs=jax.numpy.array(rows) + rare)
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mine(Methodical):
+    def explore(self, game, state, stage, noise):
+        return stage.edge(helpers.turn() * state.steps % stage.rows, 0)
+"""
+IDEA = "sweep", "--game=ideas.family", "--learner=ideas.Mine", "--episodes=5", "--out=out"
+
+
+def edit(path, old, new):
+    assert old in Path(path).read_text()
+    Path(path).write_text(Path(path).read_text().replace(old, new))
+
+
+@pytest.fixture
+def project(command, tmp_path, monkeypatch):
+    """A user's folder, as the current one."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # edits come within a second
+    shutil.copy(HERE / "own.py", tmp_path)
+    return tmp_path
+
+
+def test_objects_that_inspection_cannot_tell_apart_get_their_own_runs(tmp_path):
+    def family(key, data):
+        if isinstance(data, Path):
+            data = np.loadtxt(data)
+        elif callable(data):
+            data = data(np.array([1.0, 7.0]))
+        values = data.toarray() if scipy.sparse.issparse(data) else data
+        values = list(values) if isinstance(values, set) else values
+        return sejax.games.matrix(payoffs=np.asarray(values, float).reshape(-1, 1))
+
+    for name, text in ("a.csv", "1 2"), ("b.csv", "1 70"):
+        (tmp_path / name).write_text(text)
+    best = [
+        *((tmp_path / "a.csv", 2), (tmp_path / "b.csv", 70)),
+        *((range(3), 2), (range(4), 3), ({1, 5}, 5), ({1, 6}, 6)),
+        *((pandas.DataFrame([1, top]), top) for top in (8, 9)),
+        *((scipy.sparse.csr_array([[1, top]]), top) for top in (10, 11)),
+        *((np.square, 49), (np.negative, -1)),
+    ]
+    games = [functools.partial(family, data=data) for data, _ in best]
+    settings = {"instances": 1, "episodes": 4, "out": tmp_path / "out", "workers": 1}
+    results = sejax.run_sweep(games=games, learners=Methodical(), save_policies=True, **settings)
+    assert len(results.games) == len(best)
+    for runs, (_, value) in zip(results, best, strict=True):
+        assert results.instance(runs.game).rewards[runs.policy().max_player.argmax(), 0] == value
+
+
+def test_learners_with_opaque_settings_are_never_merged():
+    schedules = [optax.exponential_decay(1.0, 10, rate) for rate in (0.5, 0.6)]
+    rates = [*schedules, np.reciprocal, np.sign, np.sign]
+    learners = [sejax.StrategicNashQ(learning_rate=rate) for rate in rates]
+    pairs = resolve(make_spec(games="deep_sea:size=2", learners=learners), 10**9).pairs
+    assert len({pair.id for pair in pairs}) == len({pair.labels for pair in pairs}) == 4
+
+
+def test_a_schedule_with_an_unassigned_variable_runs(tmp_path):
+    learner = sejax.StrategicNashQ(learning_rate=optax.exponential_decay(1.0, 10, 0.5))
+    settings = {"instances": 1, "episodes": 30, "eval_every": 1, "out": tmp_path}
+    (runs,) = sejax.run_sweep(games="deep_sea:size=2", learners=learner, **settings)
+    assert runs.final_nash_conv == 0
+
+
+@pytest.mark.slow
+def test_edits_that_no_digest_sees_are_refused(command, project):
+    from sejax.results.keys import instance_key_data
+
+    Path("helpers.py").write_text(HELPERS)
+    Path("ideas.py").write_text(IDEAS.format(second=f"numpy.uint32({instance_key_data(0, 1)[0]})"))
+    Path("extra.txt").write_text("0")
+    command(*IDEA, "--instances=2", "--workers=1")
+    before = snapshot(project / "out")
+    for path, old, new, message in [
+        ("helpers.py", "8.0", "9.0", "'ideas.family' is not the one"),
+        ("ideas.py", "SCALE = 1.0", "SCALE = 2.0", "instance 0 comes out differently"),
+        ("extra.txt", "0", "1", "instance 1 comes out differently"),
+        ("helpers.py", "return 1", "return 3", "'ideas.Mine' is not the one"),
+    ]:
+        edit(path, old, new)
+        assert message in command(*IDEA, "--instances=3", "--workers=1", status=2)
+        assert snapshot(project / "out") == before
+        edit(path, new, old)
+
+    edit("ideas.py", "rows", "matrix_rows")  # only what a family builds matters
+    edit("ideas.py", "stage.matrix_rows", "stage.rows")
+    printed = command(*IDEA, "--instances=3", "--workers=1")
+    assert "2 are finished" in printed
+    assert "warning" not in printed
+    printed = command("sweep", "--game=deep_sea:size=2", *IDEA[2:], "--workers=1")
+    assert "Cannot fully check that ideas.Mine" in printed
+
+
+def test_a_family_that_ignores_its_key_for_its_randomness_is_exposed(tmp_path):
+    def family(key):
+        return sejax.games.matrix(payoffs=np.random.default_rng().random((2, 1)))
+
+    settings = {"instances": 1, "episodes": 1, "workers": 2, "out": tmp_path}
+    with pytest.warns(UserWarning, match="runs of the same instance met different games"):
+        sejax.run_sweep(games=family, learners=[Methodical(), Methodical(order="down")], **settings)
+
+
+def test_format_1_extends_to_what_a_new_sweep_gives(command, tmp_path):
+    old = shutil.copytree(FORMAT_1, tmp_path / "old")
+    assert "all are finished" in command("sweep", "format1.toml", "--out", old, "--workers=1")
+    assert (old / "sweep.json").read_bytes() == (FORMAT_1 / "sweep.json").read_bytes()
+    before = snapshot(old / "batches")
+    assert "4 are left" in command("sweep", "format1.toml", "--instances=3", "--out", old)
+    assert before.items() < snapshot(old / "batches").items()
+    command("sweep", "format1.toml", "--instances=3", "--out", tmp_path / "new")
+    assert (old / "runs.csv").read_text() == (tmp_path / "new" / "runs.csv").read_text()
+    assert sejax.load_results(old).protocol["tolerance_of"] == "return_range"
+
+
+@pytest.mark.slow
+def test_format_1_with_users_code_and_a_corrected_learner(command, project):
+    shutil.copytree(HERE / "format1_mixed", "out")
+    shutil.copy(HERE / "format1_mixed.toml", "sweep.toml")
+    rewards = np.array([1.0, 0, 3, 2]).reshape(1, 1, 4, 1)
+    np.savez("dense.npz", transitions=np.zeros((1, 1, 4, 1, 1)), rewards=rewards)
+    sweep = "sweep", "sweep.toml", "--instances=3", "--out=out", "--workers=1"
+    others = "--learner=strategic_nash_q", "--learner=own.Methodical"
+
+    Path("payoffs.txt").write_text("0\n2\n9\n4\n")
+    assert "'own.from_file' is not the one" in command(*sweep, *others, status=2)
+    Path("payoffs.txt").write_text("0\n2\n8\n4\n")
+    assert "its rate was corrected" in command(*sweep, status=2)
+    assert "12 are finished, and 6 are left" in command(*sweep, *others)
+    assert "its rate was corrected" in command(*sweep, status=2)
+
+
+def test_stored_settings_rebuild_an_instance():
+    runs = sejax.load_results(HERE / "format1_mixed")["matrix:rows=4,columns=1", "own.Methodical"]
+    game = sejax.games.matrix(runs.instance_key(1), **runs.game_settings)
+    payoffs = np.asarray(game.rewards[:4, 0])
+    assert runs.curve("nash_conv")[1, 0, 0] == pytest.approx(payoffs.max() - payoffs[0])
+    (pair,) = resolve(make_spec(games="matrix", learners="iql"), 10**9).pairs
+    assert "key" not in pair.record["game_definition"]["settings"]
+
+
+def test_a_setting_that_a_folder_lacks_counts_as_its_default(command, tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
+    manifest = json.loads((folder / "sweep.json").read_text())
+    del manifest["pairs"][0]["learner_definition"]["settings"]["ties"]
+    (folder / "sweep.json").write_text(json.dumps(manifest))
+    assert "all are finished" in command("sweep", "format1.toml", "--out", folder, "--dry-run")
+    del manifest["pairs"][1]["learner_definition"]["settings"]["epsilon"]
+    (folder / "sweep.json").write_text(json.dumps(manifest))
+    assert "its epsilon changed" in command("sweep", "format1.toml", "--out", folder, status=2)
+
+
+@pytest.mark.parametrize("label", ["a\rb", "a\nb", "a\r\nb", '"a", b', "\r=1", "a\u2028b"])
+def test_a_label_is_one_cell(label, tmp_path):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
+    edit(folder / "sweep.json", '"iql:epsilon=0.5"', json.dumps(label))
+    with warnings.catch_warnings(action="error"):
+        write_runs_csv(sejax.load_results(folder))
+    with open(folder / "runs.csv", newline="", encoding="utf-8") as stream:
+        rows = list(csv.DictReader(stream))
+    assert [row["learner"].removeprefix("'") for row in rows[4:]] == [label] * 4
