@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sejax import environment
+from sejax import environment, training
 from sejax.results import keys, outcomes, store
 from sejax.results.batches import encode_batch
 from sejax.results.protocol import Protocol
 from sejax.results.runs import CURVES
 from sejax.sweep import instances, programs, shipping
-from sejax.sweep._interim import training
 from sejax.sweep.instances import Instance
 from sejax.sweep.plan import Devices, Finished, Job, Process
 

@@ -18,10 +18,9 @@ import jax
 import numpy as np
 
 import sejax
-from sejax import environment
+from sejax import environment, planning
 from sejax.results import keys
 from sejax.sweep import programs
-from sejax.sweep._interim import planning
 from sejax.sweep.fingerprint import digest
 
 GAMES_KEPT = 4
