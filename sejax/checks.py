@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
+
+from sejax import machine
 
 MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 
@@ -22,6 +23,7 @@ MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 BYTES_PER_OUTCOME = 80
 BYTES_PER_STATE = 100
 
+_machine_memory = functools.cache(machine.total_memory)
 _budget: contextvars.ContextVar[float | None] = contextvars.ContextVar("budget", default=None)
 
 
@@ -148,11 +150,6 @@ def fits_in_memory(description: str, size: float, fix: str) -> None:
             f"{description} is too large for memory: it needs about {in_bytes(size)}, and "
             f"{whose} {in_bytes(limit)}. {fix}".rstrip()
         )
-
-
-@functools.cache
-def _machine_memory() -> int:
-    return psutil.virtual_memory().total
 
 
 def in_bytes(size: float) -> str:

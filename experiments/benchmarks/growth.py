@@ -1,11 +1,16 @@
-"""Start-up, and how one run's cost grows with its episodes, edges and horizon."""
+"""Start-up, how one run's cost grows with its sizes, and how building a game's does."""
 
 import subprocess
 import sys
+import tempfile
 import timeit
-from collections.abc import Iterator, Sequence
+import tracemalloc
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 
 import jax
+import numpy as np
 
 import sejax
 from experiments.benchmarks.measure import cold_sweep, compiled, print_table, timed
@@ -45,6 +50,61 @@ def growth() -> Iterator[Sequence[str]]:
         )
 
 
+def ring(states: int) -> Callable[[], sejax.Game]:
+    def outcomes(state: int, *moves: int) -> list[tuple[float, int, int]]:
+        return [(0.5, (state + move) % states, state % 7) for move in moves]
+
+    both = [-1, 1], [0, 2]
+    return partial(sejax.Game.from_rules, 0, lambda state: both, outcomes, discount=0.99)
+
+
+def tree_file(path: Path, depth: int) -> Callable[[], sejax.Game]:
+    """The players alternate among 10 actions."""
+    lines, pending, blanks = ['EFG 2 R "" { "1" "2" }'], [0], '"" ' * 10
+    while pending:
+        level, number = pending.pop(), len(lines)
+        if level == depth:
+            lines.append(f't "" {number} "" {{ {number % 97} -{number % 97} }}')
+        else:
+            lines.append(f'p "" {level % 2 + 1} {number} "" {{ {blanks}}} 0')
+            pending += [level + 1] * 10
+    path.write_text("\n".join(lines))
+    return partial(sejax.load_game, path)
+
+
+def matrix_file(path: Path, rows: int) -> Callable[[], sejax.Game]:
+    payoffs = np.random.default_rng(0).random((rows, 100))
+    if path.suffix == ".csv":
+        np.savetxt(path, payoffs, "%.6f", ",")
+    else:
+        pairs = " ".join(f"{payoff:.6f} -{payoff:.6f}" for payoff in payoffs.flat)
+        path.write_text(f'NFG 1 R "" {{ "1" "2" }} {{ {rows} 100 }} {pairs}')
+    return partial(sejax.load_game, path)
+
+
+def building(folder: Path) -> Iterator[Sequence[str]]:
+    """CPU time, and in another build the peak of what Python and NumPy allocate."""
+    yield "built from", "edges", "time", "memory"
+    sejax.games.soccer(rows=1, columns=2)  # so that no row pays for an import
+    for name, build in [
+        ("`games.soccer`", sejax.games.soccer),
+        *(("`from_rules`", ring(states)) for states in (2_500, 25_000)),
+        *(("`.efg`", tree_file(folder / f"{depth}.efg", depth)) for depth in (4, 5)),
+        *(
+            (f"`{suffix}`", matrix_file(folder / f"{rows}{suffix}", rows))
+            for suffix in (".nfg", ".csv")
+            for rows in (100, 1000)
+        ),
+    ]:
+        seconds = min(timed(build)[1] for _ in range(3))
+        tracemalloc.start()
+        game, (_, peak) = build(), tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        yield name, f"{game.num_edges:,}", f"{seconds * 1e3:,.0f} ms", f"{peak / 1e6:.1f} MB"
+
+
 if __name__ == "__main__":
     print_table(start_up())
     print_table(growth())
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(building(Path(folder)))

@@ -4,9 +4,12 @@ import itertools
 import time
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from fractions import Fraction
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from sejax import checks
 from sejax.formats import validate
@@ -23,6 +26,8 @@ MOST_TRANSITIONS = 5_000_000
 # Python hashes nested tuples by recursion, and crashes on very deep ones.
 _MOST_NESTING = 200
 _BYTES_PER_STATE = 1_000  # on average, of what the rules may allocate
+_MOST_BITS = 10_000  # of a number in a state; Python refuses to print much longer ones
+_PLAIN = (float, int)
 _WAITS = (None,)
 _GROWING = (
     "If a state holds a clock, a score or a history that grows without end, leave that out or "
@@ -98,6 +103,7 @@ class _Explorer:
         self.counts = array("q"), array("q")
         self.supports, self.successors = array("q"), array("q")
         self.probabilities, self.rewards = array("d"), array("d")
+        self.traced: tuple[dict[int, Any], dict[int, Any]] = {}, {}  # of those two, by outcome
 
     def run(self, horizon: int | None, subject: str) -> None:
         step, layer_end = 1, len(self.states)
@@ -109,7 +115,7 @@ class _Explorer:
                     step, layer_end = step + 1, len(self.states)
                 if time.monotonic() > watch.due:
                     watch.look(number, len(self.states), len(self.successors))
-                    self._check_nesting()
+                    self._check_latest()
                 for a, b in itertools.product(*self._legal(state)):
                     self._add_edge(state, a, b, is_last=step == horizon)
                 if len(self.states) > self.max_states:
@@ -129,9 +135,7 @@ class _Explorer:
             )
         legal = []
         for own, counts, names in zip(both, self.counts, self.action_names, strict=True):
-            if isinstance(own, set | frozenset):  # whose order differs between processes
-                own = _sorted(own)
-            own = tuple(itertools.islice(own, self.max_transitions + 1)) or _WAITS
+            own = tuple(self._listed(own)) or _WAITS
             legal.append(own)
             counts.append(len(own))
             names += own
@@ -142,20 +146,42 @@ class _Explorer:
                 _check_distinct(state, own)
         return legal
 
+    def _listed(self, items: Iterable[Any]) -> list[Any]:
+        if isinstance(items, set | frozenset):  # whose order differs between processes
+            plain = all(isinstance(item, _PLAIN) for item in items)
+            return sorted(items, key=None if plain else lambda item: repr(to_json(item)))
+        listed = list(itertools.islice(items, self.max_transitions + 1))
+        if len(listed) > self.max_transitions:
+            raise self._too_many_transitions()
+        return listed
+
+    def _set_aside(self, probability: Any, reward: Any) -> tuple[Any, Any]:
+        """Keep the next outcome's traced numbers, and give others to hold their places."""
+        pair = [probability, reward]
+        if isinstance(probability, Tracer) or probability != 0:
+            for which, traced in enumerate(self.traced):
+                if isinstance(pair[which], Tracer) and jnp.shape(pair[which]) == ():
+                    traced[len(self.successors)], pair[which] = pair[which], 1
+        return pair[0], pair[1]
+
     def _add_edge(self, state: Hashable, a: Any, b: Any, is_last: bool) -> None:
         numbers, successors = self.numbers, self.successors
         before = len(successors)
         try:
             listed = self.outcomes(state, a, b)
             if type(listed) is not list and _iterable(listed):
-                listed = list(itertools.islice(listed, self.max_transitions + 1))
+                listed = listed if isinstance(listed, dict) else self._listed(listed)
         except Exception as error:
             error.add_note(f"sejax had called {_call(state, a, b)}")
             raise
         outcome = None
+        if isinstance(listed, dict):
+            raise _malformed(_call(state, a, b), listed, outcome)
         try:
             for outcome in listed:
                 probability, following, reward = outcome
+                if type(probability) not in _PLAIN or type(reward) not in _PLAIN:
+                    probability, reward = self._set_aside(probability, reward)
                 if probability == 0:
                     continue
                 number = numbers.get(following)
@@ -178,15 +204,20 @@ class _Explorer:
             raise self._too_many_transitions()
         self.supports.append(len(successors) - before)
 
-    def _check_nesting(self) -> None:
-        level = [self.states[-1]]
+    def _check_latest(self) -> None:
+        """Refuse a state that has grown so that hashing it would soon hang or crash."""
+        level, problem = [self.states[-1]], f"is nested more than {_MOST_NESTING} deep"
         for _ in range(_MOST_NESTING):
+            exact = (item for item in level if isinstance(item, int | Fraction))
+            if any((n.numerator * n.denominator).bit_length() > _MOST_BITS for n in exact):
+                problem = f"holds a number of more than {_MOST_BITS:,} bits"
+                break
             inner = (item for each in level if isinstance(each, tuple | frozenset) for item in each)
             if not (level := list({id(item): item for item in inner}.values())):
                 return
         raise ValueError(
-            f"the rules reach a state that is nested more than {_MOST_NESTING} deep. Leave the "
-            "history out of the state, or give a horizon."
+            f"the rules reach a state that {problem}. Leave what grows out of the state, or give "
+            "a horizon."
         )
 
     def _too_many_transitions(self) -> ValueError:
@@ -199,9 +230,10 @@ class _Explorer:
         )
 
     def edge_list(self, initial: np.ndarray) -> EdgeList:
-        self._check_nesting()
+        self._check_latest()
         packed = *self.counts, self.supports, self.successors, self.probabilities, self.rewards
         rows, columns, supports, successors, probabilities, rewards = map(np.asarray, packed)
+        probabilities, rewards = map(_with_traced, (probabilities, rewards), self.traced)
         names = Names("rules", tuple(self.states), *map(tuple, self.action_names))
         return EdgeList(rows, columns, supports, successors, probabilities, rewards, initial, names)
 
@@ -210,9 +242,12 @@ def _iterable(value: Any) -> bool:
     return hasattr(value, "__iter__")
 
 
-def _sorted(actions: Iterable[Any]) -> list[Any]:
-    plain = all(isinstance(action, int | float) for action in actions)
-    return sorted(actions, key=None if plain else lambda action: repr(to_json(action)))
+def _with_traced(values: np.ndarray, traced: dict[int, Any]) -> Any:
+    if not traced:
+        return values
+    return (
+        jnp.asarray(values).at[np.array(list(traced))].set(jnp.array(list(traced.values()), float))
+    )
 
 
 def _check_distinct(state: Hashable, actions: tuple[Any, ...]) -> None:

@@ -4,6 +4,7 @@ import codecs
 import collections
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import BinaryIO
@@ -50,6 +51,7 @@ def read(file: BinaryIO) -> str:
             warnings.warn(f"{message}. If they look wrong, save the file as UTF-8.", stacklevel=4)
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is not a text file. Save it as plain text, in UTF-8.")
+    text = unicodedata.normalize("NFC", text)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

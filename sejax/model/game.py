@@ -58,6 +58,7 @@ class Game:
         A player without actions waits, and plays None. A next state of None ends the episode.
         With a `discount` alone the game is stationary. With a `horizon` too, step `h` pays
         `discount ** h` times its reward. With neither, the rules must have no loop.
+        Probabilities and rewards may be traced.
 
         Raises:
             ValueError: naming the state at which the rules are wrong, or the limit they exceed.

@@ -1,6 +1,7 @@
 """What a game's states and actions are outside sejax."""
 
 import collections
+import contextlib
 import functools
 import hashlib
 import numbers
@@ -39,8 +40,9 @@ class Names:
 
     def nodes(self, state: Any) -> list[int]:
         """Those that are `state`, or are what a game file makes of it, in order."""
-        found = self._nodes.get(state) if isinstance(state, Hashable) else None
-        return found or self._nodes.get(from_json(to_json(state)), [])
+        with contextlib.suppress(KeyError, TypeError):  # a list is not hashable, but finds a tuple
+            return self._nodes[state]
+        return self._nodes.get(from_json(to_json(state)), [])
 
     def __hash__(self) -> int:
         return hash(self._digest)

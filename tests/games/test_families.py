@@ -5,7 +5,9 @@ import jax
 import numpy as np
 import pytest
 
-from sejax import Game, games
+import sejax
+from sejax import Game, checks, games
+from sejax.model.precision import RoundingWarning
 from tests.oracle import planning
 
 SMALL = {
@@ -137,6 +139,26 @@ def test_a_given_matrix_repeats():
     assert planning.solve(game.to_dense()) == pytest.approx(3 * 1 / 7)
     assert game.return_bounds == (-6, 9)
     assert instances("matrix")[0].return_bounds == (0, 2)
+
+
+def test_payoffs_that_float32_cannot_hold_get_a_warning():
+    with pytest.warns(RoundingWarning):
+        games.matrix(payoffs=np.array([[0.3, 0.1], [0.2, 0.7]]) + 1e6)
+
+
+def test_choices_are_read_as_people_type_them():
+    typed, clean = (games.tree(KEYS[0], 2, 2, payoffs) for payoffs in (" Binary", "binary"))
+    np.testing.assert_array_equal(typed.rewards, clean.rewards)
+    assert sejax.StrategicULCB(ties="Persistent").ties == "persistent"
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("tree", {"depth": 10}), ("deep_sea", {"size": 9000}), ("soccer", {"rows": 40})],
+)
+def test_a_memory_budget_refuses_a_game_from_its_sizes(name, settings):
+    with checks.memory_limit(100e6), pytest.raises(ValueError, match="budget is 100 MB"):
+        games.FAMILIES[name](KEYS[0], **settings)
 
 
 def test_stochastic_successors_are_distinct_and_evenly_spread():

@@ -30,6 +30,13 @@ PIG = "pig(winscore=6,horizon=5,diceoutcomes=3)"
 NIM = "nim(pile_sizes=1;3;4,is_misere=False)"
 KO = "go(board_size=2,max_game_length=8)"
 REPEATED = "repeated_game(stage_game=matrix_brps(),num_repetitions=2)"
+BLANK_ACTIONS = """EFG 2 R "" { "1" "2" }
+""
+p "" 1 1 "" { "" "" } 0
+t "" 1 "" { 0 0 }
+t "" 2 "" { 1 -1 }
+"""
+BLANK_CHANCE = BLANK_ACTIONS.replace('p "" 1 1 "" { "" "" }', 'c "" 1 "" { "" 1/2 "" 1/2 }')
 
 # Small enough to play out every history, and large enough to have transpositions.
 SMALL = [
@@ -240,8 +247,17 @@ def test_names_survive_transformations_without_compiling_again():
         ("chess", r"more than 1,000,000 transitions.*trust_strings"),
         ("go", "too large"),
         ("backgammon", "too large"),
-        ("markov_soccer", "too large"),
-        ("pig", "too large"),
+        ("markov_soccer", "too large.*Lower its horizon from 1000.*discount="),
+        ("pig", r"too large.*\(diceoutcomes, winscore\)"),
+        ("blotto(coins=200,fields=8)", "too large.*fewer coins or fields"),
+        ("repeated_game(stage_game=blotto(fields=99),num_repetitions=2)", "too large"),
+        ("repeated_game(stage_game=matrix_rps(),num_repetitions=999999)", "Lower num_repetitions"),
+        ("hex(num_cols=3,num_rows=2,swap=true)", "needs a square board"),
+        ("misere(game=connect_four(rows=0))", "its rows is 0"),
+        ("add_noise(game=nim(pile_sizes=1;2;2),epsilon=0.5,seed=1)", "every copy is another game"),
+        (pyspiel.load_efg_game(BLANK_ACTIONS), "repeated numbers.*load_game"),
+        (pyspiel.load_efg_game(BLANK_CHANCE), "repeated numbers"),
+        ("pig(discount=0.9)", "Pass discount= to from_openspiel"),
         ("tictactoe", "Did you mean 'tic_tac_toe'"),
         ("pig(win_score=6)", "Did you mean 'winscore'"),
         ("pig(winscore=six)", "Wrong type"),
@@ -253,6 +269,16 @@ def test_names_survive_transformations_without_compiling_again():
 def test_refusals_give_the_reason(spec, reason):
     with pytest.raises(ValueError, match=reason):
         from_openspiel(spec)
+
+
+def test_a_game_with_chance_of_its_own_is_refused():
+    class Restless(ScriptedGame):
+        def new_initial_state(self):
+            self.root = Position(0, (ending(self.root.children[0].pays + 1),))
+            return super().new_initial_state()
+
+    with pytest.raises(ValueError, match="played twice, ended differently"):
+        from_openspiel(Restless(Position(0, (ending(0),))))
 
 
 def test_the_size_limit_counts_transitions():

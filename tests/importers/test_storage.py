@@ -1,18 +1,51 @@
 import dataclasses
+import enum
 import os
 import pickle
+import tracemalloc
+from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pytest
 
 import sejax
+from sejax import checks
 from sejax.model.names import Names
+from tests.importers.support import assert_same
 from tests.oracle.games import random_game
 
-# Written by sejax 0.1.0. Never write it again: every later release must open these very bytes.
+# Never write these again: every later release must open these very bytes.
 VERSION_1 = Path(__file__).with_name("version_1.npz")
+VERSION_2 = Path(__file__).with_name("version_2.npz")
+
+
+class Cell(NamedTuple):
+    row: int
+    column: int
+
+
+class Side(enum.Enum):
+    LEFT = 0
+
+
+ODD_STATE = Cell(0, 1), frozenset({2.5}), Fraction(1, 3), b"\xff", None, True, "♛"
+
+
+def with_own_states():
+    """Max stops for 1, or goes on for 1/2 to a state that leads back."""
+    return sejax.Game.from_rules(
+        ODD_STATE,
+        lambda state: (["stop", ("on", 1)] if state == ODD_STATE else [], []),
+        lambda state, action, _: {
+            "stop": [(1, None, 1)],
+            ("on", 1): [(0.5, Side.LEFT, 0), (0.5, Side.LEFT, 1)],
+            None: [(1, ODD_STATE, 2)],
+        }[action],
+        discount=0.5,
+    )
 
 
 def arguments():
@@ -34,12 +67,6 @@ def arguments():
     }
 
 
-def assert_same(game, other):
-    assert jax.tree.structure(game) == jax.tree.structure(other)
-    for table, expected in zip(jax.tree.leaves(game), jax.tree.leaves(other), strict=True):
-        np.testing.assert_array_equal(table, expected, strict=True)
-
-
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "game.npz"
@@ -55,12 +82,32 @@ def test_version_1_still_opens():
     assert game.action_names(0, 0) == ({0: "safe", 2: "toss"}, {0: "wait"})
 
 
+def test_version_2_still_opens():
+    game, built = sejax.load_game(VERSION_2), with_own_states()
+    assert_same(dataclasses.replace(game, names=None), dataclasses.replace(built, names=None))
+    assert game.states == (ODD_STATE, "Side.LEFT") and game.states[0][0].column == 1
+    assert game.node_of(Side.LEFT) == 1
+    assert pickle.loads(pickle.dumps(game)).names == game.names
+    value, policy = sejax.solve(game)
+    assert value == pytest.approx((0.5 + 0.5 * 2) / (1 - 0.25))
+    assert policy.by_name(game, ODD_STATE) == ({"stop": 0, ("on", 1): 1}, {None: 1})
+
+
+@pytest.mark.parametrize(("fixture", "version"), [(VERSION_1, 1), (VERSION_2, 2)])
+def test_a_game_is_written_in_the_earliest_version_that_holds_it(fixture, version, path):
+    sejax.save_game(path, sejax.load_game(fixture))
+    with np.load(path) as file:
+        assert file["sejax_game_version"] == version
+
+
 @pytest.mark.parametrize(
     "make",
     [
         lambda: sejax.games.deep_sea(size=3),
         lambda: sejax.Game.from_dense(**random_game(0, support=3)),
         lambda: sejax.load_game(VERSION_1),
+        lambda: sejax.load_game(VERSION_2),
+        lambda: sejax.games.soccer(rows=2, columns=2),
     ],
 )
 @pytest.mark.parametrize("x64", [False, True])
@@ -93,6 +140,20 @@ def test_to_dense_can_be_saved_with_numpy(path):
     game = sejax.Game.from_dense(**arguments())
     np.savez(path, **game.to_dense())
     assert_same(sejax.load_game(path), game)
+    np.savez(path, **with_own_states().to_dense())
+    assert sejax.solve(sejax.load_game(path)).value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2000, 2000, 1), (1, 2000, 2000, 1)])
+def test_a_small_file_of_huge_arrays_is_refused_from_its_headers(shape, path):
+    np.savez_compressed(path, transitions=np.zeros(shape, bool), rewards=np.zeros(shape, bool))
+    tracemalloc.start()
+    try:
+        with checks.memory_limit(50e6), pytest.raises(ValueError, match="budget is 50 MB"):
+            sejax.load_game(path)
+        assert tracemalloc.get_traced_memory()[1] < 1e6
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(
@@ -135,6 +196,7 @@ def test_a_users_mistakes(change, message, path):
         ("rewards", (1, 0), 1, r"state \[0\] can return 5"),
         ("return_bounds", 0, 1, r"state \[0\] can return 0.5"),
         ("initial", 1, 1, "initial sums to 2"),
+        ("discount", None, 0.5, "discount is 0.5.*one layer"),
         ("target", None, -1, "target is -1"),
         ("names", 0, 0, "names must be JSON"),
     ],

@@ -17,19 +17,22 @@ _SAMPLE = 30  # rows
 
 def split(content: str) -> tuple[list[Row], str]:
     """The rows that are not empty, without their empty cells at the end; and the delimiter."""
+    # Before any row is split, as one row may be the whole file.
+    text.matrix_fits(max(map(content.count, _DELIMITERS + "\n")))
     if declared := _DECLARED.match(content):
         content, delimiter = "\n" + content[declared.end() :], declared[1]
         if delimiter not in _DELIMITERS + " ":
             raise ValueError(f"line 1 declares the delimiter {delimiter!r}: use , or ; or a tab")
     else:
-        # Before any row is split, as one row may be the whole file.
-        text.matrix_fits(max(map(content.count, _DELIMITERS + "\n")) // 2)
         scores = {delimiter: _score(content, delimiter) for delimiter in _DELIMITERS}
         delimiter = max(scores, key=scores.__getitem__) if any(scores.values()) else ","
         if not any(scores.values()) and _score(content, " "):
             delimiter = " "
-    text.matrix_fits((content.count(delimiter) + content.count("\n")) // 2)
-    return list(_rows(content, delimiter)), delimiter
+    rows, cells = [], 0
+    for row in _rows(content, delimiter):
+        rows.append(row)
+        text.matrix_fits(cells := cells + len(row.cells))
+    return rows, delimiter
 
 
 def _score(content: str, delimiter: str) -> int:

@@ -49,20 +49,28 @@ def is_number(cell: str) -> bool:
     return value(cell, ".") is not None or value(cell, ",") is not None
 
 
+def is_broken(cell: str) -> bool:
+    return _BROKEN.fullmatch(cell) is not None
+
+
 def is_name(cell: str) -> bool:
-    meant_as_number = (
-        is_number(cell) or _BROKEN.fullmatch(cell) or _DIGITS_AND_SIGNS.fullmatch(cell)
-    )
+    meant_as_number = is_number(cell) or is_broken(cell) or _DIGITS_AND_SIGNS.fullmatch(cell)
     return bool(cell) and not meant_as_number
 
 
 def values(body: list[Row], delimiter: str) -> np.ndarray:
     """The matrix, under the one decimal mark with which every cell is a number."""
-    marks = ".," if any("," in cell or "." in cell for row in body for cell in row.cells) else "."
-    readings = [
-        np.array([[value(cell, mark) for cell in row.cells] for row in body], float)
-        for mark in marks
-    ]
+    # Each delimiter goes with its own decimal mark, and a tab with the point.
+    usual = "," if delimiter == ";" else "."
+
+    def read(mark: str) -> np.ndarray:
+        return np.array([[value(cell, mark) for cell in row.cells] for row in body], float)
+
+    expected = read(usual)
+    is_mixed = any(_OTHER_MARK[usual] in cell for row in body for cell in row.cells)
+    if not is_mixed and not np.isnan(expected).any():
+        return expected
+    readings = [expected if mark == usual else read(mark) for mark in ".,"]
 
     def first(wrong: np.ndarray) -> tuple[str, str]:
         row, column = np.argwhere(wrong)[0]
@@ -79,16 +87,12 @@ def values(body: list[Row], delimiter: str) -> np.ndarray:
             f"{brief(other)}. Use one of them throughout."
         )
     if (differs := whole[0] != whole[-1]).any():
-        shown = {mark for mark in marks for row in body for cell in row.cells if mark in cell}
-        # Each delimiter goes with its own decimal mark, and a tab with the point.
-        if shown != {"," if delimiter == ";" else "."}:
-            place, cell = first(differs)
-            raise ValueError(
-                f"{place}: {brief(cell)} may be {whole[0][differs][0]:g} or "
-                f"{whole[1][differs][0]:g}. Save it without thousands separators, or with "
-                "another number of decimals than three."
-            )
-    return whole[-1 if delimiter == ";" else 0]
+        place, cell = first(differs)
+        raise ValueError(
+            f"{place}: {brief(cell)} may be {whole[0][differs][0]:g} or {whole[1][differs][0]:g}. "
+            "Save it without thousands separators, or with another number of decimals than three."
+        )
+    return whole[0]
 
 
 def _why_not(cell: str) -> str:

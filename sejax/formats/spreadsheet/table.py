@@ -6,23 +6,29 @@ import warnings
 from collections.abc import Sequence
 
 from sejax.formats import text
-from sejax.formats.spreadsheet.numerals import Row, is_name, is_number, value
+from sejax.formats.spreadsheet.numerals import Row, is_broken, is_name, is_number, value
 from sejax.formats.validate import brief
 
 _SUMMARY = re.compile(
     r"(grand |row |column )?(totals?|sum|mean|average)|(row|col|column) (min|max)\w*", re.IGNORECASE
+)
+_CORNER = re.compile(
+    r"[^\\/]*+[\\/].*|(action|move|name|payoff|player|row)s?|strateg(y|ies)|index", re.IGNORECASE
 )
 _MARK_NAMES = "If these are names, leave the top left cell empty, with names beside and below it"
 
 
 def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
     """The cells that should be payoffs, and the names of their rows and columns, or blanks."""
-    rows = [row for row in rows if not (row.cells[0].startswith("#") and _is_note(row, "#"))]
+    rows = [row for row in rows if not row.cells[0].startswith(("# ", "```")) or _has_numbers(row)]
     while rows and _is_note(rows[-1]) and rows[-1].after_gap:
         rows.pop()
     start = next((i for i, row in enumerate(rows) if not _is_heading(row)), None)
     if start is None:
         raise ValueError("it has no row of numbers. Save the row player's payoffs as a table.")
+    # Rows under an unmistakable header are actions, even if they have no number.
+    headers = [i for i in range(start) if not rows[i].cells[0] and not _is_note(rows[i])]
+    start = headers[-1] + 1 if headers and rows[start - 1].cells[0] else start
     header, body = rows[start - 1] if start else None, rows[start:]
     body = _without_margin(body, header)
     if header:
@@ -43,9 +49,9 @@ def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
         if _SUMMARY.fullmatch(name):
             raise ValueError(f"{place} is named {brief(name)}: delete it, or rename that action")
     if not any(column_names) and len(body) == width + 1:
-        _warn_if_counting(body[0].cells, f"line {body[0].line}")
+        _warn_if_counting(body[0].cells, has_row_names, f"line {body[0].line}")
     if not has_row_names and width == len(body) + 1:
-        _warn_if_counting([row.cells[0] for row in body], "the first column")
+        _warn_if_counting([row.cells[0] for row in body], any(column_names), "the first column")
     return body, row_names, column_names
 
 
@@ -53,22 +59,24 @@ def _from(row: Row, column: int) -> Row:
     return row._replace(first=row.first + column, cells=row.cells[column:] or [""])
 
 
-def _is_note(row: Row, mark: str = "") -> bool:
-    """Text on its own, or with a `mark` any text that no numbers follow."""
-    filled = [cell for cell in row.cells if cell]
-    if mark:
-        return not any(map(is_number, filled))
-    return len(filled) == 1 and not is_number(filled[0])
+def _has_numbers(row: Row) -> bool:
+    return any(map(is_number, row.cells))
+
+
+def _is_note(row: Row) -> bool:
+    """Text on its own."""
+    return sum(map(bool, row.cells)) == 1 and not _has_numbers(row)
 
 
 def _is_heading(row: Row) -> bool:
-    filled = [cell for cell in row.cells if cell]
-    return not any(map(is_number, filled)) and (any(map(is_name, filled)) or not row.cells[0])
+    if _has_numbers(row) or any(map(is_broken, row.cells)):
+        return False
+    return any(map(is_name, row.cells)) or not row.cells[0]
 
 
 def _is_corner(cell: str) -> bool:
-    """Empty, or such as `Max \\ Min`."""
-    return not cell or (is_name(cell) and ("\\" in cell or "/" in cell))
+    """Empty, or such as `Max \\ Min` or `Strategy`."""
+    return not cell or (is_name(cell) and _CORNER.fullmatch(cell) is not None)
 
 
 def _without_margin(body: list[Row], header: Row | None) -> list[Row]:
@@ -119,9 +127,10 @@ def _column_names(header: Row | None, width: int, has_row_names: bool) -> list[s
     return names
 
 
-def _warn_if_counting(cells: list[str], place: str) -> None:
+def _warn_if_counting(cells: list[str], others_are_named: bool, place: str) -> None:
     """For a table that would be square without them, as pandas writes one."""
-    starts = (0, 1) if len(cells) > 2 else (0,) * (len(cells) - 1)
-    if any(cells == [str(start + i) for i in range(len(cells))] for start in starts):
+    starts = (0, 1) if len(cells) > 2 or others_are_named else (0,)
+    counts = any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
+    if counts and len(cells) > 1:
         message = f"The numbers {', '.join(cells[:3])}... in {place} are read as payoffs."
         warnings.warn(f"{message} {_MARK_NAMES}.", stacklevel=5)
