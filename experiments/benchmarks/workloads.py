@@ -43,7 +43,7 @@ WORKLOADS = [
 def yardstick_seconds(work: Workload) -> float:
     with tempfile.TemporaryDirectory() as folder:
         source, program = Path(__file__).parents[1] / "yardstick.c", Path(folder, "yardstick")
-        subprocess.run(["cc", "-O3", "-march=native", "-o", program, source], check=True)
+        subprocess.run(["cc", "-O3", "-march=native", "-o", program, source, "-lm"], check=True)
         arguments = work.family, *work.settings.values(), *work[2:]
         return json.loads(subprocess.check_output([program, *map(str, arguments)]))["seconds"]
 

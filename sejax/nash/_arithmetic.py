@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from sejax._compile import xla
 
@@ -56,7 +56,7 @@ def indices(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def take(array: Array, index: Array, axis: int = 0) -> Array:
+def take(array: ArrayLike, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
