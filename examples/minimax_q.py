@@ -1,39 +1,38 @@
-"""Littman's minimax-Q as a sejax learner: `sejax sweep --learner examples.minimax_q.MinimaxQ`."""
+"""Littman's minimax-Q: `sejax sweep --learner examples.minimax_q.MinimaxQ`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 import sejax
-from sejax.learners import Noise, Stage, Step
-
-Tables = dict[str, Array]
+from sejax import Game
+from sejax.learners import Stage, Step, Strategies, minimax
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MinimaxQ(sejax.Learner):
+    local = True
+
     epsilon: float = 0.2
     learning_rate: float = 0.5
 
-    def init(self, game: sejax.Game, key: Array | None = None) -> Tables:
-        return {"q": game.edge_table(0), "values": game.node_table(0)}
+    def init(self, game: Game, key: Array | None = None) -> Any:
+        return game.edge_table(0), game.node_table(0), sejax.uniform_policy(game)
 
-    def explore(self, game: sejax.Game, state: Tables, stage: Stage, noise: Noise) -> Array:
-        row, column = self.strategies(game, state, stage)
-        uniform = stage.mask / stage.mask.sum()
-        joint = (1 - self.epsilon) * jnp.outer(row, column) + self.epsilon * uniform
-        return stage.draw(joint, noise)
+    def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
+        played = jnp.outer(*self.strategies(game, state, stage))
+        return (1 - self.epsilon) * played + self.epsilon * stage.mask / stage.mask.sum()
 
-    def observe(self, game: sejax.Game, state: Tables, step: Step) -> Tables:
-        error = step.reward + step.following(state["values"]) - state["q"][step.edge]
-        q = state["q"].at[step.edge].add(self.learning_rate * error)
-        stage = game.stage(step.node)
-        value = sejax.nash.zero_sum(stage.read(q), *stage.masks).value
-        return {"q": q, "values": state["values"].at[step.node].set(value)}
+    def observe(self, game: Game, state: Any, step: Step) -> Any:
+        q, values, policy = state
+        error = step.reward + step.following(values) - q[step.edge]
+        q = q.at[step.edge].add(self.learning_rate * error)
+        last = step.stage.read_strategies(policy)
+        return q, *step.stage.write((values, policy), minimax(step.stage, step.stage.read(q), last))
 
-    def strategies(self, game: sejax.Game, state: Tables, stage: Stage) -> tuple[Array, Array]:
-        solution = sejax.nash.zero_sum(stage.read(state["q"]), *stage.masks)
-        return solution.row, solution.column
+    def strategies(self, game: Game, state: Any, stage: Stage) -> Strategies:
+        return stage.read_strategies(state[2])

@@ -88,22 +88,22 @@ def overwritten(equation: Any) -> dict[int, int]:
         found = {result: kept - carried + result for result in range(carried)}
     elif name == "cond":
         for branch in equation.params["branches"]:
-            found |= {result: 1 + operand for result, operand in _origins(branch.jaxpr).items()}
+            found |= {result: 1 + operand for result, operand in origins(branch.jaxpr).items()}
     elif name in _CALLS:
-        found = _origins(equation.params[_CALLS[name]].jaxpr)
+        found = origins(equation.params[_CALLS[name]].jaxpr)
     return {result: operand for result, operand in found.items() if _is_table(outputs[result])}
 
 
-def _origins(jaxpr: Any) -> dict[int, int]:
+def origins(jaxpr: Any) -> dict[int, int]:
     """For each result that is an argument, updated or not, that argument."""
-    origins = {var: place for place, var in enumerate(jaxpr.invars)}
+    sources = {var: place for place, var in enumerate(jaxpr.invars)}
     for equation in jaxpr.eqns:
         for result, operand in overwritten(equation).items():
             source = equation.invars[operand]
-            if not isinstance(source, core.Literal) and source in origins:
-                origins[equation.outvars[result]] = origins[source]
+            if not isinstance(source, core.Literal) and source in sources:
+                sources[equation.outvars[result]] = sources[source]
     results = (item for item in enumerate(jaxpr.outvars) if not isinstance(item[1], core.Literal))
-    return {place: origins[var] for place, var in results if var in origins}
+    return {place: sources[var] for place, var in results if var in sources}
 
 
 def _tagged(jaxpr: Any) -> set[Any]:

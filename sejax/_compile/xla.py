@@ -66,10 +66,15 @@ def equations(program: Any) -> Iterator[Any]:
     """All of a jaxpr's equations, those of its loops, branches and calls included."""
     for equation in program.eqns:
         yield equation
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        for body in bodies(equation):
+            yield from equations(body)
+
+
+def bodies(equation: Any) -> Iterator[Any]:
+    for parameter in equation.params.values():
+        for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+            if hasattr(inner, "eqns"):
+                yield inner
 
 
 @jax.jit

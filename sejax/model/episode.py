@@ -60,7 +60,8 @@ def discounted(values: Array, discount: float | None) -> Array:
 def idle_step(game: Game) -> Step:
     """A step past the end of an episode."""
     layer, end, edge = map(jnp.int32, (game.layout.horizon - 1, game.num_states, game.num_edges))
-    return Step(layer, end, edge, jnp.zeros((), game.rewards.dtype), end, jnp.bool_(True))
+    reward, done = jnp.zeros((), game.rewards.dtype), jnp.bool_(True)
+    return Step(layer, end, edge, reward, end, done, discount=game.discount)
 
 
 def first_node(game: Game, noise: Noise) -> Array:
@@ -75,7 +76,8 @@ def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
 
 def is_cut(game: Game, noise: Noise) -> Array:
     """Whether a stationary game's episode stops after this step."""
-    return _fine_uniform(noise) >= game.discount
+    with path.float64_allowed():
+        return _fine_uniform(noise) >= game.discount
 
 
 def _draw(probabilities: Array, noise: Noise) -> Array:

@@ -25,13 +25,13 @@ Metric = Callable[[Game, Any], Any]
 _ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
 
 
-class _Recording(NamedTuple):
+class Recording(NamedTuple):
     """When to evaluate, and what else to measure then."""
 
     episodes: int
     eval_every: int
-    eval_at: tuple[int, ...] | None
-    metrics: tuple[tuple[str, Metric], ...]
+    eval_at: tuple[int, ...] | None = None
+    metrics: tuple[tuple[str, Metric], ...] = ()
 
     def lengths(self) -> Array:  # [T], the episodes before each evaluation
         if self.eval_at is not None:
@@ -64,9 +64,9 @@ def train(
             record repeat that one.
         metrics: functions of the game and the learner's state, to record at each evaluation.
     """
-    _check(learner, game, episodes, eval_every)
+    check_arguments(learner, game, episodes, eval_every)
     checks.number_within("stop_gap", stop_gap, 0)
-    recording = _Recording(
+    recording = Recording(
         int(episodes),
         int(min(eval_every, episodes)),
         None if eval_at is None else _evaluation_times(eval_at, int(episodes)),
@@ -83,15 +83,21 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=4)
-def _train(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: _Recording) -> Run:
+def _train(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording) -> Run:
+    return train_one_way(learner, game, key, stop_gap, recording, runs_in_lockstep(learner))
+
+
+def train_one_way(
+    learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording, lockstep: bool
+) -> Run:
     run = functools.partial(_run, recording=recording)
-    kernel = path.kernel(run, runs_in_lockstep(learner)) if learner.local else run
+    kernel = path.kernel(run, lockstep) if learner.local else run
     result = kernel(learner, game, key, stop_gap)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
     return result._replace(policy=policy)
 
 
-def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: _Recording) -> Run:
+def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording) -> Run:
     streams, truth = Streams.from_key(key), Truth.of(game)
     Carry = tuple[Progress, Evaluation, Array]
 
@@ -160,7 +166,7 @@ def _named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Met
     )
 
 
-def _check(learner: Any, game: Any, episodes: int, eval_every: int) -> None:
+def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int = 1) -> None:
     if not isinstance(learner, Learner) or not isinstance(game, Game):
         raise TypeError(
             "train takes a learner, such as sejax.StrategicULCB(), and then a Game; not "

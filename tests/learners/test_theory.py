@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 import sejax
-from sejax.learners import _rules, _ties
-from sejax.model.noise import Noise
-from sejax.model.policy import tabulate
-from sejax.planning.induction import Bounds
+from sejax.learners import Bounds, Decision, Noise, Strategies
+from sejax.learners.kit import ties
 from tests.learners import support
 from tests.oracle import games, planning
 
@@ -48,11 +46,7 @@ def test_theorem_4_2():
 
     @jax.jit
     def exploration(state):
-        def strategies(stage):
-            weights = learner._explored(state, stage, learner._q(game, state, stage))
-            return _rules.marginals(stage, weights)
-
-        return tabulate(game, strategies).to_dense(game)
+        return learner.exploration_policy(game, state).to_dense(game)
 
     state, rng = learner.init(game), np.random.default_rng(0)
     tried = np.zeros(dense["rewards"].shape, bool)
@@ -101,16 +95,17 @@ def test_the_prisoners_dilemma(learner, cooperates):
 
 
 @pytest.mark.parametrize(
-    "rule", [_rules.Strategic(), _rules.Optimistic("nash"), _rules.Optimistic("coarse_correlated")]
+    "learner", [sejax.StrategicULCB(), sejax.OptimisticULCB(), sejax.OptimisticNashQ()]
 )
-def test_equal_equilibria_are_explored_equally(rule):
+def test_equal_equilibria_are_explored_equally(learner):
     """Rows 1 to 3 are copies, and so are columns 0 and 2: their numbers must not matter."""
     upper = np.array([[0.2, 0.9, 0.2], [1, 0.5, 1], [1, 0.5, 1], [1, 0.5, 1]], np.float32)
     stage = sejax.games.matrix(payoffs=upper).stage(0)
-    q = Bounds(upper - 0.1, upper)
+    q, zeros = Bounds(upper - 0.1, upper), np.zeros_like(upper)
+    none = Decision(Bounds(0.0, 0.0), zeros, Strategies(zeros[:, 0], zeros[0]))
 
     def joint(key):
-        return _ties.shuffled(rule.joint, stage, q, Noise.from_key(key))
+        return ties.shuffled(learner.rule, stage, q, none, Noise.from_key(key)).explored
 
     played = np.array(jax.jit(jax.vmap(joint))(support.keys(20_000))).mean(axis=0)
     rows, columns = played.sum(axis=1), played.sum(axis=0)

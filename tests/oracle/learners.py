@@ -191,7 +191,7 @@ class VLearner:
             reward += min(self.high, self.values[step + 1, following])
         self.values[at] += rate * (reward + self.bonus / np.sqrt(t) - self.values[at])
         loss = np.clip((self.high - reward) / (self.high - self.low), 0, 1)
-        eta = np.sqrt(len(self.mask) * np.log(mask.sum()) / t)
+        eta = np.sqrt(len(self.mask) * np.log(mask.sum()) / (mask.sum() * t))
         estimate = np.eye(len(mask))[action] * loss / (strategy[action] + eta)
         self.history[at].append((strategy, estimate))
         total = weights @ np.array([estimate for _, estimate in self.history[at]])

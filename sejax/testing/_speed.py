@@ -1,0 +1,121 @@
+"""What keeps a learner off the fast path, read from its traced program."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax._compile import path, program, rewrite, xla
+from sejax.learners import Learner
+from sejax.model.episode import idle_step
+from sejax.model.game import Game
+from sejax.model.layout import Layout
+from sejax.model.noise import Noise
+from sejax.model.stage import Stage, stage_of
+
+_STATES = 4099  # at least, so that no state's own array is as long as a table
+_TOUCH_A_PART = {"dynamic_slice", "dynamic_update_slice", "slice", "gather", "xla_metadata_value"}
+_COST_NOTHING = {"reshape", "squeeze", "optimization_barrier", "stop_gradient"}
+
+
+class SlowLearnerWarning(UserWarning):
+    """A learner is correct, but could be many times faster."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Watched(Game):
+    widened: list[ArrayLike] = dataclasses.field(default_factory=list)
+
+    def stage(self, node: ArrayLike) -> Stage:
+        self.widened.append(node)
+        return super().stage(node)
+
+
+def hindrances(learner: Learner, game: Game) -> list[str]:
+    """A sentence for each, with its remedy."""
+    if not learner.local:
+        return [
+            "It does not set `local = True`, so every state is padded to the widest, and each "
+            "evaluation asks for them all. docs/extending.md says what that promises."
+        ]
+    found: list[str] = []
+    layout = _enlarged(game.layout)
+
+    def inspect(tables: list[Array], key: Array) -> None:
+        large = _Watched(layout, *tables, game.initial, game.return_bounds, None, None)
+        large = dataclasses.replace(large, width_marker=game.width_marker)
+        state = learner.init(large, key)
+        for name, method in _methods(learner, large, Noise.from_key(key)):
+            large.widened.clear()
+            traced = jax.make_jaxpr(rewrite.rewritten(method, in_place=True))(state).jaxpr
+            found.extend(_in_program(name, traced, layout))
+            if large.widened:
+                found.append(
+                    f"`{name}` calls `game.stage`, which pads a state to the widest. Use the stage "
+                    "that you are given, or `step.stage`."
+                )
+
+    def longer(table: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((layout.padded_edges, table.shape[1]), table.dtype)
+
+    tables = [*map(longer, (game.successors, game.probabilities, game.rewards))]
+    with jax.default_device("cpu"), path.taking(lockstep=False):
+        jax.eval_shape(inspect, tables, jax.random.key(0))
+    return [*dict.fromkeys(found)]
+
+
+def _methods(
+    learner: Learner, game: Game, noise: Noise
+) -> Iterator[tuple[str, Callable[[Any], Any]]]:
+    for shape in game.layout.groups:
+        stage = stage_of(game.layout, jnp.int32(0), shape)
+        step = idle_step(game)._replace(stage=stage)
+        yield "explore", lambda state, stage=stage: learner.explore(game, state, stage, noise)
+        yield "observe", lambda state, step=step: learner.observe(game, state, step)
+        yield "strategies", lambda state, stage=stage: learner.strategies(game, state, stage)
+    yield "plan", functools.partial(learner.plan, game)
+
+
+def _in_program(name: str, traced: Any, layout: Layout) -> Iterator[str]:
+    def is_table(var: Any) -> bool:
+        return max(getattr(var.aval, "shape", ()), default=0) >= layout.end
+
+    def listed(names: set[str]) -> str:
+        return ", ".join(f"`{name}`" for name in sorted(names))
+
+    if operations := xla.runtime_operations(traced):
+        yield (
+            f"`{name}` uses {listed(operations)}, which XLA cannot compile into a loop, so the "
+            "whole run is interpreted. Rank a state's few actions by comparing all pairs; "
+            "`jax.debug`, callbacks and `jnp.linalg` have the same effect."
+        )
+    whole = {
+        equation.primitive.name
+        for equation in xla.equations(traced)
+        if any(map(is_table, (*equation.invars, *equation.outvars)))
+        and not any(xla.bodies(equation))
+    }
+    if whole := whole - _TOUCH_A_PART - _COST_NOTHING - operations:
+        yield (
+            f"`{name}` applies {listed(whole)} to a whole table, so its cost grows with the game. "
+            "Read a state's entries first, compute on those, and write them back."
+        )
+    elif name in ("observe", "plan"):
+        origins = program.origins(traced)
+        moved = (place for place in origins if origins[place] != place)
+        if any(is_table(traced.outvars[place]) for place in moved):
+            yield f"`{name}` keeps one table in another's place, which copies it each time."
+
+
+def _enlarged(layout: Layout) -> Layout:
+    """The same kinds of state, many times over."""
+    copies = math.ceil(_STATES / layout.end)
+    rows, columns = (np.repeat(counts, copies) for counts in (layout.rows, layout.columns))
+    return Layout(layout.layer_sizes * copies, rows, columns, discount=layout.discount)
