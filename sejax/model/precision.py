@@ -49,18 +49,24 @@ def settle(
     )
     stored, possible = given.astype(dtype).astype(float), probabilities > 0
     low, high = (float(dtype.type(bound)) for bound in return_bounds)
-    if layout.discount is not None:
-        _warn_if_changed((given - stored)[possible], np.ptp(stored[possible]))
-        # Rounded outward, and then again for the rewards' own rounding.
-        slack = 2 * _UNIT_ROUNDOFF
-        least, most = (extreme(stored[possible]) for extreme in (np.min, np.max))
-        steps = 1 / (1 - layout.discount)
-        least = max(min(least, least * steps), low - abs(low) * slack)
-        most = min(max(most, most * steps), high + abs(high) * slack)
-        return (_cover(low, least, -1, dtype), _cover(high, most, 1, dtype)), False
-
     starts = np.asarray(initial) > 0
     reachable = returns.reachable(layout, successors, possible, starts)
+
+    def covering(least: float, most: float) -> tuple[Any, Any]:
+        # Only rounding is made up for: bounds that a simulator of one's own keeps are left alone.
+        least, most = max(least, low - 1e-5 * abs(low)), min(most, high + 1e-5 * abs(high))
+        return _cover(low, least, -1, dtype), _cover(high, most, 1, dtype)
+
+    if layout.discount is not None:
+        _warn_if_changed((given - stored)[possible], np.ptp(stored[possible]))
+        extremes = (
+            returns.extreme_return(layout, successors, possible, sign * stored, reachable).attained
+            for sign in (-1, 1)
+        )
+        # Less float64's own noise, by which 1 / (1 - 0.9) exceeds 10.
+        loss, gain = (extreme - 1e-12 * abs(extreme) for extreme in extremes)
+        return covering(-loss, gain), False
+
     least, most = (
         sign * returns.largest_returns(layout, successors, possible, sign * stored)
         for sign in (-1, 1)
@@ -80,9 +86,7 @@ def settle(
     harmless = 2 * layout.horizon * size * _UNIT_ROUNDOFF <= _TOLERANCE * spread
     if nothing_averaged and (exact or harmless):
         return return_bounds, True
-    # Only rounding is made up for: bounds that a simulator of one's own keeps are left alone.
-    least, most = max(least, low - 1e-5 * abs(low)), min(most, high + 1e-5 * abs(high))
-    return (_cover(low, least, -1, dtype), _cover(high, most, 1, dtype)), False
+    return covering(least, most), False
 
 
 def _warn_if_changed(errors: Any, spread: float) -> None:

@@ -19,6 +19,7 @@ from open_spiel.python.algorithms import exploitability
 
 import sejax
 from sejax.formats import game_file
+from sejax.formats.openspiel import walk
 from sejax.formats.openspiel.admission import TELLING_STRINGS
 from sejax.games import from_openspiel, to_openspiel_policy
 from tests.importers import by_history
@@ -279,6 +280,14 @@ def test_a_game_with_chance_of_its_own_is_refused():
 
     with pytest.raises(ValueError, match="played twice, ended differently"):
         from_openspiel(Restless(Position(0, (ending(0),))))
+
+
+def test_a_game_whose_states_recur_is_refused_from_its_first_steps(monkeypatch):
+    steps, expand = [], walk._Walk.expand_layer
+    monkeypatch.setattr(walk._Walk, "expand_layer", lambda *a: steps.append(a[1]) or expand(*a))
+    with pytest.raises(ValueError, match="Lower its horizon from 1000"):
+        from_openspiel("oshi_zumo(coins=6,size=1)")
+    assert len(steps) < 20
 
 
 def test_the_size_limit_counts_transitions():

@@ -105,7 +105,7 @@ class _Walk:
         self.watch, self.found = watch, 0
         self.game, self.limit, self.trust_strings = game, limit, trust_strings
         self.pays_midway = game.get_type().reward_model.name != "TERMINAL"
-        self.simulated = 0
+        self.simulated = self.last_simulated = 0  # so far, and before the last layer
         self.frontier: list[tuple[State, str, float, Any]] = []  # name, return so far, actions
         self.numbers: dict[Hashable, int] = {}  # of the frontier's states, if strings are trusted
         self.last_numbers: dict[Hashable, int] = {}  # of the layer before
@@ -127,13 +127,14 @@ class _Walk:
         return number
 
     def expand_layer(self, step: int) -> list[Node]:
-        frontier, earlier, simulated = self.frontier, self.last_numbers, self.simulated
+        frontier, earlier = self.frontier, self.last_numbers
+        two_steps_ago, self.last_simulated = self.last_simulated, self.simulated
         self.frontier, self.numbers, self.last_numbers = [], {}, self.numbers
         layer = [self._expand(*entry) for entry in frontier]
         if earlier and earlier.keys() <= self.numbers.keys():
             # All states recur after two steps, so they will until the game's clock runs out.
             rounds = (self.game.max_game_length() - step - 3) // 2
-            if self.simulated + rounds * (self.simulated - simulated) > self.limit:
+            if self.simulated + rounds * (self.simulated - two_steps_ago) > self.limit:
                 self.refuse()
         return layer
 
