@@ -21,6 +21,7 @@ from sejax.results import Results, Runs
 from sejax.results.panel import Clock, match_name
 
 _MAX_LINES = 36
+_MAX_TICKS = 13
 _SIDES = "game", "learner"
 _CLOCKS: dict[str, Clock] = {"episodes": "episodes", "samples": "samples"}
 _LOWER_BOUND: dict[str, Any] = {"marker": "^", "markersize": 7, "mfc": "white", "linestyle": ""}
@@ -61,7 +62,9 @@ def plot_against(
     means, lows, highs, _ = points.T
     if log_y is None:
         drawn = means[np.isfinite(means)]
-        log_y = bool(drawn.size) and 0 < 20 * drawn.min() < drawn.max()
+        # Over a logarithmic x axis alone, growth in proportion would look explosive.
+        wide = 20 if ax.get_xscale() == "linear" else 5
+        log_y = bool(drawn.size) and 0 < wide * drawn.min() < drawn.max()
     bottom = axes.use_log_y(ax, means, lows, highs) if log_y else -np.inf
 
     series = _series(chosen, side, setting)
@@ -183,10 +186,20 @@ def _scale_setting(ax: Axes, values: Sequence[Any], log: bool | None) -> np.ndar
         ax.set_xscale("log")
     elif log and ticks.any():  # 0 takes a place of its own
         ax.set_xscale("symlog", linthresh=abs(ticks[ticks != 0]).min(), linscale=0.5)
-    if len(ticks) == 1 or _least_gap(ax.xaxis.get_transform().transform(ticks)) > 1 / 13:
-        ax.set_xticks(ticks, [f"{tick:.0f}" if tick % 1 == 0 else f"{tick:.4g}" for tick in ticks])
+    apart = ticks[_well_apart(ax.xaxis.get_transform().transform(ticks))]
+    if len(apart) == len(ticks) or ax.get_xscale() != "linear":
+        ax.set_xticks(apart, [f"{tick:.0f}" if tick % 1 == 0 else f"{tick:.4g}" for tick in apart])
         ax.xaxis.set_minor_locator(NullLocator())
     return np.array(values, float)
+
+
+def _well_apart(places: np.ndarray) -> list[int]:
+    """The indices of the last of some rising places, and of those with room for a label."""
+    kept = [len(places) - 1]
+    for index in reversed(range(len(places) - 1)):
+        if places[kept[0]] - places[index] > np.ptp(places) / _MAX_TICKS:
+            kept.insert(0, index)
+    return kept
 
 
 def _least_gap(ticks: np.ndarray) -> float:

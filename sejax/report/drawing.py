@@ -13,12 +13,14 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from sejax.report.axes import inches, own_axes
-from sejax.report.lettering import letter
+from sejax.report.lettering import extent, letter
 
 if TYPE_CHECKING:
     from sejax import Game, Policy
 
 _MAX_MOVES = 400
+_LABEL_SPOTS = 0.42, 0.56, 0.7, 0.3, 0.82  # shares of a move's way, the best first
+_CLEARANCE = 0.015  # inches around a label
 _KINDS: dict[tuple[bool, bool], dict[str, Any]] = {  # by whether max and min have a choice
     (True, False): {"label": "Max moves", "marker": "^", "color": "#0072B2"},
     (False, True): {"label": "Min moves", "marker": "v", "color": "#D55E00"},
@@ -38,6 +40,12 @@ class _Move(NamedTuple):
     reward: float
     weight: float  # the policy's probability of the joint action
 
+    @property
+    def label(self) -> str:
+        chance = f"{100 * self.chance:.3g}%" if self.chance < 1 else ""
+        reward = f"{self.reward:+.3g}" if self.reward and self.end >= 0 else ""
+        return " ".join(filter(None, [self.name, chance, reward]))
+
 
 def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) -> Axes:
     """Draw the states that play can reach, from the top down, and `policy`'s moves in bold.
@@ -54,16 +62,21 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     moves = _reachable_moves(game, policy, starts)
     places = _places(starts, moves)
     width, depth = np.ptp(list(places.values()), axis=0)
-    ax = own_axes(ax, (np.clip(0.6 * width + 1, 4.5, 16), np.clip(0.8 * depth + 0.9, 2.5, 14)))
+    room = np.clip(max(len(move.label) for move in moves) / 6, 1, 1.8)
+    size = np.clip(0.6 * room * width + 1, 4.5, 16), np.clip(0.8 * room * depth + 0.9, 2.5, 14)
+    ax = own_axes(ax, size)
     roomy = inches(ax).width > 0.3 * width  # or else the labels of neighbours would collide
 
     parallel = collections.defaultdict(list)
     for move in moves:
         parallel[move.start, move.end].append(move)
+    labels = []
     for (start, end), between in parallel.items():
         for index, move in enumerate(between):
             route = _route(places[start], places[end], index, len(between))
             _draw_move(ax, move, route, roomy)
+            if move.label and (roomy or move.weight > 0):
+                labels.append((move.label, route))
 
     nodes = np.array([node for node in places if node >= 0])
     choices = np.stack([game.layout.rows[nodes] > 1, game.layout.columns[nodes] > 1], axis=-1)
@@ -80,6 +93,7 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     ax.margins(0.06, 0.08)
     ax.autoscale_view()  # now, or a layout engine would make room for labels far outside
     ax.set_axis_off()
+    _label_moves(ax, labels)
     return ax
 
 
@@ -167,16 +181,22 @@ def _draw_move(ax: Axes, move: _Move, route: np.ndarray, roomy: bool) -> None:
         head = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", at(0.85), at(0.84), arrowprops=head, in_layout=False)
 
-    parts = [move.name]
-    if move.chance < 1:
-        parts.append(f"{100 * move.chance:.3g}%")
     if move.end < 0:
         x, y = route[-1]
         turn = 0 if roomy else 90
         ax.text(x, y - 0.04, f"{move.reward:.3g}", size=8.5, ha="center", va="top", rotation=turn)
-    elif move.reward:
-        parts.append(f"{move.reward:+.3g}")
-    if any(parts) and (roomy or move.weight > 0):
-        x, y = at(0.42)
-        label = ax.text(x, y, "", color="0.3", style="italic", ha="center", **_LABEL)
-        letter(label, " ".join(filter(None, parts)), 0.6)
+
+
+def _label_moves(ax: Axes, labels: list[tuple[str, np.ndarray]]) -> None:
+    """Write each label on its route, at the first place where it covers the fewest others."""
+    taken = [extent(text).padded(_CLEARANCE) for text in ax.texts if text.get_text()]
+    to_inches = ax.transData + ax.figure.dpi_scale_trans.inverted()
+    for words, route in labels:
+        spots = BezierSegment(route)(_LABEL_SPOTS)
+        label = ax.text(*spots[0], "", color="0.3", style="italic", ha="center", **_LABEL)
+        letter(label, words, 0.9)
+        box, shifts = extent(label).padded(_CLEARANCE), to_inches.transform(spots)
+        boxes = [box.translated(*shift) for shift in shifts - shifts[0]]
+        best = int(np.argmin([box.count_overlaps(taken) for box in boxes]))
+        label.set_position(spots[best])
+        taken.append(boxes[best])

@@ -45,6 +45,8 @@ def format_summary(results: Results, style: Style = "text") -> str:
         notes.append("Every run that solved stayed solved from then on.")
     if any(time_to_solve(runs, stayed=True)[1].any() for runs in results):
         notes.append("A > marks a lower bound: censored runs, unsolved, count as all they played.")
+    if any(map(_is_void, results)):
+        notes.append("A void certificate is one whose bounds may have closed on a wrong value.")
     if any(runs.withheld.any() for runs in results):
         notes.append("Runs whose verdict is withheld count in no time to solve.")
     finished = sum(int(runs.finished.sum()) for runs in results)
@@ -103,6 +105,11 @@ def _relapsed(runs: Runs) -> np.ndarray:  # [instance, seed]
     return np.isfinite(runs.solved_episode) & (runs.stayed_solved_episode != runs.solved_episode)
 
 
+def _is_void(runs: Runs) -> bool:
+    """Whether some run's bounds closed though they prove nothing. A table outlives a warning."""
+    return bool(runs.caveat and np.isfinite(runs.certified_episode).any())
+
+
 def _summary_row(runs: Runs, relapsed: bool, finals: Sequence[str]) -> list[Cell]:
     def count(episodes: np.ndarray) -> str:
         return f"{np.isfinite(episodes).sum():,}/{runs.finished.sum():,}"
@@ -124,7 +131,7 @@ def _summary_row(runs: Runs, relapsed: bool, finals: Sequence[str]) -> list[Cell
         runs.learner,
         Number(count(runs.solved_episode), remark=remark(runs.withheld, "withheld")),
         *(stayed[:1] if relapsed else []),
-        count(runs.certified_episode),
+        Number(count(runs.certified_episode), remark="void" * _is_void(runs)),
         episodes,
         *(stayed[1:] if relapsed else []),
         samples,

@@ -24,13 +24,15 @@ def made_up(
     withheld=None,
     metrics=None,
     regret=False,
+    caveats=None,
 ):
     """`solved` maps a learner, or game and learner, to when its runs' NashConv falls from 1 to 0.
 
     From then on, and not before, they play the target task. `stayed` maps some to a later episode,
     until which NashConv returns to 1. A metric is a function of those times and the episodes.
+    The bounds close only for those in `caveats`, which maps them to a text or None.
     """
-    metrics = metrics or {}
+    metrics, caveats = metrics or {}, caveats or {}
     protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, metrics=tuple(metrics))
     pairs = []
     for number, (key, first_hits) in enumerate(solved.items()):
@@ -44,13 +46,14 @@ def made_up(
         for index, metric in enumerate(metrics.values()):
             arrays[f"metric_{index}"] = np.zeros(loss.shape) + metric(hit, EPISODES)
         resolution = np.zeros(len(hit)) + (withheld or {}).get(key, 0)
-        curves = arrays | {"episodes": played, "gap": np.ones_like(loss)}
+        curves = arrays | {"episodes": played, "gap": np.full_like(loss, key not in caveats)}
         runs = outcomes.judge(curves, np.full(len(hit), 1e-6), resolution)
         runs["instance"] = range(len(runs))
         content = batches.encode_batch(arrays | {"runs": runs}, protocol)
         store.add_files(folder, {batches.batch_name(f"{number:012}", 0, 0): content})
         labels = key if isinstance(key, tuple) else (game, key)
         pairs.append({"id": f"{number:012}", "instances": len(runs), "seeds": 1} | record(*labels))
+        pairs[-1]["caveat"] = caveats.get(key)
     manifest = {"protocol": dataclasses.asdict(protocol), "pairs": pairs, "panels": panels}
     write_manifest(folder, manifest | {"regret": regret, "metric_digests": {}, "versions": []})
     return load_results(folder)

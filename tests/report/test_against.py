@@ -83,6 +83,17 @@ def test_zero_keeps_its_place_on_a_logarithmic_axis(tmp_path):
     assert np.diff(places).min() > 0.1
 
 
+def test_ticks_name_the_settings_that_have_room(tmp_path):
+    bonuses = 0, 0.03, 0.1, 0.3, 1, 2.5, 3
+    ax = against(made_up(tmp_path, {f"mine:bonus={b}": [10] for b in bonuses}), "bonus")
+    assert " ".join(tick.get_text() for tick in ax.get_xticklabels()) == "0 0.03 0.1 0.3 1 3"
+
+
+def test_growth_in_proportion_is_a_straight_line(tmp_path):
+    ax = against(made_up(tmp_path, {(f"g:n={n}", "a"): [10 * n] for n in (1, 2, 4, 8)}), "n")
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+
+
 def test_settings_that_are_not_all_numbers(tmp_path):
     solved = {"mine:replan=0.5": [30], "mine:replan=none": [10], "mine:replan=$x": [50]}
     ax = against(made_up(tmp_path, solved), "replan")

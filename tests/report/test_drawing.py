@@ -54,6 +54,17 @@ def test_loops_chance_and_names():
     assert all(np.ptp(move.get_path().vertices, axis=0).any() for move in ax.patches)
 
 
+def test_labels_of_simultaneous_moves_do_not_cover_each_other():
+    def outcomes(state, a, b):
+        return [(0.5, None, 1 if a == b else -1), (0.5, None, 0)]
+
+    coins = ["heads", "tails"]
+    ax = drawn(sejax.Game.from_rules("toss", lambda _: (coins, coins), outcomes))
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 17
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 17
+
+
 def test_large_game_is_refused():
     with pytest.raises(ValueError, match="smaller instance"):
         drawn(sejax.games.deep_sea(size=30))

@@ -45,6 +45,13 @@ def test_a_withheld_verdict_is_neither_solved_nor_censored(tmp_path):
     assert (comparison.ratio.value, *comparison[1:]) == (2, 0, 1, 0, 1, (0, 0))
 
 
+def test_a_void_certificate_is_marked_in_the_table_itself(tmp_path):
+    results = made_up(tmp_path, {"a": [20], "b": [20]}, caveats={"a": "No proof.", "b": None})
+    summary = report.format_summary(results)
+    assert (cells(summary, "a ")[2], cells(summary, "b ")[2]) == ("1/1, void", "1/1")
+    assert r"1/1\\ \scriptsize void" in report.format_summary(results, "latex")
+
+
 def test_metrics_have_a_column_and_digits_enough_for_their_interval(tmp_path):
     metrics = {"offset": lambda solved, episodes: 100 + solved / 1000}
     summary = report.format_summary(made_up(tmp_path, {"a": [10, 50]}, metrics=metrics))
