@@ -14,7 +14,7 @@ from jax.core import Tracer
 from sejax import checks
 from sejax.formats import validate
 from sejax.formats.edge_list import END, EdgeList
-from sejax.formats.validate import brief
+from sejax.formats.validate import ALMOST_ZERO, brief
 from sejax.formats.watch import Watch
 from sejax.model.names import Names, to_json
 
@@ -28,6 +28,7 @@ _MOST_NESTING = 200
 _BYTES_PER_STATE = 1_000  # on average, of what the rules may allocate
 _MOST_BITS = 10_000  # of a number in a state; Python refuses to print much longer ones
 _PLAIN = (float, int)
+_SEQUENCES = (list, tuple)
 _WAITS = (None,)
 _GROWING = (
     "If a state holds a clock, a score or a history that grows without end, leave that out or "
@@ -57,6 +58,8 @@ def explore(
 
 
 def _starts(start: Any) -> dict[Hashable, float]:
+    if hasattr(start, "to_dict") and start.__hash__ is None:  # pandas' Series
+        start = start.to_dict()
     if not isinstance(start, Mapping):
         start = {_hashable(start, "start is"): 1}
     if None in start:
@@ -121,30 +124,34 @@ class _Explorer:
                 if len(self.states) > self.max_states:
                     raise self._too_large(f"{self.max_states:,} states", "max_states")
 
-    def _legal(self, state: Hashable) -> list[tuple[Any, ...]]:
+    def _legal(self, state: Hashable) -> tuple[tuple[Any, ...], ...]:
         try:
             pair = self.actions(state)
         except Exception as error:
             error.add_note(f"sejax had called actions({brief(state)})")
             raise
-        both = tuple(itertools.islice(pair, 3)) if isinstance(pair, Iterable) else ()
+        is_plain = type(pair) is tuple and len(pair) == 2
+        if not (is_plain and type(pair[0]) in _SEQUENCES and type(pair[1]) in _SEQUENCES):
+            pair = self._two_lists(state, pair)
+        # Copies, as the rules may change their lists.
+        legal = tuple(pair[0]) or _WAITS, tuple(pair[1]) or _WAITS
+        if len(self.successors) + len(legal[0]) * len(legal[1]) > self.max_transitions:
+            raise self._too_many_transitions()
+        for player, own in enumerate(legal):
+            self.counts[player].append(len(own))
+            self.action_names[player].extend(own)
+            if len(own) > 1:
+                _check_distinct(state, own)
+        return legal
+
+    def _two_lists(self, state: Hashable, pair: Any) -> tuple[list[Any], list[Any]]:
+        both = tuple(itertools.islice(pair, 3)) if _iterable(pair) else ()
         if len(both) != 2 or any(isinstance(own, str) or not _iterable(own) for own in both):
             raise ValueError(
                 f"actions({brief(state)}) returned {brief(pair)}. Return two lists: the max "
                 "player's actions and the min player's, with [] for one who waits."
             )
-        legal = []
-        for own, counts, names in zip(both, self.counts, self.action_names, strict=True):
-            own = tuple(self._listed(own)) or _WAITS
-            legal.append(own)
-            counts.append(len(own))
-            names += own
-        if len(self.successors) + len(legal[0]) * len(legal[1]) > self.max_transitions:
-            raise self._too_many_transitions()
-        for own in legal:
-            if len(own) > 1:
-                _check_distinct(state, own)
-        return legal
+        return self._listed(both[0]), self._listed(both[1])
 
     def _listed(self, items: Iterable[Any]) -> list[Any]:
         if isinstance(items, set | frozenset):  # whose order differs between processes
@@ -158,7 +165,7 @@ class _Explorer:
     def _set_aside(self, probability: Any, reward: Any) -> tuple[Any, Any]:
         """Keep the next outcome's traced numbers, and give others to hold their places."""
         pair = [probability, reward]
-        if isinstance(probability, Tracer) or probability != 0:
+        if isinstance(probability, Tracer) or not ALMOST_ZERO <= probability <= 0:
             for which, traced in enumerate(self.traced):
                 if isinstance(pair[which], Tracer) and jnp.shape(pair[which]) == ():
                     traced[len(self.successors)], pair[which] = pair[which], 1
@@ -182,7 +189,7 @@ class _Explorer:
                 probability, following, reward = outcome
                 if type(probability) not in _PLAIN or type(reward) not in _PLAIN:
                     probability, reward = self._set_aside(probability, reward)
-                if probability == 0:
+                if ALMOST_ZERO <= probability <= 0:
                     continue
                 number = numbers.get(following)
                 if is_last:

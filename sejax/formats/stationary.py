@@ -141,13 +141,17 @@ def _entries(transitions: Any, legal: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """`[O]` each: the row, column and value of the legal rows' entries that may not be 0."""
     if _is_sparse(transitions):
         entries = transitions.tocoo()
-        kept = legal[entries.row] & (entries.data != 0)
+        kept = legal[entries.row] & ~_is_zero(entries.data)
         return entries.row[kept].astype(int), entries.col[kept].astype(int), entries.data[kept]
     if checks.is_traced(transitions):  # the support is unknown, so it is every state
         cells, targets = np.broadcast_to(legal[:, None], transitions.shape).nonzero()
     else:
-        cells, targets = np.nonzero((transitions != 0) & legal[:, None])
+        cells, targets = np.nonzero(~_is_zero(transitions) & legal[:, None])
     return cells, targets, transitions[cells, targets].astype(float)
+
+
+def _is_zero(chances: np.ndarray) -> np.ndarray:
+    return (chances >= validate.ALMOST_ZERO) & (chances <= 0)
 
 
 def _check_dead_ends(dead: np.ndarray, targets: np.ndarray, chances: Any, initial: Any) -> None:

@@ -13,6 +13,8 @@ from sejax.model import returns
 
 # Probabilities and returns that were computed in float32 pass, and so does 0.33333 for a third.
 ROUNDING = 1.001e-5
+# `1 - p - q` can fall below 0 by rounding. A probability from here to 0 is 0.
+ALMOST_ZERO = -2e-7
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
@@ -140,6 +142,8 @@ def return_bounds(values: Any) -> tuple[Any, Any]:
 
 def clock(horizon: Any, discount: Any) -> tuple[int | None, float]:
     """The horizon, and the discount, which is 1 if there is none."""
+    if 0 < (checks.real(horizon) or 0) < 1:
+        raise ValueError(f"horizon counts steps. For a discount, write discount={horizon}")
     if horizon is not None:
         checks.whole_number("horizon", horizon)
     if is_traced(discount):

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from sejax import checks
+from sejax.formats import validate
 from sejax.model.game import Game
 
 Cell = tuple[int, int]  # the row from the top, and the column from the left
@@ -21,6 +22,10 @@ def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: 
     player -1 off the right. A state is `(max's cell, min's cell, "max" or "min" for the ball)`.
     Every instance is the same, so the key is not used.
     """
+    if isinstance(key, int):
+        raise ValueError("soccer's first argument is a key: write soccer(rows=4, columns=5)")
+    if validate.clock(None, discount)[1] == 1:
+        raise ValueError("soccer can go on for ever, so its discount must be below 1")
     checks.whole_number("rows", rows)
     checks.whole_number("columns", columns, least=2)
     rows, columns = int(rows), int(columns)

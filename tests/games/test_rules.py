@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -176,6 +177,16 @@ def test_any_kind_of_number_and_a_random_start():
     start = {"a": Fraction(1, 4), "never": 0, "b": Decimal("0.75")}
     game = alone(lambda s: [(np.float32(1), None, {"a": Fraction(8), "b": True}[s])], start)
     assert game.states == ("a", "b") and planning.solve(game.to_dense()) == 2.75
+    assert alone(lambda s: [(1, None, 0)], pd.Series(start)).states == ("a", "b")
+
+
+def test_a_probability_that_rounding_made_negative_is_zero():
+    chances = 0.9, 0.1, 1 - 0.9 - 0.1
+    assert chances[2] < 0
+    game = alone(lambda s: [(p, i, 0) for i, p in enumerate(chances)], discount=0.5)
+    assert game.states == (0, 1)
+    game = Game.from_stationary(np.tile(chances, (3, 1, 1, 1)), np.ones((3, 1, 1)), discount=0.5)
+    assert game.successors.shape[1] == 2
 
 
 def test_probabilities_and_rewards_may_be_traced():
@@ -220,6 +231,7 @@ def test_wrong_outcomes_name_the_state(returned, message):
         ({"actions": lambda s: ["up", "down"]}, r"actions\(0\) returned.*Return two lists"),
         ({"actions": lambda s: ([1, 1], [])}, "lists an action twice"),
         ({"horizon": 0}, "horizon must be a whole number"),
+        ({"horizon": 0.9}, "write discount=0.9"),
         ({"discount": 1.5}, "from 0 to 1"),
         ({"discount": "0.9"}, "from 0 to 1"),
         ({"discount": 1}, "loop for ever: 1 -> 2 -> 3 -> 1. Give a horizon"),

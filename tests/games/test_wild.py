@@ -132,3 +132,10 @@ def test_soccer_on_any_pitch_is_the_same_for_both_players(rows, columns):
     states = set(games.soccer(rows=rows, columns=columns).states)
     other = {"max": "min", "min": "max"}
     assert {(mirrored(b), mirrored(a), other[ball]) for a, b, ball in states} == states
+
+
+def test_soccer_refuses_what_would_be_another_game():
+    with pytest.raises(ValueError, match=r"write soccer\(rows=4"):
+        games.soccer(4, 5)
+    with pytest.raises(ValueError, match="discount must be below 1"):
+        games.soccer(discount=1)

@@ -52,6 +52,8 @@ def payoffs_of(game):
         (",7,5\nU,3,-1.5\nD,-2,0.25", "UD", "75"),
         ("Max\\Min,7,5\n9,3,-1.5\n4,-2,0.25", "94", "75"),
         (pd.DataFrame(PAYOFFS).to_csv(), "01", "01"),
+        ("Unnamed: 0,L,R\n0,3,-1.5\n1,-2,0.25", "01", "LR"),
+        ("| | L | R |\n|---|---:|:---:|\n| U | 3 | -1.5 |\n| D | -2 | 0.25 |", "UD", "LR"),
     ],
 )
 def test_forms_of_one_matrix(content, rows, columns, path):
@@ -128,6 +130,7 @@ def test_a_damaged_file_is_read_or_refused(path, content):
         ("1,5;2.5", "column 1 has a decimal comma.*column 2 a decimal point"),
         ("1.250;2", "line 1, column 1: '1.250' may be 1.25 or 1250"),
         ('"1,250",2', "'1,250' may be 1250 or 1.25"),
+        ("row,column,payoff\n0,0,1\n0,1,2\n1,0,3\n1,1,4", "line 1 heads a list of pairs"),
         ("a,b\nc,d", "no row of numbers"),
         ("", "no row of numbers"),
         ("0," * 5_000_000, "more than 4,000,000 payoffs"),
@@ -138,6 +141,11 @@ def test_a_damaged_file_is_read_or_refused(path, content):
 def test_refusals_name_the_cell(content, message, path):
     with pytest.raises(ValueError, match=message):
         load(path, content)
+
+
+def test_what_may_be_two_tables_is_read_as_one_with_a_warning(path):
+    with pytest.warns(UserWarning, match="from line 4 on are read as more actions"):
+        assert np.shape(payoffs_of(load(path, "1,2\n3,4\n\n-1,-2\n-3,-4"))) == (4, 2)
 
 
 def test_a_row_that_may_be_names_is_read_as_payoffs_with_a_warning(path):

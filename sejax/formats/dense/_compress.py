@@ -22,7 +22,8 @@ def compress(
     transitions = validate.numeric("transitions", transitions)
     shape = transitions.shape
     if len(shape) != 5 or shape[1] != shape[4] or 0 in shape:
-        raise ValueError(f"transitions must have shape [H, S, A, B, S], not {shape}")
+        hint = ". For arrays without a step, use Game.from_stationary" * (len(shape) == 4)
+        raise ValueError(f"transitions must have shape [H, S, A, B, S], not {shape}{hint}")
     horizon, states, rows, columns, _ = shape
     rewards = validate.numeric("rewards", rewards, shape[:4], shape, axes="[H, S, A, B]")
     max_mask = validate.mask("max_mask", max_mask, shape[:3], "[H, S, A]")

@@ -13,14 +13,18 @@ _SUMMARY = re.compile(
     r"(grand |row |column )?(totals?|sum|mean|average)|(row|col|column) (min|max)\w*", re.IGNORECASE
 )
 _CORNER = re.compile(
-    r"[^\\/]*+[\\/].*|(action|move|name|payoff|player|row)s?|strateg(y|ies)|index", re.IGNORECASE
+    r"[^\\/]*+[\\/].*|(action|move|name|payoff|player|row)s?|strateg(y|ies)|index|unnamed: 0",
+    re.IGNORECASE,
 )
+_PAYOFF = re.compile(r"payoffs?|rewards?|utility|values?", re.IGNORECASE)
+_RULE = re.compile(r"(:?-{3,}:?)?")  # under a header in Markdown
 _MARK_NAMES = "If these are names, leave the top left cell empty, with names beside and below it"
 
 
 def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
     """The cells that should be payoffs, and the names of their rows and columns, or blanks."""
     rows = [row for row in rows if not row.cells[0].startswith(("# ", "```")) or _has_numbers(row)]
+    rows = [row for row in rows if row.cells[0] or not all(map(_RULE.fullmatch, row.cells))]
     while rows and _is_note(rows[-1]) and rows[-1].after_gap:
         rows.pop()
     start = next((i for i, row in enumerate(rows) if not _is_heading(row)), None)
@@ -30,7 +34,13 @@ def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
     headers = [i for i in range(start) if not rows[i].cells[0] and not _is_note(rows[i])]
     start = headers[-1] + 1 if headers and rows[start - 1].cells[0] else start
     header, body = rows[start - 1] if start else None, rows[start:]
-    body = _without_margin(body, header)
+    if header and _lists_pairs(header, body):
+        raise ValueError(
+            f"line {header.line} heads a list of pairs of actions. Save a table, with a row for "
+            "each of the max player's actions and a column for each of the min player's."
+        )
+    _warn_if_two_tables(body)
+    body = _without_margin(body)
     if header:
         header = _from(header, body[0].first) if not any(header.cells[: body[0].first]) else header
     if _has_numbers_for_names(body) and (header is None or _is_note(header)):
@@ -79,7 +89,28 @@ def _is_corner(cell: str) -> bool:
     return not cell or (is_name(cell) and _CORNER.fullmatch(cell) is not None)
 
 
-def _without_margin(body: list[Row], header: Row | None) -> list[Row]:
+def _lists_pairs(header: Row, body: list[Row]) -> bool:
+    """Whether each row is two actions and their payoff."""
+    if len(header.cells) != 3 or not header.cells[0] or not _PAYOFF.fullmatch(header.cells[2]):
+        return False
+    if any(len(row.cells) != 3 for row in body):
+        return False
+    rows, columns = (len({row.cells[column] for row in body}) for column in (0, 1))
+    return min(rows, columns) > 1 and rows * columns == len(body)
+
+
+def _warn_if_two_tables(body: list[Row]) -> None:
+    """Such as one for each player."""
+    gaps = [index for index, row in enumerate(body) if index and row.after_gap]
+    if len(body) > 2 and gaps == [len(body) / 2]:
+        warnings.warn(
+            f"The rows from line {body[gaps[0]].line} on are read as more actions. If they are "
+            "another table, delete them; if not, delete the empty row before them.",
+            stacklevel=5,
+        )
+
+
+def _without_margin(body: list[Row]) -> list[Row]:
     """Without empty columns on the left, or one that holds only the row player's name."""
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
     filled = [row.cells[margin] for row in body if row.cells[margin]]
