@@ -1,0 +1,73 @@
+"""A program that was written against a release keeps working. Only add to names.txt."""
+
+import dataclasses
+import inspect
+import pkgutil
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+import sejax
+from sejax import cli
+
+NAMES = Path(__file__).with_name("names.txt").read_text().splitlines()
+EXAMPLES = dict(
+    re.findall(
+        r"^## (\w+)\s+```python\n(.*?)^```",
+        Path(__file__).with_name("examples.txt").read_text(),
+        re.DOTALL | re.MULTILINE,
+    )
+)
+SWEEP_FLAGS = """
+    --base-seed --batch-size --dry-run --episodes --eval-every --game --instances --learner --memory
+    --out --quiet --save-policies --scheduler --seeds --stop-early --tolerance --workers
+"""
+
+
+def parameters(function):
+    return inspect.signature(function).parameters
+
+
+@pytest.mark.parametrize("line", NAMES, ids=lambda line: line.partition("(")[0])
+def test_a_name_takes_the_same_arguments(line):
+    name, _, arguments = line.partition("(")
+    found = pkgutil.resolve_name(name)
+    if not arguments:
+        return
+    before = parameters(eval(f"lambda {arguments[:-1]}: None"))
+    if hasattr(found, "_fields"):  # users unpack these, so they cannot even grow
+        assert found._fields == tuple(before)
+        assert tuple(found(*before)) == tuple(found(**{key: key for key in before})) == (*before,)
+        return
+
+    now = parameters(found)
+    for place, old in enumerate(before.values()):
+        new = now[old.name]
+        assert new.kind == old.kind or new.kind == new.POSITIONAL_OR_KEYWORD
+        assert old.kind != old.POSITIONAL_OR_KEYWORD or list(now)[place] == old.name
+        assert old.default in (old.empty, ..., new.default)
+    assert all(now[added].default is not inspect.Parameter.empty for added in now.keys() - before)
+    if dataclasses.is_dataclass(found):
+        assert before.keys() <= {field.name for field in dataclasses.fields(found)}
+
+
+def test_the_commands_keep_their_flags_and_names(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["sweep", "--help"])
+    assert set(SWEEP_FLAGS.split()) <= set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+    families = {"decoy", "deep_sea", "matrix", "simultaneous_tree", "stochastic", "tree"}
+    assert families <= sejax.games.FAMILIES.keys()
+    learners = {"iql", "nash_vi", "v_learning"} | {
+        f"{rule}_{kind}" for rule in ("strategic", "optimistic") for kind in ("ulcb", "nash_q")
+    }
+    assert learners <= sejax.learners.LEARNERS.keys()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_manuals_examples_and_their_assertions(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "__main__", module := type(sys)("__main__"))
+    exec(compile(EXAMPLES[page], page, "exec"), vars(module))
