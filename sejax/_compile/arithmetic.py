@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sejax._compile import xla
+
 _UNROLLED = 64  # longer sums are loops, so that wide states do not lengthen compilation
 _LIBRARY_SIZE = 1024  # JAX 0.10 hands larger reductions to a library, which a kernel cannot call
 _LOOPED = 4096  # longer sums are pairwise again, which loses fewer digits
@@ -30,6 +32,8 @@ def apart(product: Array) -> Array:
 
 def total(values: Array, axes: tuple[int, ...], **_: Any) -> Array:
     """`reduce_sum` in a fixed order. XLA orders it to suit the shape."""
+    if _is_many_short_rows(values, axes):  # computing the terms column by column would be slow
+        values = xla.fence(values)
     values = _along_first(values, axes)
     if _UNROLLED < len(values) <= _LOOPED:
         return _in_a_loop(lax.add, values)
@@ -90,6 +94,10 @@ def product(left: Array, right: Array, dimension_numbers: Any, dtype: Any) -> Ar
     )
     terms = apart(terms) if jnp.issubdtype(dtype, jnp.floating) else terms
     return total(terms, tuple(range(len(contracted[0]))))
+
+
+def _is_many_short_rows(values: Array, axes: tuple[int, ...]) -> bool:
+    return axes == (values.ndim - 1,) and values.ndim > 2 and 1 not in values.shape
 
 
 def _along_first(values: Array, axes: tuple[int, ...]) -> Array:

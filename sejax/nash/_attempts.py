@@ -110,11 +110,7 @@ def _with_refits(
     max_steps: Array,
     refit: Refit,
 ) -> Verdict:
-    """Refit the start, and then the answer of each path that is not exact.
-
-    A refit depends only on which actions are played. Given a start, exact answers are refitted
-    too, so that starting from a result gives that result again, to the last bit.
-    """
+    """Refit the start, and then the answer of each path that is not exact."""
     State = tuple[Array, Verdict, Played, Array]
 
     def played_in(verdict: Verdict) -> Played:
@@ -134,7 +130,7 @@ def _with_refits(
         improves = found.beats(best)
         fits = is_same & (found.is_exact | (improves & (number > 0)))
         best = xla.select(xla.fence(jnp.where(refits, fits, improves)), found, best)
-        refits_next = ~refits & is_square(played) & (~found.is_exact | (refit.start is not None))
+        refits_next = ~refits & is_square(played) & ~found.is_exact
         return number + (~refits).astype(jnp.int32), best, played, refits_next
 
     if refit.start is None:

@@ -46,7 +46,7 @@ def verdict(
     dtype: DTypeLike, strategies: tuple[Array, ...], gain: Gain, value: Array | None = None
 ) -> Verdict:
     """For one gain, or both players'. `converged` asks for less than the attempts seek."""
-    tolerance, rounding = (1e-9, 1e-13) if dtype == jnp.float64 else (1e-6, 2.5e-7)
+    tolerance = 1e-9 if dtype == jnp.float64 else 1e-6
     gap, spread, size, span = gain
     in_play = jnp.maximum(jnp.maximum(spread, size), 1)
     error = jnp.where(gap == 0, 0, gap / jnp.minimum(tolerance * span, _IN_PLAY * in_play))
@@ -54,7 +54,14 @@ def verdict(
     if gap.ndim:
         gap, error, share = (pair[0] + pair[1] for pair in (gap, error, share))
     is_final = (share <= tolerance) & (error <= 1)
-    return Verdict(strategies, value, gap, error, is_final, is_final & (share <= rounding))
+    return Verdict(
+        strategies, value, gap, error, is_final, is_final & (share <= rounding_of(dtype))
+    )
+
+
+def rounding_of(dtype: DTypeLike) -> float:
+    """The gap that an exact answer may have, as a share of how much the payoffs in play differ."""
+    return 1e-13 if dtype == jnp.float64 else 2.5e-7
 
 
 def as_strategy(weights: Array, dtype: DTypeLike) -> Array:

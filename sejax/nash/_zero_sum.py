@@ -17,6 +17,7 @@ from sejax.nash._payoffs import Bracket, is_playable
 from sejax.nash._simplex import simplex
 from sejax.nash._support import equalising
 from sejax.nash._verdict import Gain, Verdict, as_strategy, verdict
+from sejax.nash._warm_start import MOST_PLAYED, on_same_support
 
 
 class ZeroSumSolution(NamedTuple):
@@ -72,6 +73,21 @@ def with_value_gradient(solve: Callable[..., ZeroSumSolution]) -> Callable[..., 
 @with_value_gradient
 @exact_solver
 def _solve(
+    given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array
+) -> ZeroSumSolution:
+    masks = row_mask, column_mask
+    if start is None:
+        return _by_pivoting(given, *masks, None, max_steps)
+    *numbers, is_exact = on_same_support(given.astype(jnp.float64), masks, start, given.dtype)
+    larger_start = start if min(given.shape) > MOST_PLAYED else None
+    return lax.cond(
+        is_exact,
+        lambda: ZeroSumSolution._make([*(one.astype(given.dtype) for one in numbers), is_exact]),
+        lambda: _by_pivoting(given, *masks, larger_start, max_steps),
+    )
+
+
+def _by_pivoting(
     given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array
 ) -> ZeroSumSolution:
     dtype, payoffs = given.dtype, given.astype(jnp.float64)

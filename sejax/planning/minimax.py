@@ -18,7 +18,7 @@ def minimax(
     """
     if stage.is_turn:
         return best(stage, payoffs), marginals(greedy(stage, payoffs))
-    solution = nash.zero_sum(payoffs, *stage.masks)
+    solution = nash.zero_sum(payoffs, *stage.masks, start=start)
     # Where nothing is known yet, no action deserves to be singled out.
     constant = jnp.all(stage.masked(payoffs == payoffs[0, 0], True))
     strategies = (

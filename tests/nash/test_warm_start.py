@@ -14,7 +14,7 @@ from experiments.benchmarks.solvers import (
 )
 from sejax import nash
 
-COUNT, SHAPE = 4000, (5, 4)
+COUNT, SHAPE = 4000, (6, 5)  # some supports are too large for the closed form
 
 
 @jax.jit
@@ -34,7 +34,7 @@ def zeros(dtype):
 
 @pytest.mark.optimised
 @pytest.mark.parametrize("sample", [random_games, confidence_games])
-def test_any_start_gives_an_equilibrium_and_its_result_gives_itself(sample, dtype):
+def test_any_start_gives_an_equilibrium_and_repeating_settles(sample, dtype):
     games, rng = sample(0, COUNT, SHAPE, dtype), np.random.default_rng(0)
     junk = [rng.choice([0, 0, 1, 0.5, -1, np.nan], (COUNT, size)).astype(dtype) for size in SHAPE]
     for start in zeros(dtype), junk:
@@ -42,8 +42,10 @@ def test_any_start_gives_an_equilibrium_and_its_result_gives_itself(sample, dtyp
         assert solution.converged.all()
         assert regret(games, solution).max() < REGRET_LIMITS[dtype]
         assert not solution.row[~games.row_mask].any()
-        for again, first in zip(from_start(games, solution[:2]), solution, strict=True):
-            assert_array_equal(again, first)
+        again = from_start(games, solution[:2])
+        assert regret(games, again).max() < REGRET_LIMITS[dtype]
+        for last, before in zip(from_start(games, again[:2]), again, strict=True):
+            assert_array_equal(last, before)
 
 
 def test_the_same_support_needs_no_path(dtype):
@@ -56,9 +58,27 @@ def test_the_same_support_needs_no_path(dtype):
     cold, warm = from_start(games, zeros(dtype)), from_start(games, start[:2], max_steps=0)
     same = np.all(np.hstack(cold[:2]).astype(bool) == np.hstack(start[:2]).astype(bool), axis=1)
     assert 0.98 < same.mean() < 1
+    assert {*np.count_nonzero(warm.row[same], axis=1)} == {1, 2, 3, 4, 5}
     assert warm.converged[same].all()
     assert_allclose(warm.row[same], cold.row[same], atol=1e-6)
     assert not from_start(games, zeros(dtype), max_steps=0).converged[same].all()
+
+
+def test_a_start_hides_no_penalty_and_no_nan(dtype):
+    rng = np.random.default_rng(0)
+    payoffs = rng.normal(size=(COUNT, *SHAPE)).astype(dtype)
+    games = Games(payoffs, -payoffs, *(np.ones((COUNT, size), bool) for size in SHAPE))
+    start = from_start(games, zeros(dtype))[:2]
+    is_changed = rng.random(payoffs.shape) < 0.03
+    for entry in np.nan, np.inf:
+        solution = from_start(
+            games._replace(row_payoffs=np.where(is_changed, entry, payoffs)), start
+        )
+        assert_array_equal(solution.converged, ~is_changed.any(axis=(1, 2)))
+    games = games._replace(row_payoffs=np.where(is_changed, -1e11, payoffs))
+    cold, warm = from_start(games, zeros(dtype)), from_start(games, start)
+    assert warm.converged[cold.converged].all()
+    assert_allclose(warm.value[cold.converged], cold.value[cold.converged], rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("start", [np.ones(2), (np.ones(2),), (np.ones(2), np.ones(3)), 1])

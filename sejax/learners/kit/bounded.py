@@ -1,6 +1,7 @@
 """What ULCB and Nash-Q share: acting on an upper and a lower bound on Q."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from sejax._compile import path, xla
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import ties
-from sejax.learners.kit.rules import Decision, optimistic, strategic
+from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
 from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.policy import uniform_policy
@@ -92,6 +93,7 @@ class BoundsLearner(Learner):
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
             return Estimates(q, values, _only_edge(stage, explored), None, None, None)
+        q = xla.fence(q)  # or each use would compute it again
         values, explored, policy = self._solve(estimates, stage, q, counts)
         return Estimates(q, values, _only_edge(stage, explored), explored, policy, None)
 
@@ -139,18 +141,27 @@ class BoundsLearner(Learner):
         return Bounds(low, high)
 
     def _solve(self, estimates: Estimates, stage: Stage, q: Bounds, counts: Array) -> Decision:
-        """A simultaneous state keeps its equilibrium for as long as its Q stays the same."""
+        """A simultaneous state keeps its equilibrium for as long as its Q stays the same.
+
+        Under the strategic rule it also keeps the actions that it plays, while they make one.
+        """
         old = stage.read(estimates.q)
         moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
         moved |= xla.get(estimates.choices, stage.node) == _UNDECIDED
 
-        def solve(last: Decision) -> Decision:
+        def redraw(needed: Array, start: Decision | None, kept: Decision) -> Decision:
             visits = stage.masked(counts).sum(dtype=jnp.int32)
             # Persistence keeps one order of the actions until the visits have doubled.
             era = lax.clz(visits) if self.ties == "persistent" else visits
             noise = estimates.salt.fork(stage.node).skip(era)
-            new = ties.shuffled(self.rule, stage, q, last, noise)
-            return jax.tree.map(lambda a, b: jnp.where(moved, a.astype(b.dtype), b), new, last)
+            return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
+
+        def solve(last: Decision) -> Decision:
+            if type(self).rule is not BoundsLearner.rule:
+                return redraw(moved, last, last)
+            same, holds = strategic_as_before(stage, q, last)
+            needed = moved & ~holds
+            return path.only_if(needed, partial(redraw, needed, None), _updated(moved, same, last))
 
         last = Decision(
             xla.get(estimates.values, stage.node),
@@ -201,6 +212,12 @@ class OptimisticRule(BoundsLearner):
             jnp.maximum(old.lower, new.values.lower), jnp.minimum(old.upper, new.values.upper)
         )
         return new._replace(values=xla.select(holds, tightest, new.values))
+
+
+def _updated(needed: Array, new: Decision, old: Decision) -> Decision:
+    """Inside `only_if(needed)`, where only a run in lockstep may not need it."""
+    new = jax.tree.map(lambda entry, like: entry.astype(like.dtype), new, old)
+    return xla.select(needed, new, old) if path.in_lockstep() else new
 
 
 def _only_edge(stage: Stage, weights: Array) -> Array:

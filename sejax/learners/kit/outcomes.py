@@ -33,7 +33,7 @@ class Outcomes:
         ends = self.successors == self._game.num_states
         return jax.tree.map(
             lambda found: discounted(jnp.where(ends, 0, found), self._game.discount),
-            xla.gather(values, self.successors),
+            xla.gather(values, self.successors.astype(jnp.uint32)),  # half the checks of range
         )
 
     def returns(self, values: Any) -> Any:
@@ -47,7 +47,7 @@ class Outcomes:
             first = quantity[..., 0]
             if quantity.shape[-1] == 1:
                 return first
-            differences = self.frequencies[..., 1:] * (quantity[..., 1:] - first[..., None])
+            differences = self.frequencies * (quantity - first[..., None])
             return first + differences.sum(axis=-1) / jnp.maximum(self.counts, 1)
 
         return jax.tree.map(of, quantities)

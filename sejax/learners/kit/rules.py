@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sejax import nash
 from sejax.model.stage import Stage, Strategies
+from sejax.nash._warm_start import each_on_same_support
 from sejax.planning.dynamics import Bounds, mean
 from sejax.planning.minimax import best, greedy, marginals, minimax
 
@@ -33,16 +34,15 @@ def strategic(stage: Stage, q: Bounds, last: Decision | None = None) -> Decision
         values = Bounds(best(stage, q.lower), best(stage, q.upper))
         cautious = greedy(stage, q.upper if stage.min_moves else q.lower)
         return Decision(values, _hopeful(stage, q), marginals(cautious))
-    starts = None
-    if last is not None:
-        tried = last.explored.sum(axis=1), last.explored.sum(axis=0)
-        rows, columns = (last.policy.max_player, tried[0]), (tried[1], last.policy.min_player)
-        starts = Strategies(jnp.stack(rows), jnp.stack(columns))
-    # One loop over the two bounds compiles the solver once.
-    values, (rows, columns) = lax.map(lambda pair: minimax(stage, *pair), (jnp.stack(q), starts))
-    return Decision(
-        Bounds(*values), jnp.outer(rows[1], columns[0]), Strategies(rows[0], columns[1])
-    )
+    starts = None if last is None else _by_bound(last)
+    return _strategic_decision(*jax.vmap(lambda *game: minimax(stage, *game))(jnp.stack(q), starts))
+
+
+def strategic_as_before(stage: Stage, q: Bounds, last: Decision) -> tuple[Decision, Array]:
+    """The strategic decision that plays the `last` one's actions, and whether there is one."""
+    played = tuple(weights > 0 for weights in _by_bound(last))
+    found = each_on_same_support(jnp.stack(q), stage.masks, played)
+    return _strategic_decision(found.value, (found.row, found.column)), found.is_exact.all()
 
 
 def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
@@ -61,6 +61,22 @@ def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
         correlated = nash.coarse_correlated(*general_sum)
         joint = jnp.where(correlated.converged, correlated.joint, jnp.nan)
     return Decision(jax.tree.map(lambda bound: mean(bound, joint), q), joint, marginals(joint))
+
+
+def _strategic_decision(values: Array, strategies: tuple[Array, Array]) -> Decision:
+    """From the minimax solutions of the lower and the upper bound, stacked."""
+    rows, columns = strategies
+    return Decision(
+        Bounds(*values), jnp.outer(rows[1], columns[0]), Strategies(rows[0], columns[1])
+    )
+
+
+def _by_bound(decision: Decision) -> Strategies:
+    """`[2, A]` and `[2, B]`: the strategies from which a strategic decision was made."""
+    explored, (row, column) = decision.explored, decision.policy
+    return Strategies(
+        jnp.stack([row, explored.sum(axis=1)]), jnp.stack([explored.sum(axis=0), column])
+    )
 
 
 def _hopeful(turn: Stage, q: Bounds) -> Array:

@@ -28,10 +28,10 @@ def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
 
 
 def shuffled(
-    rule: Callable[[Stage, Bounds, Decision], Decision],
+    rule: Callable[[Stage, Bounds, Decision | None], Decision],
     stage: Stage,
     q: Bounds,
-    last: Decision,
+    last: Decision | None,
     noise: Noise,
 ) -> Decision:
     """What `rule` decides with the actions in a random order.
@@ -40,16 +40,17 @@ def shuffled(
     """
     orders, ranks = zip(*map(_permutation, stage.masks, map(noise.fork, range(2))), strict=True)
     q = jax.tree.map(lambda bound: _reordered_matrix(bound, orders), q)
-    return _reordered(rule(stage, q, _reordered(last, orders)), ranks)
+    return _reordered(rule(stage, q, last and _reordered(last, orders)), ranks)
 
 
 def _permutation(mask: Array, noise: Noise) -> tuple[Array, Array]:
     """A random order that keeps the padding last, and its inverse. Native kernels cannot sort."""
     actions = lax.iota(jnp.int32, len(mask))
     draws = jnp.where(mask, jax.vmap(noise.fork)(actions).bits() >> 1, jnp.uint32(2**31))
+    draws = xla.fence(draws)  # or each comparison would hash them again
     mine, other = (draws[None, :], actions[None, :]), (draws[:, None], actions[:, None])
     before = (other[0] < mine[0]) | ((other[0] == mine[0]) & (other[1] < mine[1]))
-    ranks = jnp.sum(before, axis=0, dtype=jnp.int32)
+    ranks = xla.fence(jnp.sum(before, axis=0, dtype=jnp.int32))
     return jnp.sum((ranks[:, None] == actions[None, :]) * actions[:, None], 0, jnp.int32), ranks
 
 
