@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend
+import numpy as np
 
 import sejax
 from sejax import environment, games
@@ -119,6 +120,7 @@ def _trace(family: Callable[[Any], Any]) -> tuple[sejax.Game, tuple[bool, ...] |
         return dataclasses.replace(shape, names=None), tuple(varying)
     # Names come from rules or an importer, which take too long to run in every worker.
     arrays = replay(keys.as_key(keys.instance_key_data(0, 0)))
+    arrays = [np.array(array) for array in arrays]  # a program's literals do not survive pickling
     return jax.tree.unflatten(jax.tree.structure(shape), arrays), None
 
 
