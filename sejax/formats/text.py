@@ -19,6 +19,7 @@ MOST_BYTES = 50_000_000
 MOST_PAYOFFS = 4_000_000  # of a matrix
 LARGER = "Build a larger game with Game.from_rules or Game.from_stationary."
 
+_PIECE = 2**16  # bytes; a read takes the memory that it asks for, however short the file
 _BYTES_PER_BYTE = 12  # of memory, while a file is read
 # UTF-32's first, as one of them starts with one of UTF-16's.
 _MARKS = {
@@ -34,9 +35,11 @@ _NUMBER = re.compile(rf"([-+]?{_DECIMAL})(?:/({_DECIMAL}))?", re.ASCII)
 
 def read(file: BinaryIO) -> str:
     """The rest of `file`, in whichever Unicode encoding, with `\\n` for every line's end."""
-    content = file.read(MOST_BYTES + 1)
-    if len(content) > MOST_BYTES:
-        raise ValueError(f"it is larger than {checks.in_bytes(MOST_BYTES)}. {LARGER}")
+    content = bytearray()
+    while piece := file.read(_PIECE):
+        content += piece
+        if len(content) > MOST_BYTES:
+            raise ValueError(f"it is larger than {checks.in_bytes(MOST_BYTES)}. {LARGER}")
     checks.fits_in_memory("its content", _BYTES_PER_BYTE * len(content), "")
     encoding = encoding_of(content)
     try:
@@ -56,7 +59,7 @@ def read(file: BinaryIO) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def encoding_of(content: bytes) -> str | None:
+def encoding_of(content: bytes | bytearray) -> str | None:
     """The encoding that a file's first bytes show, if any."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):

@@ -37,6 +37,7 @@ def payoffs_of(game):
         ("$3.00, -3/2\n(2), 25%", "12", "12"),
         ("+3,\u22121.5\n\u22122,2.5E-1", "12", "12"),
         ("Payoffs; in euros\n\n3,-1.5,,\n,,,\n-2,0.25,,\n\nSource: made up", "12", "12"),
+        ("\uff13,\uff0d\uff11\uff0e\uff15\n-2,0.25", "12", "12"),
         ("Payoffs, in euros\n3;-1,5\n-2;0,25", "12", "12"),
         ("# a comment, as NumPy writes it\n3,-1.5\n-2,0.25", "12", "12"),
         ("L,R\n3,-1.5\n-2,0.25", "12", "LR"),
@@ -121,6 +122,7 @@ def test_a_damaged_file_is_read_or_refused(path, content):
         (NAMED + "Total,1,-1.25", "line 5 is named 'Total'"),
         (NAMED.replace("3,-1.5", ","), "line 3, column 2: the cell is empty"),
         (NAMED.replace("3,-1.5", "a,b"), "line 3, column 2: 'a'"),
+        ("-,-\n1,2", "line 1, column 1: '-' is not a"),
         ("1,2\n3\n", "line 2, column 2: the cell is empty"),
         ("x,2\n3,4", "line 1, column 1: 'x' is not a number"),
         (",-1,1\n1,0,-1\n-1,1,0", "line 1, column 1: the cell is empty"),
@@ -146,6 +148,12 @@ def test_refusals_name_the_cell(content, message, path):
 def test_what_may_be_two_tables_is_read_as_one_with_a_warning(path):
     with pytest.warns(UserWarning, match="from line 4 on are read as more actions"):
         assert np.shape(payoffs_of(load(path, "1,2\n3,4\n\n-1,-2\n-3,-4"))) == (4, 2)
+
+
+@pytest.mark.parametrize("corner", ["", "about 3"])
+def test_what_may_be_a_missing_first_payoff_gets_a_warning(corner, path):
+    with pytest.warns(UserWarning, match="beside and below line 1, column 1 are read as names"):
+        assert payoffs_of(load(path, f"{corner},10,20\n10,3,-1.5\n20,-2,0.25")) == PAYOFFS
 
 
 def test_a_row_that_may_be_names_is_read_as_payoffs_with_a_warning(path):

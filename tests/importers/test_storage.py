@@ -118,6 +118,17 @@ def test_round_trip_is_exact(make, x64, path):
         assert_same(sejax.load_game(path), game)
 
 
+def test_a_bound_that_was_rounded_inward_is_widened_once(path):
+    game = sejax.games.matrix(payoffs=[[0.3, 0.1], [0.2, 0.7]], repeats=3)
+    inward = np.float32(2.1)  # as the first release stored it
+    assert float(inward) < 3 * float(np.float32(0.7))
+    sejax.save_game(path, dataclasses.replace(game, return_bounds=(game.return_bounds[0], inward)))
+    assert sejax.load_game(path).return_bounds[1] == np.nextafter(inward, np.float32(3))
+    assert_same(sejax.load_game(path), game)
+    sejax.save_game(path, game)
+    assert_same(sejax.load_game(path), game)
+
+
 def test_any_names_and_any_file_name_survive(tmp_path):
     game = sejax.load_game(VERSION_1)
     odd = ("", "a\0", '\n"\\', "\udcff")

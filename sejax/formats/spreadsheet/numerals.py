@@ -10,6 +10,7 @@ from sejax.formats.validate import brief
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("$€£¥"))
+_PLAIN |= {ord(narrow) + 0xFEE0: narrow for narrow in "0123456789+-./%"}  # full-width forms
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[\s'{other}]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in _OTHER_MARK.items()

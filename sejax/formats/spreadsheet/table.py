@@ -81,6 +81,8 @@ def _is_note(row: Row) -> bool:
 def _is_heading(row: Row) -> bool:
     if _has_numbers(row) or any(map(is_broken, row.cells)):
         return False
+    if set(row.cells) - {""} == {"-"}:  # an accountant's zeros, perhaps
+        return False
     return any(map(is_name, row.cells)) or not row.cells[0]
 
 
@@ -127,9 +129,15 @@ def _has_numbers_for_names(body: list[Row]) -> bool:
     if any(map(is_name, rows)):
         return _is_corner(corner) and not (corner and any(map(_is_corner, rows)))
     # All numbers but one: that could as well be a payoff that is missing.
-    if (corner and _is_corner(corner)) or (_increase(columns) and _increase(rows)):
+    if _is_corner(corner) if corner else any(map(is_name, columns)):
         return True
-    if not corner and any(map(is_name, columns)):
+    if _increase(columns) and _increase(rows):
+        if not (_counts(columns) and _counts(rows)):
+            warnings.warn(
+                f"The numbers beside and below {body[0].place(0)} are read as names. If they are, "
+                "write Max\\Min there; if they are payoffs, write the missing one.",
+                stacklevel=5,
+            )
         return True
     problem = f"{brief(corner)} is not a number" if corner else "the cell is empty"
     raise ValueError(
@@ -142,6 +150,10 @@ def _increase(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and all(
         a is not None and b is not None and a < b for a, b in itertools.pairwise(numbers)
     )
+
+
+def _counts(cells: list[str], starts: Sequence[int] = (0, 1)) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
 
 
 def _column_names(header: Row | None, width: int, has_row_names: bool) -> list[str]:
@@ -161,7 +173,6 @@ def _column_names(header: Row | None, width: int, has_row_names: bool) -> list[s
 def _warn_if_counting(cells: list[str], others_are_named: bool, place: str) -> None:
     """For a table that would be square without them, as pandas writes one."""
     starts = (0, 1) if len(cells) > 2 or others_are_named else (0,)
-    counts = any(cells == [str(start + i) for i in range(len(cells))] for start in starts)
-    if counts and len(cells) > 1:
+    if _counts(cells, starts) and len(cells) > 1:
         message = f"The numbers {', '.join(cells[:3])}... in {place} are read as payoffs."
         warnings.warn(f"{message} {_MARK_NAMES}.", stacklevel=5)
