@@ -1,7 +1,7 @@
 """A jaxpr as one flat list of operations, and which tables each of them overwrites."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -19,8 +19,6 @@ class Value:
     array: Any = None  # once it is computed
     uses: int = 0  # by operations that have yet to run, and as a result
     is_product: bool = False
-    # The tables whose next write has to wait for this value.
-    read_from: set["Value"] = field(default_factory=set)
 
 
 @dataclass(eq=False)
@@ -73,8 +71,16 @@ def flatten(
     return needed[::-1], results
 
 
-def overwritten(equation: Any) -> dict[int, int]:
-    """For each result that is a table updated in place, the operand that it was."""
+def bind(equation: Any, parameters: dict[str, Any], arrays: Sequence[Any]) -> Sequence[Any]:
+    bound = equation.primitive.get_bind_params(parameters)
+    functions, parameters = ((), bound) if isinstance(bound, dict) else bound
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*functions, *arrays, **parameters)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def overwritten(equation: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
+    """For each result that is a table of at `least` that size, updated in place: its operand."""
     name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
     found: dict[int, int] = {}
     if name == "dynamic_update_slice" or name.startswith("scatter"):
@@ -88,17 +94,17 @@ def overwritten(equation: Any) -> dict[int, int]:
         found = {result: kept - carried + result for result in range(carried)}
     elif name == "cond":
         for branch in equation.params["branches"]:
-            found |= {result: 1 + operand for result, operand in origins(branch.jaxpr).items()}
+            found |= {result: 1 + at for result, at in origins(branch.jaxpr, least).items()}
     elif name in _CALLS:
-        found = origins(equation.params[_CALLS[name]].jaxpr)
-    return {result: operand for result, operand in found.items() if _is_table(outputs[result])}
+        found = origins(equation.params[_CALLS[name]].jaxpr, least)
+    return {r: at for r, at in found.items() if getattr(outputs[r].aval, "size", -1) >= least}
 
 
-def origins(jaxpr: Any) -> dict[int, int]:
+def origins(jaxpr: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
     """For each result that is an argument, updated or not, that argument."""
     sources = {var: place for place, var in enumerate(jaxpr.invars)}
     for equation in jaxpr.eqns:
-        for result, operand in overwritten(equation).items():
+        for result, operand in overwritten(equation, least).items():
             source = equation.invars[operand]
             if not isinstance(source, core.Literal) and source in sources:
                 sources[equation.outvars[result]] = sources[source]
@@ -114,7 +120,3 @@ def _tagged(jaxpr: Any) -> set[Any]:
 
 def _same_shapes(outer: Sequence[Any], inner: Sequence[Any]) -> int:
     return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
-
-
-def _is_table(var: Any) -> bool:
-    return getattr(var.aval, "size", 0) >= _TABLE_SIZE

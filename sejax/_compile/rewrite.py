@@ -5,7 +5,6 @@ scatters also become updates of slices, and each table's reads are ordered befor
 """
 
 import functools
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ from jax import lax
 
 from sejax._compile import arithmetic, program, scatters, xla
 from sejax._compile.program import Operation, Value
+from sejax._compile.schedule import Schedule
 
 T = TypeVar("T")
 
@@ -43,84 +43,11 @@ def _evaluate(closed: Any, in_place: bool, *arguments: Any) -> list[Any]:
     expansion = scatters.as_slices if in_place else lambda equation: None
     operations, results = program.flatten(closed, [*map(Value, arguments)], expansion)
     if in_place:
-        _Schedule(operations).run()
+        Schedule(operations, results, functools.partial(_run, in_place=True)).run()
     else:
         for operation in operations:
             _run(operation, in_place)
     return [result.array for result in results]
-
-
-class _Schedule:
-    """Runs operations so that XLA can prove that nobody needs a table's old entries.
-
-    A write waits until its result is needed, so that reads written after it can come first. Then
-    the table passes a fence together with whatever was computed from it and is still needed.
-    """
-
-    def __init__(self, operations: list[Operation]) -> None:
-        self.operations = operations
-        self.targets = {
-            operation: {operation.inputs[operand] for operand in tables.values()}
-            for operation in operations
-            if (tables := program.overwritten(operation.equation))
-        }
-        self.tables = set().union(*self.targets.values())
-        self.readers: dict[Value, list[Value]] = defaultdict(list)
-        self.waiting: dict[Value, Operation] = {}
-
-    def run(self) -> None:
-        for operation in self.operations:
-            self._write([self.waiting[v] for v in operation.inputs if v in self.waiting])
-            if operation not in self.targets:
-                self._execute(operation)
-            elif operation.equation.effects:
-                self._write([operation])
-            else:
-                self.waiting.update(dict.fromkeys(operation.outputs, operation))
-        self._write([*self.waiting.values()])
-
-    def _write(self, writes: list[Operation]) -> None:
-        writes = [*dict.fromkeys(writes)]
-        # A waiting write that reads one of these tables goes first.
-        for other in [*dict.fromkeys(self.waiting.values())] if writes else ():
-            reads = set(other.inputs) - self.targets[other]
-            if other.outputs[0] in self.waiting and any(reads & self.targets[w] for w in writes):
-                self._forget(writes)
-                self._write([other])
-                writes = [write for write in writes if write is not other]
-        self._forget(writes)
-        self._fence([v for write in writes for v in write.inputs if v in self.targets[write]])
-        for write in writes:
-            self._execute(write)
-
-    def _forget(self, writes: list[Operation]) -> None:
-        for write in writes:
-            for output in write.outputs:
-                self.waiting.pop(output, None)
-
-    def _fence(self, tables: list[Value]) -> None:
-        passing: dict[Value, None] = {}
-        for table in tables:
-            needed = [reader for reader in self.readers.pop(table, ()) if reader.uses]
-            for reader in needed:
-                reader.read_from.discard(table)
-            passing |= dict.fromkeys([table, *needed] if needed else [])
-        if passing:
-            fenced = xla.fence([value.array for value in passing])
-            for value, array in zip(passing, fenced, strict=True):
-                value.array = array
-
-    def _execute(self, operation: Operation) -> None:
-        _run(operation, in_place=True)
-        sources = self.tables.intersection(operation.inputs)
-        sources = sources.union(*(value.read_from for value in operation.inputs))
-        sources -= self.targets.get(operation, set())
-        for value in operation.inputs:
-            value.uses -= 1
-        for output in operation.outputs:
-            output.read_from = {table for table in sources if table.uses}
-            for table in output.read_from:
-                self.readers[table].append(output)
 
 
 def _run(operation: Operation, in_place: bool) -> None:
@@ -131,9 +58,9 @@ def _run(operation: Operation, in_place: bool) -> None:
     ]
     with equation.ctx.manager:
         if replacement := _replacement(equation, in_place):
-            results = [replacement(*arrays)]
+            results: Sequence[Any] = [replacement(*arrays)]
         else:
-            results = _bind(equation, _with_rewritten_bodies(equation, in_place), arrays)
+            results = program.bind(equation, _with_rewritten_bodies(equation, in_place), arrays)
     passes_product = name in _TRANSPARENT and any(value.is_product for value in operation.inputs)
     for output, var, result in zip(operation.outputs, equation.outvars, results, strict=True):
         output.array = result
@@ -172,13 +99,6 @@ def _with_rewritten_bodies(equation: Any, in_place: bool) -> dict[str, Any]:
 
     bodies = program.BODIES.get(equation.primitive.name, ())
     return equation.params | {name: rewrite(equation.params[name]) for name in bodies}
-
-
-def _bind(equation: Any, parameters: dict[str, Any], arrays: Sequence[Any]) -> Sequence[Any]:
-    bound = equation.primitive.get_bind_params(parameters)
-    functions, parameters = ((), bound) if isinstance(bound, dict) else bound
-    results = equation.primitive.bind(*functions, *arrays, **parameters)
-    return results if equation.primitive.multiple_results else [results]
 
 
 def _is_real(var: Any) -> bool:

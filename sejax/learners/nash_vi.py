@@ -12,6 +12,7 @@ from sejax import Game, Policy, uniform_policy
 from sejax.learners import (
     Bounds,
     Learner,
+    Model,
     Noise,
     OptimisticULCB,
     Outcomes,
@@ -65,10 +66,11 @@ class NashVI(Learner):
 
     @property
     def _explorer(self) -> _Explorer:
-        return _Explorer(bonus=self.bonus, gamma=self.gamma, replan=self.replan)
+        return _Explorer(bonus=self.bonus, gamma=self.gamma)
 
     def init(self, game: Game, key: Array | None = None) -> NashVIState:
-        explorer = self._explorer.init(game, key)
+        model = Model.empty(game, self.replan, followed=True)
+        explorer = self._explorer.init(game, key)._replace(model=model)
         return NashVIState(explorer, self._explorer.bounds(game, explorer), uniform_policy(game))
 
     def explore(self, game: Game, state: NashVIState, stage: Stage, noise: Noise) -> Array:

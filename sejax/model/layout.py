@@ -135,19 +135,29 @@ class Layout:
         return Shape(int(self.rows.max()), int(self.columns.max()))
 
     @cached_property
-    def node_table(self) -> np.ndarray:
-        """[N + 1, 4]: each node's first edge, rows, columns and group. The end is in none."""
-        table = np.ones((self.end + 1, 4), np.int32)
-        table[:, 0], table[:-1, 1], table[:-1, 2] = self.first_edges, self.rows, self.columns
-        table[-1, 3] = -1
+    def node_groups(self) -> np.ndarray:
+        """[N + 1]: each node's index in `groups`, and -1 for the end. Bytes stay in the cache."""
+        indices = np.full(self.end + 1, -1, np.int8)
         for group, nodes in enumerate(self.groups.values()):
-            table[nodes, 3] = group
-        return table
+            indices[nodes] = group
+        return indices
+
+    @cached_property
+    def action_table(self) -> np.ndarray:
+        """[N + 1, 2]: each node's rows and columns. The end has one of each."""
+        table = np.stack([np.append(self.rows, 1), np.append(self.columns, 1)], axis=1)
+        return table.astype(np.min_scalar_type(table.max()))
+
+    @cached_property
+    def edges_per_node(self) -> int | None:
+        """The number of edges that each node has, if all have the same."""
+        counts = np.unique(self.rows * self.columns)
+        return int(counts[0]) if len(counts) == 1 else None
 
     @cached_property
     def buckets(self) -> np.ndarray:
         """[N + 1]: a number for each node's layer and group, by layer. The end has 0."""
-        buckets = self.layers * len(self.groups) + self.node_table[:-1, 3]
+        buckets = self.layers * len(self.groups) + self.node_groups[:-1]
         return np.append(buckets, 0).astype(np.int32)
 
 

@@ -177,10 +177,13 @@ def is_over_nodes(table: Any, entry: Any) -> bool:
 
 def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
     """`node` at `shape`. If that is exact and simultaneous, `node` must not be the end."""
-    first_edge, rows, columns, _ = xla.get(layout.node_table, node)
+    if layout.edges_per_node is None:
+        first_edge = xla.get(layout.first_edges, node)
+    else:
+        first_edge = jnp.asarray(node, jnp.int32) * layout.edges_per_node
     rows, columns = (
-        jnp.int32(size) if shape.is_exact or size == 1 else count
-        for count, size in zip((rows, columns), shape[:2], strict=True)
+        jnp.int32(size if shape.is_exact or size == 1 else count)
+        for count, size in zip(xla.get(layout.action_table, node), shape[:2], strict=True)
     )
     return Stage(jnp.asarray(node), first_edge, rows, columns, shape)
 
@@ -192,7 +195,7 @@ def stage_or_end(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
 
 def group_of(layout: Layout, node: ArrayLike) -> Array:
     """The index in `layout.groups`; -1 for the end."""
-    return xla.get(layout.node_table, node)[3]
+    return xla.get(layout.node_groups, node).astype(jnp.int32)
 
 
 def at_own_size(layout: Layout, node: Array, function: Callable[[Stage], T]) -> T:

@@ -25,7 +25,7 @@ class Agenda(NamedTuple):
     unfollowed: Worklist | None  # backed up since the last `follow`
 
     @classmethod
-    def start(cls, game: Game) -> "Agenda":
+    def start(cls, game: Game, followed: bool) -> "Agenda":
         """Every state is stale, so a learner's first tables need not agree with its back-up."""
         layout, is_layered = game.layout, game.horizon is not None
         turn = None if is_layered else jnp.int32(0)
@@ -34,7 +34,9 @@ class Agenda(NamedTuple):
             return cls(stale, turn, None, None, None)
         predecessors = Predecessors.empty(game) if is_layered else None
         nothing = Worklist.empty(layout)
-        return cls(Worklist.everything(layout), turn, predecessors, nothing, nothing)
+        return cls(
+            Worklist.everything(layout), turn, predecessors, nothing, nothing if followed else None
+        )
 
     def link(self, step: Step, place: Array, is_new: Array) -> "Agenda":
         """Remember that the edge's outcome in that `place` leads to the step's successor."""

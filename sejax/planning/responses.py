@@ -38,18 +38,18 @@ def nash_conv(game: Game, policy: Policy) -> Array:
 
 def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
     """Each node's return if the min player responds (lower) and if the max player does (upper)."""
-    return fixed_point(
-        game,
-        lambda stage, tables: (back_up_responses(game, dynamics, policy, stage, tables[0]), None),
-        Bounds(zero_values(game), zero_values(game)),
-        None,
-    )[0]
+
+    def back_up(stage: Stage, tables: tuple[Bounds, None]) -> tuple[Bounds, None]:
+        played = stage.read_strategies(policy)
+        return back_up_responses(game, dynamics, played, stage, tables[0]), None
+
+    return fixed_point(game, back_up, Bounds(zero_values(game), zero_values(game)), None)[0]
 
 
 def back_up_responses(
-    game: Game, dynamics: Dynamics, policy: Policy, stage: Stage, values: Bounds
+    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
 ) -> Bounds:
-    max_gains, min_gains = _action_returns(game, dynamics, policy, stage, values)
+    max_gains, min_gains = _action_returns(game, dynamics, played, stage, values)
     return Bounds(-min_gains.max(), max_gains.max())
 
 
@@ -75,7 +75,7 @@ def _exact_responses(game: Game, policy: Policy) -> tuple[Array, Bounds, Bounds,
     values = response_values(game, dynamics, policy)
 
     def respond(stage: Stage) -> Strategies:
-        returns = _action_returns(game, dynamics, policy, stage, values)
+        returns = _action_returns(game, dynamics, stage.read_strategies(policy), stage, values)
         best = ((gains == gains.max()).astype(gains.dtype) for gains in returns)
         return Strategies(*(ties / ties.sum() for ties in best))
 
@@ -83,10 +83,9 @@ def _exact_responses(game: Game, policy: Policy) -> tuple[Array, Bounds, Bounds,
 
 
 def _action_returns(
-    game: Game, dynamics: Dynamics, policy: Policy, stage: Stage, values: Bounds
+    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
 ) -> tuple[Array, Array]:
     """`[A]` and `[B]`: each player's own return from each action, if it then responds best."""
-    played = stage.read_strategies(policy)
     max_gains = mean(dynamics.q(game, stage, values.upper), played.min_player[None, :], axis=1)
     min_gains = -mean(dynamics.q(game, stage, values.lower), played.max_player[:, None], axis=0)
     if stage.shape.is_exact:

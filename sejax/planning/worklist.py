@@ -37,22 +37,17 @@ class Worklist(NamedTuple):
         return cls(jnp.asarray(heads), jnp.asarray(links), jnp.int32(len(heads) - 1))
 
     def add(self, layout: Layout, node: Array, needed: Array | bool = True) -> "Worklist":
-        link = xla.get(self.links, node)
-        is_new = (link == _ABSENT) & needed
-
         def push(nodes: Worklist) -> Worklist:
             bucket = xla.get(layout.buckets, node)
-            head = xla.get(nodes.heads, bucket)
-            pushed = node, head, jnp.maximum(nodes.last, bucket)
-            if path.in_lockstep():
-                pushed = xla.select(is_new, pushed, (head, link, nodes.last))
-            heads, links = (
-                xla.put(nodes.heads, bucket, pushed[0]),
-                xla.put(nodes.links, node, pushed[1]),
+            head, link = xla.get(nodes.heads, bucket), xla.get(nodes.links, node)
+            is_new = (link == _ABSENT) & needed if path.in_lockstep() else link == _ABSENT
+            return Worklist(
+                xla.put(nodes.heads, bucket, jnp.where(is_new, node, head)),
+                xla.put(nodes.links, node, jnp.where(is_new, head, link)),
+                jnp.maximum(nodes.last, jnp.where(is_new, bucket, -1)),
             )
-            return Worklist(heads, links, pushed[2])
 
-        return path.only_if(is_new, push, self)
+        return self if needed is False else path.only_if(needed, push, self)
 
     def absorb(self, layout: Layout, other: "Worklist") -> tuple["Worklist", "Worklist"]:
         """The union, and `other` emptied."""

@@ -16,7 +16,6 @@ from sejax.planning.dynamics import Bounds, Dynamics, zero_values
 from sejax.planning.incremental import Predecessors, plan_changed
 from sejax.planning.induction import blank_policy, tabulate
 from sejax.planning.responses import back_up_responses, gain_from, response_values
-from sejax.planning.worklist import Worklist
 from sejax.training.self_play import Progress
 
 
@@ -36,16 +35,12 @@ class Evaluation(NamedTuple):
     """What the last evaluation found."""
 
     policy: Policy
-    # None unless the next one builds on them.
-    responses: Bounds | None  # [N + 1] each
-    stale: Worklist | None
+    responses: Bounds | None  # [N + 1] each; None unless the next one builds on them
 
     @classmethod
     def start(cls, game: Game) -> "Evaluation":
-        if not _is_incremental(game):
-            return cls(blank_policy(game), None, None)
-        responses = Bounds(zero_values(game), zero_values(game))
-        return cls(blank_policy(game), responses, Worklist.everything(game.layout))
+        responses = Bounds(zero_values(game), zero_values(game)) if _is_incremental(game) else None
+        return cls(blank_policy(game), responses)
 
 
 def evaluate(
@@ -53,7 +48,7 @@ def evaluate(
 ) -> tuple[Array, Progress, Evaluation]:
     """NashConv in the game's type, and what to keep for the next time."""
     if not path.in_lockstep():
-        progress, last = _revise_policy(learner, game, progress, last)
+        progress, last = _revised(learner, game, truth, progress, last)
     elif learner.local:
         policy = tabulate(game, lambda stage: learner.strategies(game, progress.state, stage))
         last = last._replace(policy=policy)
@@ -61,19 +56,7 @@ def evaluate(
         last = last._replace(policy=Learner.policy(learner, game, progress.state))
 
     with path.float64_allowed():
-        if last.stale is None:
-            responses = response_values(game, truth.dynamics, last.policy)
-        else:
-            responses, stale, _ = plan_changed(
-                game.layout,
-                lambda stage, values: back_up_responses(
-                    game, truth.dynamics, last.policy, stage, values
-                ),
-                last.responses,
-                last.stale,
-                truth.predecessors,
-            )
-            last = Evaluation(last.policy, responses, stale)
+        responses = last.responses or response_values(game, truth.dynamics, last.policy)
         return gain_from(game, responses).astype(game.rewards.dtype), progress, last
 
 
@@ -81,10 +64,10 @@ def _is_incremental(game: Game) -> bool:
     return not path.in_lockstep() and game.horizon is not None
 
 
-def _revise_policy(
-    learner: Learner, game: Game, progress: Progress, last: Evaluation
+def _revised(
+    learner: Learner, game: Game, truth: Truth, progress: Progress, last: Evaluation
 ) -> tuple[Progress, Evaluation]:
-    """Ask for the strategies of the states that were visited or backed up."""
+    """Start from the states that were visited or backed up: no other's strategies have changed."""
     layout, touched = game.layout, progress.visited
     assert touched is not None
 
@@ -97,15 +80,14 @@ def _revise_policy(
 
     state = jax.tree.map(collect, progress.state, is_leaf=lambda part: isinstance(part, Model))
 
-    def revise(stage: Stage, rest: Worklist, last: Evaluation) -> tuple[Worklist, Evaluation]:
-        old = stage.read_strategies(last.policy)
-        pairs = zip(learner.strategies(game, state, stage), old, strict=True)
-        new = Strategies(*(weights.astype(before.dtype) for weights, before in pairs))
-        changed = jnp.any(new.max_player != old.max_player) | jnp.any(
-            new.min_player != old.min_player
+    def back_up(stage: Stage, last: Evaluation) -> Any:
+        played = learner.strategies(game, state, stage)
+        played = Strategies(*(jnp.asarray(weights, game.rewards.dtype) for weights in played))
+        if last.responses is None:
+            return last._replace(policy=played)
+        return last._make(
+            (played, back_up_responses(game, truth.dynamics, played, stage, last.responses))
         )
-        stale = None if last.stale is None else last.stale.add(layout, stage.node, changed)
-        return rest, last._replace(policy=stage.write(last.policy, new), stale=stale)
 
-    touched, last = touched.drain(layout, revise, last)
+    last, touched, _ = plan_changed(layout, back_up, last, touched, truth.predecessors)
     return progress._replace(state=state, visited=touched), last

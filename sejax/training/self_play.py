@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import path
+from sejax._compile import changes, path
 from sejax.learners import Learner
 from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
@@ -130,14 +130,19 @@ def _move(
     reward, successor = outcome_of(game, edge, streams.chance.skip(samples))
     done = successor == game.num_states
     move = walk.layer, stage.node, edge, reward, successor, done
-    state = learner.observe(game, state, Step(*move, stage=stage, discount=game.discount))
+    step = Step(*move, stage=stage, discount=game.discount)
+    if visited is None:
+        state = learner.observe(game, state, step)
+    else:
+        # The next evaluation can pass over a state whose strategies read nothing new.
+        read = changes.leaves_read(lambda state: learner.strategies(game, state, stage), state)
+        state, changed = changes.watching(lambda s: learner.observe(game, s, step), state, read)
+        visited = visited.add(game.layout, stage.node, changed)
 
     if game.target is not None:
         on_target += (edge == game.target).astype(jnp.int32)
     if game.horizon is None:
         successor = jnp.where(is_cut(game, streams.cut.skip(samples)), game.num_states, successor)
-    if visited is not None:
-        visited = visited.add(game.layout, stage.node)
     samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
     return _Walk(
         walk.layer + int(game.horizon is not None),

@@ -37,13 +37,20 @@ class Model:
     _strict: bool = field(metadata={"static": True})
 
     @classmethod
-    def empty(cls, game: Game, replan: ArrayLike | None = None, strict: bool = False) -> "Model":
+    def empty(
+        cls,
+        game: Game,
+        replan: ArrayLike | None = None,
+        strict: bool = False,
+        followed: bool = False,
+    ) -> "Model":
         """The model before any experience.
 
         Args:
             replan: show an edge's new data only once its count has grown by this share.
             strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
                 the game's bounds. `Outcomes.confidence_bounds` needs both.
+            followed: keep the record that lets `follow` pass over unchanged states.
         """
         with path.float64_allowed():
             lags = replan is not None
@@ -52,7 +59,7 @@ class Model:
                 Tally.empty(game) if lags else None,
                 jnp.asarray(replan, jnp.float32) if lags else None,
                 _no_limits() if strict else None,
-                Agenda.start(game),
+                Agenda.start(game, followed),
                 strict,
             )
 
