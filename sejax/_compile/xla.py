@@ -97,11 +97,20 @@ def unfolded(constant: ArrayLike) -> Array:
     return fence(lax.optimization_barrier(jnp.asarray(constant)))
 
 
+def at_most(index: Array, last: int) -> Array:
+    """An `index` that is in range, in a form that lets the compiler drop later checks of that."""
+    return lax.min(_unsigned(index), jnp.uint32(last)).astype(jnp.int32)
+
+
+def _unsigned(index: ArrayLike) -> Array:
+    return lax.convert_element_type(index, jnp.uint32)
+
+
 def get(tables: Any, index: ArrayLike) -> Any:
     """`table[index]` for each table, without the code that wraps negative indices."""
     return jax.tree.map(
         lambda table: lax.dynamic_index_in_dim(
-            table, index, keepdims=False, allow_negative_indices=False
+            table, _unsigned(index), keepdims=False, allow_negative_indices=False
         ),
         tables,
     )
@@ -110,7 +119,9 @@ def get(tables: Any, index: ArrayLike) -> Any:
 def get_range(tables: Any, start: ArrayLike, size: int) -> Any:
     """`table[start : start + size]` for each table."""
     return jax.tree.map(
-        lambda table: lax.dynamic_slice_in_dim(table, start, size, allow_negative_indices=False),
+        lambda table: lax.dynamic_slice_in_dim(
+            table, _unsigned(start), size, allow_negative_indices=False
+        ),
         tables,
     )
 
@@ -131,7 +142,11 @@ def put(tables: T, index: ArrayLike, values: Any) -> T:
     """`table[index] = value`, or a range from `index` on, for an index that is in range."""
     return jax.tree.map(
         lambda table, value: lax.dynamic_update_index_in_dim(
-            table, jnp.asarray(value, table.dtype), index, 0, allow_negative_indices=False
+            table,
+            jnp.asarray(value, table.dtype),
+            _unsigned(index),
+            0,
+            allow_negative_indices=False,
         ),
         tables,
         values,

@@ -134,9 +134,11 @@ class Learner(abc.ABC):
     @jax.jit
     def exploration_policy(self, game: Game, state: Any) -> Policy:
         """Each player's own probabilities in the next episode, from `exploration_weights`."""
-        return _tabulate(
-            self, game, lambda stage: marginals(self.exploration_weights(game, state, stage))
-        )
+
+        def strategies(stage: Stage) -> Strategies:
+            return marginals(self.exploration_weights(game, state, stage), game.rewards.dtype)
+
+        return _tabulate(self, game, strategies)
 
 
 def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) -> Policy:

@@ -69,7 +69,7 @@ class IndependentQ(Learner):
             allowed = jnp.where(
                 at_random, stage.masks[player], _greedy(stage, player, tables.q.upper)
             )
-            actions.append(noise.fork(player).choice(allowed.astype(game.rewards.dtype)))
+            actions.append(noise.fork(player).choice(allowed))
         row, column = actions
         return jnp.where((row < stage.rows) & (column < stage.columns), stage.edge(row, column), -1)
 

@@ -69,7 +69,7 @@ class NashVI(Learner):
         return _Explorer(bonus=self.bonus, gamma=self.gamma)
 
     def init(self, game: Game, key: Array | None = None) -> NashVIState:
-        model = Model.empty(game, self.replan, followed=True)
+        model = Model.empty(game, self.replan, followed=True, settled=True)
         explorer = self._explorer.init(game, key)._replace(model=model)
         return NashVIState(explorer, self._explorer.bounds(game, explorer), uniform_policy(game))
 

@@ -14,7 +14,6 @@ from sejax import Game
 from sejax.learners import (
     Estimates,
     Model,
-    Noise,
     Stage,
     Step,
     StrategicULCB,
@@ -50,9 +49,6 @@ class ThresholdULCB(StrategicULCB):
     def init(self, game: Game, key: Array | None = None) -> ThresholdState:
         unset = jnp.full((), jnp.inf, game.value_dtype)
         return self._with_claim(game, ThresholdState(*super().init(game, key), unset, unset))
-
-    def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        return stage.draw(self.exploration_weights(game, state, stage), noise)
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
         strategic = super().exploration_weights(game, state, stage)

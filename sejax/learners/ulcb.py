@@ -38,7 +38,8 @@ class ULCB(BoundsLearner):
     replan: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> Any:
-        model = Model.empty(game, self.replan, strict=self.confidence is not None)
+        settled = self.has_paper_rule and type(self).q is ULCB.q
+        model = Model.empty(game, self.replan, self.confidence is not None, settled=settled)
         return ULCBState(model, self.first_estimates(game, key))
 
     def observe(self, game: Game, state: Any, step: Step) -> Any:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import xla
+from sejax._compile import bits, xla
 
 _UNROLLED = 8
+_MOST_BITS = 4 * bits.WIDTH
 
 
 class Noise(NamedTuple):
@@ -57,6 +58,12 @@ class Noise(NamedTuple):
 
     def choice(self, weights: Array) -> Array:
         """An index, in proportion to the `[n]` weights. It is `n` if they are all 0, or NaN."""
+        if weights.dtype == bool and len(weights) <= _MOST_BITS:
+            starts = range(0, len(weights), bits.WIDTH)
+            words = [bits.pack(weights[start : start + bits.WIDTH]) for start in starts]
+            return bits.choose(words, len(weights), self.uniform())
+        if not jnp.issubdtype(weights.dtype, jnp.floating):
+            weights = weights.astype(jnp.float32)
         return inverse_distribution(weights, self.uniform().astype(weights.dtype))
 
     def key(self) -> Array:

@@ -25,18 +25,14 @@ class Agenda(NamedTuple):
     unfollowed: Worklist | None  # backed up since the last `follow`
 
     @classmethod
-    def start(cls, game: Game, followed: bool) -> "Agenda":
-        """Every state is stale, so a learner's first tables need not agree with its back-up."""
+    def start(cls, game: Game, followed: bool, settled: bool) -> "Agenda":
         layout, is_layered = game.layout, game.horizon is not None
-        turn = None if is_layered else jnp.int32(0)
+        turn, nothing = None if is_layered else jnp.int32(0), Worklist.empty(layout)
+        stale = nothing if settled else Worklist.everything(layout)
         if path.in_lockstep():
-            stale = jnp.bool_(True) if is_layered else Worklist.everything(layout)
-            return cls(stale, turn, None, None, None)
+            return cls(jnp.bool_(True) if is_layered else stale, turn, None, None, None)
         predecessors = Predecessors.empty(game) if is_layered else None
-        nothing = Worklist.empty(layout)
-        return cls(
-            Worklist.everything(layout), turn, predecessors, nothing, nothing if followed else None
-        )
+        return cls(stale, turn, predecessors, nothing, nothing if followed else None)
 
     def link(self, step: Step, place: Array, is_new: Array) -> "Agenda":
         """Remember that the edge's outcome in that `place` leads to the step's successor."""

@@ -61,8 +61,12 @@ def mean(values: Array, weights: Array, axis: int | None = None) -> Array:
     """
     if (values.size if axis is None else values.shape[axis]) == 1:
         return values.squeeze(axis)
-    weights = weights.astype(values.dtype)
+    if weights.dtype == bool:
+        anchor = jnp.where(weights, values, -jnp.inf).max(axis, keepdims=True)
+        count = weights.sum(axis, jnp.int32).astype(values.dtype)
+        return anchor.squeeze(axis) + jnp.where(weights, values - anchor, 0).sum(axis) / count
     heaviest = weights == weights.max(axis, keepdims=True)
+    weights = weights.astype(values.dtype)
     anchor = jnp.where(heaviest, values, -jnp.inf).max(axis, keepdims=True)
     differences = jnp.where(weights == 0, 0, (values - anchor) * weights)
     return anchor.squeeze(axis) + differences.sum(axis) / weights.sum(axis)

@@ -1,5 +1,7 @@
 """One state's minimax solution."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +19,7 @@ def minimax(
     `start` from the strategies of similar payoffs.
     """
     if stage.is_turn:
-        return best(stage, payoffs), marginals(greedy(stage, payoffs))
+        return best(stage, payoffs), marginals(greedy(stage, payoffs), payoffs.dtype)
     solution = nash.zero_sum(payoffs, *stage.masks, start=start)
     # Where nothing is known yet, no action deserves to be singled out.
     constant = jnp.all(stage.masked(payoffs == payoffs[0, 0], True))
@@ -42,11 +44,16 @@ def best(turn: Stage, payoffs: Array) -> Array:
 
 
 def greedy(turn: Stage, payoffs: Array) -> Array:
-    """`[A, B]`: 1 for each action that ties for the mover's best, else 0."""
-    return turn.masked(payoffs == best(turn, payoffs), False).astype(payoffs.dtype)
+    """`[A, B]`: true for each action that ties for the mover's best."""
+    return turn.masked(payoffs == best(turn, payoffs), False)
 
 
-def marginals(weights: Array) -> Strategies:
+def marginals(weights: Array, dtype: Any) -> Strategies:
     """Each player's probabilities, if joint actions are in proportion to `[A, B]` weights."""
-    rows, columns = weights.sum(axis=1), weights.sum(axis=0)
-    return Strategies(rows / rows.sum(), columns / columns.sum())
+
+    def of(own: Array) -> Array:
+        total = own.sum(dtype=own.dtype)
+        return own.astype(dtype) / total.astype(dtype)
+
+    weights = weights.astype(jnp.int32 if weights.dtype == bool else dtype)
+    return Strategies(*(of(weights.sum(axis, weights.dtype)) for axis in (1, 0)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import changes, path
+from sejax._compile import changes, path, xla
 from sejax.learners import Learner
 from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
@@ -126,7 +126,7 @@ def _move(
     state, episodes, samples, on_target, failed, visited = walk.progress
     edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
     legal = stage.owns(edge) & playing
-    edge = jnp.where(legal, edge, game.num_edges)
+    edge = xla.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
     reward, successor = outcome_of(game, edge, streams.chance.skip(samples))
     done = successor == game.num_states
     move = walk.layer, stage.node, edge, reward, successor, done

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import path, xla
+from sejax._compile import bits, path, xla
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import ties
@@ -23,7 +23,6 @@ from sejax.planning.dynamics import Bounds, at_start
 
 # As a share of one step's part of the return range. docs/learners.md has the measurement.
 _PRACTICAL_BONUS = 0.3
-_SEVERAL, _UNDECIDED = -1, -2  # in `choices`
 _ROUNDING = 1e-12
 
 
@@ -32,7 +31,9 @@ class Estimates(NamedTuple):
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
-    choices: Array  # [N + 1], the edge to explore if there is just one, so most steps read no Q
+    # [N + 1], so that exploring a turn reads no Q: 1 more than the edge, if there is only one to
+    # explore, or else a bit for each action to pass over.
+    marks: Array
     # Kept where they cost a Nash solve, and None in a turn-based game.
     explored: Any  # [E]
     policy: Any
@@ -69,6 +70,11 @@ class BoundsLearner(Learner):
         """`[A, B]` weights among the actions that the rule would explore at a turn."""
         return ties.persistent(turn, tied, q, counts) if self.ties == "persistent" else tied
 
+    @property
+    def has_paper_rule(self) -> bool:
+        """Whether `rule` is the strategic or the optimistic one."""
+        return type(self).rule in (BoundsLearner.rule, OptimisticRule.rule)
+
     def bonus_at(self, game: Game, counts: Array) -> Array:
         bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
         return jnp.sqrt(bonus * bonus / counts.astype(game.value_dtype))
@@ -77,11 +83,11 @@ class BoundsLearner(Learner):
         prior, dtype = self._prior(game), game.value_dtype
         q = Bounds(*(game.edge_table(bound, dtype) for bound in prior))
         values = Bounds(*(game.node_table(bound, dtype) for bound in prior))
-        choices = game.node_table(_UNDECIDED, jnp.int32)
+        marks = game.node_table(0, jnp.int32)
         if game.layout.is_turn_based:
-            return Estimates(q, values, choices, None, None, None)
+            return Estimates(q, values, marks, None, None, None)
         salt = Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
-        return Estimates(q, values, choices, game.edge_table(1), uniform_policy(game), salt)
+        return Estimates(q, values, marks, game.edge_table(1), uniform_policy(game), salt)
 
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
@@ -92,18 +98,24 @@ class BoundsLearner(Learner):
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
-            return Estimates(q, values, _only_edge(stage, explored), None, None, None)
-        q = xla.fence(q)  # or each use would compute it again
+            marks = _mark(stage, explored) if self._marks_ties(stage) else None
+            return Estimates(q, values, marks, None, None, None)
         values, explored, policy = self._solve(estimates, stage, q, counts)
-        return Estimates(q, values, _only_edge(stage, explored), explored, policy, None)
+        return Estimates(q, values, None, explored, policy, None)
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        def draw(choice: Array) -> Array:
-            weights = self.exploration_weights(game, state, stage).astype(game.rewards.dtype)
-            return jnp.where(choice < 0, stage.draw(weights, noise), choice)
+        if not self._marks_ties(stage):
+            return super().explore(game, state, stage, noise)
 
-        choice = xla.get(state.estimates.choices, stage.node)
-        return path.only_if(choice < 0, draw, choice)
+        def draw(passed_over: Array) -> Array:
+            legal = ~jnp.uint32(0) >> (bits.WIDTH - stage.rows * stage.columns).astype(jnp.uint32)
+            tied = legal & ~passed_over.astype(jnp.uint32)
+            index = bits.choose([tied], stage.mask.size, noise.uniform())
+            edge = jnp.where(tied > 0, stage.first_edge + index, -1)
+            return jnp.where(passed_over > 0, passed_over, edge + 1)
+
+        mark = xla.get(state.estimates.marks, stage.node)
+        return path.only_if(mark <= 0, draw, mark) - 1
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
         if not stage.is_turn:
@@ -134,6 +146,18 @@ class BoundsLearner(Learner):
         bonus = _PRACTICAL_BONUS * (high - low) / game.effective_horizon
         return {"bonus": bonus} if game.is_stochastic else {}
 
+    def _marks_ties(self, stage: Stage) -> bool:
+        """Whether exploring here is a uniform draw among actions that all tie at first."""
+        own = type(self)
+        return (
+            stage.is_turn
+            and stage.mask.size < bits.WIDTH
+            and self.ties == "uniform"
+            and self.has_paper_rule
+            and own.break_ties is BoundsLearner.break_ties
+            and own.exploration_weights is BoundsLearner.exploration_weights
+        )
+
     def _prior(self, game: Game) -> Bounds:
         low, high = game.return_bounds
         if self.value_range == "horizon":
@@ -147,7 +171,6 @@ class BoundsLearner(Learner):
         """
         old = stage.read(estimates.q)
         moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
-        moved |= xla.get(estimates.choices, stage.node) == _UNDECIDED
 
         def redraw(needed: Array, start: Decision | None, kept: Decision) -> Decision:
             visits = stage.masked(counts).sum(dtype=jnp.int32)
@@ -220,7 +243,7 @@ def _updated(needed: Array, new: Decision, old: Decision) -> Decision:
     return xla.select(needed, new, old) if path.in_lockstep() else new
 
 
-def _only_edge(stage: Stage, weights: Array) -> Array:
-    possible = weights > 0
-    edge = jnp.where(possible, stage.edges, 0).sum(dtype=jnp.int32)
-    return jnp.where(possible.sum(dtype=jnp.int32) == 1, edge, _SEVERAL)
+def _mark(turn: Stage, tied: Array) -> Array:
+    word = bits.pack(tied.ravel())
+    only = turn.first_edge + lax.population_count(word - 1).astype(jnp.int32)
+    return jnp.where(lax.population_count(word) == 1, only + 1, (~word).astype(jnp.int32))

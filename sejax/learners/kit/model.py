@@ -42,7 +42,9 @@ class Model:
         game: Game,
         replan: ArrayLike | None = None,
         strict: bool = False,
+        *,
         followed: bool = False,
+        settled: bool = False,
     ) -> "Model":
         """The model before any experience.
 
@@ -51,6 +53,7 @@ class Model:
             strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
                 the game's bounds. `Outcomes.confidence_bounds` needs both.
             followed: keep the record that lets `follow` pass over unchanged states.
+            settled: a promise that backing up an unvisited state would leave its first entries.
         """
         with path.float64_allowed():
             lags = replan is not None
@@ -59,7 +62,7 @@ class Model:
                 Tally.empty(game) if lags else None,
                 jnp.asarray(replan, jnp.float32) if lags else None,
                 _no_limits() if strict else None,
-                Agenda.start(game, followed),
+                Agenda.start(game, followed, settled),
                 strict,
             )
 

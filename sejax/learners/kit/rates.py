@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sejax.model.game import Game
 
@@ -32,7 +32,11 @@ def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any
         new = jnp.where(rate == 1, goal, start + (goal - start) * rate).astype(start.dtype)
         if not always:
             return new
-        least = jnp.nextafter(start, goal.astype(start.dtype))
-        return jnp.where((new == start) & (rate > 0), least, new)
+        goal = goal.astype(start.dtype)
+        stuck = (new == start) & (rate > 0) & (start != goal) & (start != 0)
+        # As `nextafter`, which takes three times the work.
+        word = lax.bitcast_convert_type(new, f"int{8 * new.dtype.itemsize}")
+        word += jnp.where(stuck, jnp.where((goal > start) == (start > 0), 1, -1), 0)
+        return lax.bitcast_convert_type(word, new.dtype)
 
     return jax.tree.map(move, old, target)

@@ -21,7 +21,7 @@ class Decision(NamedTuple):
     """What a rule makes of one state's bounds on Q."""
 
     values: Bounds  # [] each
-    explored: Array  # [A, B], weights on the joint actions to try; 0 on the padding
+    explored: Array  # [A, B], weights or booleans on the joint actions to try; 0 on the padding
     policy: Strategies  # the rule's own guess at an equilibrium
 
 
@@ -33,7 +33,7 @@ def strategic(stage: Stage, q: Bounds, last: Decision | None = None) -> Decision
     if stage.is_turn:
         values = Bounds(best(stage, q.lower), best(stage, q.upper))
         cautious = greedy(stage, q.upper if stage.min_moves else q.lower)
-        return Decision(values, _hopeful(stage, q), marginals(cautious))
+        return Decision(values, _hopeful(stage, q), marginals(cautious, q.lower.dtype))
     starts = None if last is None else _by_bound(last)
     return _strategic_decision(*jax.vmap(lambda *game: minimax(stage, *game))(jnp.stack(q), starts))
 
@@ -53,14 +53,16 @@ def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
         # The mover's own bound is the same for each action that it may take.
         lower = best(stage, q.lower) if stage.min_moves else mean(q.lower, joint)
         upper = mean(q.upper, joint) if stage.min_moves else best(stage, q.upper)
-        return Decision(Bounds(lower, upper), joint, marginals(joint))
+        return Decision(Bounds(lower, upper), joint, marginals(joint, q.lower.dtype))
     if equilibrium == "nash":
         pair = nash.bimatrix(*general_sum)
         joint = jnp.where(pair.converged, jnp.outer(pair.row, pair.column), jnp.nan)
     else:
         correlated = nash.coarse_correlated(*general_sum)
         joint = jnp.where(correlated.converged, correlated.joint, jnp.nan)
-    return Decision(jax.tree.map(lambda bound: mean(bound, joint), q), joint, marginals(joint))
+    return Decision(
+        jax.tree.map(lambda bound: mean(bound, joint), q), joint, marginals(joint, q.lower.dtype)
+    )
 
 
 def _strategic_decision(values: Array, strategies: tuple[Array, Array]) -> Decision:
@@ -80,5 +82,5 @@ def _by_bound(decision: Decision) -> Strategies:
 
 
 def _hopeful(turn: Stage, q: Bounds) -> Array:
-    """`[A, B]`: 1 for each action with the mover's best optimistic bound."""
+    """`[A, B]`: true for each action with the mover's best optimistic bound."""
     return greedy(turn, q.lower if turn.min_moves else q.upper)

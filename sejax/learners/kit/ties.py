@@ -24,7 +24,7 @@ def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
     kept = tied > 0
     for preference in ((q.upper > q.lower).astype(jnp.int32), jnp.where(relents, -counts, counts)):
         kept &= preference == jnp.where(kept, preference, jnp.iinfo(jnp.int32).min).max()
-    return kept.astype(jnp.float32)
+    return kept
 
 
 def shuffled(
