@@ -21,31 +21,29 @@ _ABSENT = -2  # the link of a node that is in no list
 class Worklist(NamedTuple):
     """A linked list for each *bucket*: the nodes of one layer that are in one group."""
 
-    heads: Array  # [H * groups]
-    links: Array  # [N + 1]; the end counts as present, so adding it does nothing
+    # [N + 1 + H * groups]: what follows each node, and then each bucket's first. The end counts as
+    # present, so adding it does nothing.
+    links: Array
     last: Array  # [], no later bucket holds a node
 
     @classmethod
     def empty(cls, layout: Layout) -> "Worklist":
-        heads = jnp.full(layout.horizon * len(layout.groups), _NONE, jnp.int32)
-        is_end = lax.iota(jnp.int32, layout.end + 1) == layout.end
-        return cls(heads, jnp.where(is_end, jnp.int32(_NONE), _ABSENT), jnp.int32(-1))
+        places = lax.iota(jnp.int32, _head(layout, layout.horizon * len(layout.groups)))
+        return cls(jnp.where(places < layout.end, jnp.int32(_ABSENT), _NONE), jnp.int32(-1))
 
     @classmethod
     def everything(cls, layout: Layout) -> "Worklist":
-        heads, links = _all_lists(layout)
-        return cls(jnp.asarray(heads), jnp.asarray(links), jnp.int32(len(heads) - 1))
+        last = layout.horizon * len(layout.groups) - 1
+        return cls(jnp.asarray(_all_lists(layout)), jnp.int32(last))
 
     def add(self, layout: Layout, node: Array, needed: Array | bool = True) -> "Worklist":
         def push(nodes: Worklist) -> Worklist:
             bucket = xla.get(layout.buckets, node)
-            head, link = xla.get(nodes.heads, bucket), xla.get(nodes.links, node)
+            first, link = (xla.get(nodes.links, at) for at in (_head(layout, bucket), node))
             is_new = (link == _ABSENT) & needed if path.in_lockstep() else link == _ABSENT
-            return Worklist(
-                xla.put(nodes.heads, bucket, jnp.where(is_new, node, head)),
-                xla.put(nodes.links, node, jnp.where(is_new, head, link)),
-                jnp.maximum(nodes.last, jnp.where(is_new, bucket, -1)),
-            )
+            links = xla.put(nodes.links, _head(layout, bucket), jnp.where(is_new, node, first))
+            links = xla.put(links, node, jnp.where(is_new, first, link))
+            return Worklist(links, jnp.maximum(nodes.last, jnp.where(is_new, bucket, -1)))
 
         return self if needed is False else path.only_if(needed, push, self)
 
@@ -109,10 +107,10 @@ class Worklist(NamedTuple):
             rest = rest._replace(links=xla.put(rest.links, node, vacant))
             return following, *visit(node, rest, carry)
 
-        bucket = jnp.int32(bucket)
+        head = _head(layout, jnp.int32(bucket))
         first, rest = (
-            xla.get(self.heads, bucket),
-            self._replace(heads=xla.put(self.heads, bucket, _NONE)),
+            xla.get(self.links, head),
+            self._replace(links=xla.put(self.links, head, _NONE)),
         )
         loop = lax.while_loop(
             lambda loop: path.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
@@ -120,13 +118,16 @@ class Worklist(NamedTuple):
         return loop[1:]
 
 
+def _head(layout: Layout, bucket: Any) -> Any:
+    return layout.end + 1 + bucket
+
+
 @functools.lru_cache(maxsize=8)
-def _all_lists(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """The heads and links of the worklist that holds every node."""
+def _all_lists(layout: Layout) -> np.ndarray:
+    """The links of the worklist that holds every node."""
     order = np.argsort(layout.buckets[:-1], kind="stable").astype(np.int32)
     buckets = layout.buckets[order]
-    links = np.full(layout.end + 1, _NONE, np.int32)
+    links = np.full(_head(layout, layout.horizon * len(layout.groups)), _NONE, np.int32)
     links[order[1:]] = np.where(buckets[1:] == buckets[:-1], order[:-1], _NONE)
-    heads = np.full(layout.horizon * len(layout.groups), _NONE, np.int32)
-    np.maximum.at(heads, buckets, order)
-    return heads, links
+    np.maximum.at(links, _head(layout, buckets), order)
+    return links

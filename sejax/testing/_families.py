@@ -28,6 +28,6 @@ def check_family(family: Callable[..., Game], **settings: Any) -> None:
             "an instance must depend on its key alone",
         )
         try:
-            Game.from_dense(**game.to_dense())
+            (Game.from_dense if game.horizon else Game.from_stationary)(**game.to_dense())
         except ValueError as error:
             raise AssertionError(f"instance {index} is no valid game: {error}") from error

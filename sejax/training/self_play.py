@@ -65,21 +65,26 @@ def play_episode(learner: Learner, game: Game, progress: Progress, streams: Stre
 
 
 def _one_by_one(learner: Learner, game: Game, streams: Streams, walk: _Walk) -> _Walk:
-    layout = game.layout
+    layout, shapes = game.layout, list(game.layout.groups)
+    spans = [
+        (layout.layers[nodes[0]], layout.layers[nodes[-1]]) for nodes in layout.groups.values()
+    ]
+    order = sorted(range(len(shapes)), key=spans.__getitem__)
 
     def moves(walk: _Walk) -> _Walk:
         # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
-        for group, shape in enumerate(layout.groups):
+        for group in order:
             walk = lax.while_loop(
                 lambda walk, group=group: group_of(layout, walk.node) == group,
-                lambda walk, shape=shape: _move(
+                lambda walk, shape=shapes[group]: _move(
                     learner, game, streams, walk, stage_of(layout, walk.node, shape), True
                 ),
                 walk,
             )
         return walk
 
-    if len(layout.groups) == 1:
+    never_back = all(spans[a][1] <= spans[b][0] for a, b in itertools.pairwise(order))
+    if len(shapes) == 1 or (never_back and game.horizon is not None):
         return moves(walk)
     return lax.while_loop(lambda walk: walk.node != layout.end, moves, walk)
 

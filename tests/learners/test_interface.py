@@ -111,7 +111,7 @@ def test_a_second_successor_in_a_deterministic_game_is_refused(dense):
         (lambda: sejax.StrategicULCB(bonus=-1), "bonus must be"),
         (lambda: sejax.StrategicULCB(bonus=jnp.array([1, jnp.nan])), "bonus must be"),
         (lambda: sejax.StrategicULCB(ties="persistant"), "Did you mean 'persistent'"),
-        (lambda: sejax.OptimisticNashQ(equilibrium="cce"), "nash, coarse_correlated"),
+        (lambda: sejax.OptimisticNashQ(equilibrium="cce"), "coarse_correlated, nash"),
         (lambda: sejax.StrategicNashQ(learning_rate=2), "learning_rate must be"),
         (lambda: sejax.StrategicNashQ(averaging="no"), "true or false"),
         (lambda: sejax.IndependentQ(epsilon=1.5), "epsilon must be"),
