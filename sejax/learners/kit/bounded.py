@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import bits, path, xla
+from sejax._compile import path, xla
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
-from sejax.learners.kit import ties
+from sejax.learners.kit import marks, ties
 from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
 from sejax.model.game import Game
 from sejax.model.noise import Noise
@@ -31,9 +31,7 @@ class Estimates(NamedTuple):
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
-    # [N + 1], so that exploring a turn reads no Q: 1 more than the edge, if there is only one to
-    # explore, or else a bit for each action to pass over.
-    marks: Array
+    marks: Array  # [N + 1], what to explore at each turn, so that most steps read no Q
     # Kept where they cost a Nash solve, and None in a turn-based game.
     explored: Any  # [E]
     policy: Any
@@ -83,11 +81,11 @@ class BoundsLearner(Learner):
         prior, dtype = self._prior(game), game.value_dtype
         q = Bounds(*(game.edge_table(bound, dtype) for bound in prior))
         values = Bounds(*(game.node_table(bound, dtype) for bound in prior))
-        marks = game.node_table(0, jnp.int32)
+        unmarked = game.node_table(0, jnp.int32)
         if game.layout.is_turn_based:
-            return Estimates(q, values, marks, None, None, None)
+            return Estimates(q, values, unmarked, None, None, None)
         salt = Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
-        return Estimates(q, values, marks, game.edge_table(1), uniform_policy(game), salt)
+        return Estimates(q, values, unmarked, game.edge_table(1), uniform_policy(game), salt)
 
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
@@ -98,21 +96,24 @@ class BoundsLearner(Learner):
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
-            marks = _mark(stage, explored) if self._marks_ties(stage) else None
-            return Estimates(q, values, marks, None, None, None)
+            mark = marks.of(stage, explored, self._marks_ties(stage))
+            return Estimates(q, values, mark, None, None, None)
         values, explored, policy = self._solve(estimates, stage, q, counts)
         return Estimates(q, values, None, explored, policy, None)
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        if not self._marks_ties(stage):
-            return super().explore(game, state, stage, noise)
+        if (
+            not stage.is_turn
+            or type(self).exploration_weights is not BoundsLearner.exploration_weights
+        ):
+            return stage.draw(self.exploration_weights(game, state, stage), noise)
 
-        def draw(passed_over: Array) -> Array:
-            legal = ~jnp.uint32(0) >> (bits.WIDTH - stage.rows * stage.columns).astype(jnp.uint32)
-            tied = legal & ~passed_over.astype(jnp.uint32)
-            index = bits.choose([tied], stage.mask.size, noise.uniform())
-            edge = jnp.where(tied > 0, stage.first_edge + index, -1)
-            return jnp.where(passed_over > 0, passed_over, edge + 1)
+        def draw(mark: Array) -> Array:
+            if self._marks_ties(stage):
+                edge = marks.draw(stage, mark, noise)
+            else:
+                edge = stage.draw(self.exploration_weights(game, state, stage), noise)
+            return jnp.where(mark > 0, mark, edge + 1)
 
         mark = xla.get(state.estimates.marks, stage.node)
         return path.only_if(mark <= 0, draw, mark) - 1
@@ -148,15 +149,8 @@ class BoundsLearner(Learner):
 
     def _marks_ties(self, stage: Stage) -> bool:
         """Whether exploring here is a uniform draw among actions that all tie at first."""
-        own = type(self)
-        return (
-            stage.is_turn
-            and stage.mask.size < bits.WIDTH
-            and self.ties == "uniform"
-            and self.has_paper_rule
-            and own.break_ties is BoundsLearner.break_ties
-            and own.exploration_weights is BoundsLearner.exploration_weights
-        )
+        is_uniform = self.ties == "uniform" and type(self).break_ties is BoundsLearner.break_ties
+        return is_uniform and self.has_paper_rule and stage.mask.size <= marks.WIDEST
 
     def _prior(self, game: Game) -> Bounds:
         low, high = game.return_bounds
@@ -241,9 +235,3 @@ def _updated(needed: Array, new: Decision, old: Decision) -> Decision:
     """Inside `only_if(needed)`, where only a run in lockstep may not need it."""
     new = jax.tree.map(lambda entry, like: entry.astype(like.dtype), new, old)
     return xla.select(needed, new, old) if path.in_lockstep() else new
-
-
-def _mark(turn: Stage, tied: Array) -> Array:
-    word = bits.pack(tied.ravel())
-    only = turn.first_edge + lax.population_count(word - 1).astype(jnp.int32)
-    return jnp.where(lax.population_count(word) == 1, only + 1, (~word).astype(jnp.int32))
