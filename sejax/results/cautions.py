@@ -26,8 +26,8 @@ def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     if doubtful := [runs for runs in pairs if runs.withheld.any()]:
         yield (
             f"{_name_pairs(doubtful)}: the verdicts of {sum(r.withheld.sum() for r in doubtful):,} "
-            "runs are withheld, as the arithmetic's precision cannot tell so small a NashConv "
-            "from 0. Raise --tolerance, or set JAX_ENABLE_X64=1."
+            "runs are withheld, as the arithmetic's precision cannot tell whether they came within "
+            "the tolerance. Raise --tolerance, or take a common offset out of the rewards."
         )
     first = protocol.schedule[0]
     early = [r for r in pairs if (r.solved_episode == first).sum() > _TOO_SOON * r.finished.sum()]
@@ -53,6 +53,15 @@ def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:
         yield f"{name_some(list(texts))}: {next(iter(texts.values()))}"
 
 
+def mixed_releases(names: Sequence[str]) -> str:
+    return (
+        f"{name_some(names)}: new runs join those of format 1, but the learners have been "
+        "corrected since. V-learning has another rate, and the others round and break ties "
+        "differently on games with simultaneous moves, chance or a wide range of rewards. For runs "
+        "that are all alike, sweep into a new folder."
+    )
+
+
 def name_some(names: Sequence[str]) -> str:
     if len(names) > _NAMED + 1:
         names = [*names[:_NAMED], f"{len(names) - _NAMED:,} more"]
@@ -74,6 +83,8 @@ def _from_format_1(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
             f"{_name_pairs(undecided)}: format 1 kept too little to tell from when some runs "
             "stayed solved, so that is left empty."
         )
+    if mixed := [runs for runs in pairs if "revised" in runs.record and len(runs.formats) > 1]:
+        yield mixed_releases([f"{runs.learner} on {runs.game}" for runs in mixed])
     loose = [r for r in pairs if (r.tolerance > 100 * protocol.tolerance * r.spread).any()]
     if loose and protocol.tolerance_of == "return_range":
         yield (

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 NEVER, UNKNOWN = -1, -2  # in place of an episode or a number of samples
+SLACK = 0.1  # the share of the tolerance by which rounding may move a verdict
 
 _FORMAT_1 = [
     ("instance", "<i4"),
@@ -29,12 +30,12 @@ OUTCOMES = tuple(name for name, _ in _FORMAT_1[2:] + _ADDED)
 def judge(
     curves: Mapping[str, np.ndarray],  # [runs, evaluations] each
     tolerance: np.ndarray,  # [runs], in the game's units
-    resolution: np.ndarray,  # [runs], the least NashConv that the arithmetic can tell from 0
+    resolution: np.ndarray,  # [runs], the error that NashConv and the gap may have
 ) -> np.ndarray:  # [runs] of RUN_DTYPE
     """When each run was solved and certified, unless rounding could have decided that."""
     loss, gap, limit = curves["nash_conv"], curves["gap"], tolerance[:, None]
-    in_doubt = (np.fmin(loss, gap) <= limit + resolution[:, None]).any(1)
-    withheld = in_doubt & (resolution > tolerance)
+    near = (abs(curve - limit) <= resolution[:, None] for curve in (loss, gap))
+    withheld = np.logical_or(*near).any(1) & (resolution > SLACK * tolerance)
     solved, certified = ((curve <= limit) & ~withheld[:, None] for curve in (loss, gap))
 
     runs = np.zeros(len(loss), RUN_DTYPE)

@@ -57,6 +57,7 @@ class Runs:
         self.caveat: str | None = record["caveat"]  # why the bounds are no certificate
         self.episodes = protocol.schedule  # [evaluation]
         self.curves = (*CURVES, *(["regret"] if with_regret else []), *protocol.metrics)
+        self.formats = {batch.format for batch in batches}  # in which its runs are stored
         self._protocol = protocol
 
         shape = record["instances"], record["seeds"]

@@ -3,6 +3,7 @@
 import functools
 import pickle
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,12 +49,13 @@ def run_batch(job: Job) -> Finished:
 
     parts, of_games = [], []
     with builder.settings():
+        program = trainer.program(job)  # first, while another worker may compile the game
         for start in range(0, len(runs), width):
             call = runs[start : start + width].tolist()
             built, digests = zip(*(build(instance) for instance, _ in call), strict=True)
             scales = [_scale(instance, protocol) for instance in built]
             of_games += [(*scale, digest) for scale, digest in zip(scales, digests, strict=True)]
-            parts.append(trainer.run(job.learner, built, scales, call))
+            parts.append(trainer.run(program, built, scales, call))
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     tolerance, resolution, spread, digests = map(np.array, zip(*of_games, strict=True))
 
@@ -66,12 +68,17 @@ def run_batch(job: Job) -> Finished:
     )
 
 
-def compile_batch(job: Job) -> None:
+def compile_learner(job: Job) -> None:
     """Get ready for `run_batch` with this job, without running anything."""
     trainer = _trainer(job)
     with trainer.builder.settings():
-        built = trainer.builder.build(job.protocol.base_seed, int(job.runs[0, 0]))
-        trainer.prepare(job.learner, [built], [_scale(built, job.protocol)], job.runs[:1].tolist())
+        trainer.program(job)
+
+
+def compile_game(job: Job) -> None:
+    builder = instances.load_builder(job.game)
+    with builder.settings():
+        builder.build(job.protocol.base_seed, int(job.runs[0, 0]))
 
 
 class _Scale(NamedTuple):
@@ -87,8 +94,9 @@ def _scale(built: Instance, protocol: Protocol) -> _Scale:
     if protocol.tolerance_of == "return_range":
         low, high = map(np.asarray, built.game.return_bounds)
         return _Scale(float(protocol.tolerance * (high - low)), resolution, spread)
-    # Where play changes nothing, every policy is an equilibrium and only rounding is left.
-    return _Scale(protocol.tolerance * spread if spread > 0 else resolution, resolution, spread)
+    if spread == 0:  # every policy is an equilibrium, and only rounding is left
+        return _Scale(resolution, 0, spread)
+    return _Scale(protocol.tolerance * spread, resolution, spread)
 
 
 class _Trainer:
@@ -100,33 +108,29 @@ class _Trainer:
         self._protocol, self._width, self._device = job.protocol, job.width, device
         self._programs: dict[Any, Any] = {}
 
-    def run(self, pickled_learner: bytes, *call: Any) -> dict[str, np.ndarray]:  # [runs, ...]
-        program, arguments = self.prepare(pickled_learner, *call)
-        outputs = {name: np.asarray(array) for name, array in program(*arguments).items()}
-        runs = None if self._width == 1 else slice(len(call[-1]))
-        return {name: array[runs] for name, array in outputs.items()}
+    def program(self, job: Job) -> Callable[..., Any]:
+        """From a call's tables, keys and gaps to stop at, to its outputs."""
+        learner, signature = _load_learner(job.learner)
+        # A hasty program is not kept for a longer sweep that a Dask worker serves later.
+        if (key := (signature, job.hasty)) not in self._programs:
+            self._programs[key] = self._compile(learner, job.hasty)
+        return functools.partial(self._programs[key], jax.tree.leaves(learner))
 
-    def prepare(
-        self, pickled_learner: bytes, built: Any, scales: Any, runs: Any
-    ) -> tuple[Any, Any]:
-        """The program for these runs, and its arguments."""
-        learner, signature = _load_learner(pickled_learner)
-        dtype = built[0].game.rewards.dtype
-        tables = zip(*(jax.tree.leaves(instance.game) for instance in built), strict=True)
-        arguments = (
-            [
-                self._stack(copies) if varies else copies[0]
-                for copies, varies in zip(tables, self.builder.varying, strict=True)
-            ],
-            jax.tree.leaves(learner),
+    def run(self, program: Any, built: Any, scales: Any, runs: Any) -> dict[str, np.ndarray]:
+        """[runs, ...] for each output."""
+        rewards = built[0].game.rewards
+        copies = zip(*(jax.tree.leaves(instance.game) for instance in built), strict=True)
+        tables = [
+            self._stack(table) if varies else table[0]
+            for table, varies in zip(copies, self.builder.varying, strict=True)
+        ]
+        outputs = program(
+            tables if rewards.devices() == {self._device} else jax.device_put(tables, self._device),
             self._stack([keys.run_key_data(self._protocol.base_seed, *run) for run in runs]),
-            self._stack([_stop_gap(scale, dtype) for scale in scales]),
+            self._stack([_stop_gap(scale, rewards.dtype) for scale in scales]),
         )
-        if built[0].game.rewards.devices() != {self._device}:
-            arguments = jax.device_put(arguments[0], self._device), *arguments[1:]
-        if signature not in self._programs:
-            self._programs[signature] = self._compile(built[0].game, learner, arguments)
-        return self._programs[signature], arguments
+        played = None if self._width == 1 else slice(len(runs))
+        return {name: np.asarray(array)[played] for name, array in outputs.items()}
 
     def _stack(self, items: Any) -> Any:
         """A short call is padded, and so compiles nothing new."""
@@ -134,12 +138,12 @@ class _Trainer:
             return items[0]
         return np.stack([*items, *[items[-1]] * (self._width - len(items))])
 
-    def _compile(self, example: Any, learner: Any, arguments: Any) -> Any:
-        protocol = self._protocol
+    def _compile(self, learner: Any, hasty: bool) -> Any:
+        protocol, example = self._protocol, self.builder.shape
         of_game, of_learner = jax.tree.structure(example), jax.tree.structure(learner)
         when: Any = {"eval_every": protocol.eval_every} if protocol.eval_every else {}
 
-        def one_run(tables: Any, settings: Any, key_data: Any, stop_gap: Any) -> dict[str, Any]:
+        def one_run(settings: Any, tables: Any, key_data: Any, stop_gap: Any) -> dict[str, Any]:
             run = training.train(
                 jax.tree.unflatten(of_learner, settings),
                 jax.tree.unflatten(of_game, tables),
@@ -160,18 +164,31 @@ class _Trainer:
 
         # What is the same in every instance stays unbatched.
         axes = [0 if varies else None for varies in self.builder.varying]
-        function = one_run if self._width == 1 else jax.vmap(one_run, (axes, None, 0, 0))
+        function = one_run if self._width == 1 else jax.vmap(one_run, (None, axes, 0, 0))
+
+        def like(array: Any, varies: bool = True) -> jax.ShapeDtypeStruct:
+            stacked = (self._width,) if varies and self._width > 1 else ()
+            return jax.ShapeDtypeStruct(stacked + array.shape, array.dtype)
+
+        arguments = (
+            jax.tree.leaves(learner),
+            list(map(like, jax.tree.leaves(example), self.builder.varying)),
+            like(keys.run_key_data(0, 0, 0)),
+            like(np.zeros((), example.rewards.dtype)),
+        )
         length = protocol.episodes, protocol.eval_every, protocol.eval_at
         outputs = protocol.stop_early, protocol.save_policies
         shapes = instances.describe_shape(example), shipping.signature(learner), self._width, axes
-        return programs.compiled(function, arguments, self._device, (length, outputs, shapes))
+        description = length, outputs, shapes
+        return programs.compiled(function, arguments, self._device, description, hasty)
 
 
 def _stop_gap(scale: _Scale, dtype: np.dtype) -> np.ndarray:
-    """The largest gap that `outcomes.judge` certifies, or one that no run reaches."""
+    """The largest gap that `outcomes.judge` certifies. It is negative if there is none."""
     tolerance, resolution, _ = scale
-    gap = dtype.type(-np.inf if resolution > tolerance else tolerance)
-    return np.asarray(gap if float(gap) <= tolerance else np.nextafter(gap, dtype.type(0)))
+    limit = tolerance - resolution * (resolution > outcomes.SLACK * tolerance)
+    gap = dtype.type(limit)
+    return np.asarray(gap if float(gap) <= limit else np.nextafter(gap, dtype.type(-np.inf)))
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""Choosing between the CPU and an accelerator for each game, from a rough model of their times.
+"""Choosing each game's device, and the compiler's effort, from a rough model of the times.
 
 No figure for a GPU was measured. They rest on counts from compiling for one (docs/performance.md).
 """
@@ -13,6 +13,7 @@ from sejax.sweep.spec import Spec
 _CPU_TURN = 0.1e-6
 _CPU_MATRIX_GAME = 2e-6
 _CPU_OUTCOME = 8e-9  # with chance, a planner comes back to most of the game
+_SWEEPS_PER_STEP = 10  # to evaluate a stationary game, for each step of its effective horizon
 
 # A GPU advances all the runs of a batch in lockstep, and plans on every state.
 _LAUNCH_SECONDS = 2e-6
@@ -20,6 +21,10 @@ _LAUNCHES_PER_TURN = 25
 _LAUNCHES_PER_MATRIX_GAME = 110
 _GPU_OUTCOME = 4e-11  # about 40 bytes of memory traffic, at 1 TB/s
 _GPU_COMPILATION = 10  # seconds more than the CPU's
+
+# Without optimisation a program compiles a second or two sooner, and runs six times slower. Below
+# this many seconds of running, that pays even for a sweep that is repeated a few times.
+_BRIEF = 0.05
 
 
 def estimate(spec: Spec, pairs: Sequence[Pair], capacity: Capacity, budget: int) -> float:
@@ -45,6 +50,16 @@ def choose(game: str, seconds: Mapping[str, float], before: str | None) -> tuple
     best = min(seconds, key=seconds.__getitem__)
     times = " and ".join(f"{_duration(seconds[name])} on the {name.upper()}" for name in seconds)
     return best, f"{game}: using the {best.upper()}. A rough estimate is {times}. See --device."
+
+
+def is_brief(spec: Spec, pairs: Sequence[Pair]) -> bool:
+    """Whether the pairs of one program are better off with a hasty compilation."""
+    if any(pair.is_own or pair.platform != "cpu" for pair in pairs):
+        return False  # only our own arithmetic is known to give the same bits either way
+    work = pairs[0].workload
+    sweeps = spec.protocol.evaluations * (_SWEEPS_PER_STEP * work.steps if work.stationary else 1)
+    one_run = spec.episodes * _cpu_episode(work) + sweeps * work.outcomes * _CPU_OUTCOME
+    return len(pairs) * spec.instances * spec.seeds * one_run < _BRIEF
 
 
 def _cpu_episode(work: Workload) -> float:

@@ -9,6 +9,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import itertools
 import json
 import os
 import sys
@@ -23,6 +24,7 @@ from sejax.model.game import Game
 from sejax.model.layout import Layout
 
 _MAX_DEPTH = 16  # closures can refer to themselves
+_MAX_PIECES = 50_000
 # Folders hold digests of these, so a field that is added must count only where it is used.
 _OF_A_GAME = (
     "layout",
@@ -34,7 +36,8 @@ _OF_A_GAME = (
     "target",
 )
 _OF_A_LAYOUT = ("layer_sizes", "rows", "columns", "max_actions", "min_actions", "action_counts")
-_LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "scipy", "sejax", *sys.stdlib_module_names}
+_LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "sejax"}
+_LIBRARIES |= sys.stdlib_module_names
 
 
 def recordable(value: Any) -> Any:
@@ -42,7 +45,7 @@ def recordable(value: Any) -> Any:
     try:
         return json.loads(json.dumps(value, allow_nan=False, default=_as_json))
     except (TypeError, ValueError, RecursionError):
-        return f"<{type(value).__name__} {digest(value)}>"
+        return f"<{type(value).__name__} {inspected(value)}>"
 
 
 def is_plain(value: Any) -> bool:
@@ -52,12 +55,17 @@ def is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str) or isinstance(value, np.number)
 
 
-def digest(value: Any) -> str:
+def digest(value: Any, most_pieces: int | None = None) -> str:
     """Twelve hexadecimal digits that depend on data and on users' code, never on addresses."""
     hasher = hashlib.sha256()
-    for piece in _pieces(value, _MAX_DEPTH):
+    for piece in itertools.islice(_pieces(value, _MAX_DEPTH), most_pieces):
         hasher.update(piece if isinstance(piece, bytes) else f"{piece!r};".encode())
     return hasher.hexdigest()[:12]
+
+
+def inspected(value: Any) -> str:
+    """The digest of any object, in bounded time: from one, a whole library may be reachable."""
+    return digest(value, None if is_plain(value) else _MAX_PIECES)
 
 
 def _as_json(value: Any) -> Any:
@@ -120,7 +128,13 @@ def _class_parts(kind: type) -> list[Any]:
     special = ("__call__", "__post_init__")
     members = {k: v for k, v in vars(kind).items() if not k.startswith("__") or k in special}
     members.pop("_abc_impl", None)
-    return [members, kind.__bases__]
+    return [{name: _as_written(member) for name, member in members.items()}, kind.__bases__]
+
+
+def _as_written(member: Any) -> Any:
+    """Without the wrapper that `Learner` puts around a method."""
+    is_ours = getattr(member, "__globals__", {}).get("__package__") == "sejax.learners"
+    return getattr(member, "__wrapped__", member) if is_ours else member
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:

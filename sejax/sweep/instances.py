@@ -7,9 +7,10 @@ the learners that play it.
 import contextlib
 import dataclasses
 import functools
+import itertools
 import pickle
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,11 +20,13 @@ import numpy as np
 
 import sejax
 from sejax import environment, planning
+from sejax.errors import SweepError
 from sejax.results import keys
-from sejax.sweep import programs
+from sejax.sweep import lookup, programs
 from sejax.sweep.fingerprint import digest
 
 GAMES_KEPT = 4
+_ROUNDING_STEPS = 3
 
 
 class Instance(NamedTuple):
@@ -37,6 +40,7 @@ class Builder:
     """A family with its settings, or one fixed game, as it travels to the workers."""
 
     source: Any
+    shape: sejax.Game  # its arrays hold only shapes, unless it is fixed
     definition: dict[str, Any]  # as in sweep.json
     varying: tuple[bool, ...]  # for each of the game's arrays, whether it depends on the key
     is_own: bool  # a family that its definition does not determine
@@ -53,9 +57,19 @@ class Builder:
 
     def build(self, base_seed: int, instance: int) -> Instance:
         """Call this within `settings()`."""
-        if not any(self.varying):
-            return self._only_instance
-        return self._program(keys.instance_key_data(base_seed, instance))
+        return self._generate(base_seed, instance) if any(self.varying) else self._only_instance
+
+    def known(self, base_seed: int) -> sejax.Game:
+        """What a learner knows of the first instance beforehand. The rest has only its shape."""
+        if self.is_fixed:
+            return self.source
+
+        def known_parts(key_data: jax.Array) -> dict[str, Any]:  # [2] uint32
+            game = self.source(keys.as_key(key_data))
+            return {"initial": game.initial, "return_bounds": game.return_bounds}
+
+        parts = self._compiled(known_parts)(keys.instance_key_data(base_seed, 0))
+        return dataclasses.replace(self.shape, **parts)
 
     def digest(self, built: Instance) -> str:
         """Of the content, unless the definition says as much and it would take time."""
@@ -66,12 +80,11 @@ class Builder:
     @functools.cached_property
     def _only_instance(self) -> Instance:
         if not self.is_fixed:
-            return self._program(keys.instance_key_data(0, 0))
+            return self._generate(0, 0)
         leaves, structure = jax.tree.flatten(jax.device_put(self.source, _host()))
 
-        def measure(leaves: list[jax.Array]) -> tuple[Any, Any]:
-            scale = planning.scale(jax.tree.unflatten(structure, leaves))
-            return scale.spread, scale.resolution
+        def measure(leaves: list[jax.Array]) -> tuple[Any, ...]:
+            return tuple(planning.scale(jax.tree.unflatten(structure, leaves)))
 
         program = programs.compiled(measure, (leaves,), _host(), describe_shape(self.source))
         return Instance(jax.tree.unflatten(structure, leaves), *program(leaves))
@@ -80,16 +93,28 @@ class Builder:
     def _only_digest(self) -> str:
         return digest(self._only_instance.game)
 
+    def _generate(self, base_seed: int, instance: int) -> Instance:
+        leaves, *scale = self._program(keys.instance_key_data(base_seed, instance))
+        return Instance(jax.tree.unflatten(jax.tree.structure(self.shape), leaves), *scale)
+
     @functools.cached_property
     def _program(self) -> Any:
-        def build(key_data: jax.Array) -> Instance:  # [2] uint32
+        def build(key_data: jax.Array) -> tuple[Any, ...]:  # [2] uint32
             game = dataclasses.replace(self.source(keys.as_key(key_data)), names=None)
-            scale = planning.scale(game)
-            return Instance(game, scale.spread, scale.resolution)
+            if self.is_own and describe_shape(game) != describe_shape(self.shape):
+                raise SweepError(
+                    f"{self.definition['name']} gave a worker other states or actions than it gave "
+                    "the sweep. A family must draw only from its key, and what it reads must be "
+                    "the same for every worker."
+                )
+            return jax.tree.leaves(game), *planning.scale(game)
 
-        with programs.recorded_warnings():  # the sweep showed them when it checked the game
+        return self._compiled(build)
+
+    def _compiled(self, of_key_data: Callable[[jax.Array], Any]) -> Any:
+        with lookup.recorded_warnings():  # the sweep showed them when it checked the game
             arguments = (keys.instance_key_data(0, 0),)
-            return programs.compiled(build, arguments, _host(), self.definition)
+            return programs.compiled(of_key_data, arguments, _host(), self.definition)
 
 
 @functools.lru_cache(maxsize=GAMES_KEPT)
@@ -105,6 +130,18 @@ def instance_digests(pickled: bytes, base_seed: int, instances: Sequence[int]) -
     builder = load_builder(pickled)
     with builder.settings():
         return [digest(builder.build(base_seed, instance).game) for instance in instances]
+
+
+def format_1_digests(pickled: bytes) -> set[str]:
+    """Those that a fixed game may have had. Format 1 could round its return bounds inward."""
+    game = load_builder(pickled).source
+    low, high = map(np.asarray, game.return_bounds)
+    lows, highs = (
+        itertools.accumulate([toward] * _ROUNDING_STEPS, np.nextafter, initial=bound)
+        for bound, toward in ((low, high), (high, low))
+    )
+    bounds = itertools.product(lows, highs)
+    return {digest(dataclasses.replace(game, return_bounds=pair)) for pair in bounds}
 
 
 def describe_shape(game: sejax.Game) -> Any:

@@ -6,6 +6,8 @@ import importlib
 import inspect
 import os
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,11 @@ from sejax.formats import SUFFIXES
 from sejax.sweep import shipping
 from sejax.sweep.entries import Entry
 from sejax.sweep.fields import check_fields, parameters
-from sejax.sweep.fingerprint import digest, recordable
+from sejax.sweep.fingerprint import inspected, recordable
 from sejax.sweep.pools.worker import announce
 from sejax.sweep.typed import normalise
+
+_warnings_lock = threading.RLock()  # the filters belong to the whole process
 
 
 @contextlib.contextmanager
@@ -35,6 +39,21 @@ def blaming(kind: str, entry: Entry) -> Iterator[None]:
     except (ValueError, ImportError) as error:
         named = not entry.label or repr(entry.label) in str(error)
         raise InputError(str(error) if named else f"{subject}: {error}") from None
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[dict[str, str]]:
+    """Collect the warnings that are meant for users, rather than show them: text and category."""
+    found: dict[str, str] = {}
+
+    def collect(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, UserWarning):
+            found[str(message)] = category.__name__
+
+    with _warnings_lock, warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = collect
+        yield found
 
 
 def look_up(name: str, built_in: Mapping[str, Any], kind: str, folders: Sequence[Path]) -> Any:
@@ -97,5 +116,5 @@ def define(
     return {
         "name": name or getattr(code, "__name__", type(code).__name__),
         "settings": record(settings),
-        "digest": None if name else digest([code, arguments]),
+        "digest": None if name else inspected([code, arguments]),
     }

@@ -76,12 +76,13 @@ class Workload(NamedTuple):
     stochastic: bool = False
     simultaneous: bool = False
     stationary: bool = False
+    wide: bool = False  # its values need more digits than its rewards have
     plans: bool = True  # the learner keeps a model
 
     @property
     def is_exact(self) -> bool:
         """Whether rounding decides nothing, so that every release and device repeats a run."""
-        return not (self.stochastic or self.simultaneous or self.stationary)
+        return not (self.stochastic or self.simultaneous or self.stationary or self.wide)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,7 @@ class Pair:
     program: int  # equal for pairs that share a compilation
     run_bytes: int
     workload: Workload = Workload()  # noqa: RUF009
+    hasty: bool = False  # as in `Job`
     own_game: bool = False  # its definition does not determine it
     own_learner: bool = False  # likewise, or there are metrics
     defaults: dict[str, Any] = field(default_factory=dict)  # of the "game" and the "learner"
@@ -136,6 +138,7 @@ class Job(NamedTuple):
     runs: np.ndarray  # [runs, 2]: instance and seed
     width: int
     platform: str
+    hasty: bool  # its program runs too briefly to repay the compiler's optimisations
 
 
 class Finished(NamedTuple):
@@ -152,8 +155,9 @@ class Batch:
     width: int  # runs in one vmapped call; a short call is padded, and so compiles nothing new
 
     def job(self) -> Job:
-        pickles = self.pair.game, self.pair.learner, self.pair.metrics
-        return Job(*pickles, self.protocol, self.runs, self.width, self.pair.platform)
+        pair = self.pair
+        pickles = pair.game, pair.learner, pair.metrics
+        return Job(*pickles, self.protocol, self.runs, self.width, pair.platform, pair.hasty)
 
 
 @dataclass(frozen=True)

@@ -35,10 +35,11 @@ class Probes:
     def check(self, pairs: Sequence[Pair]) -> None:
         """Refuse the pairs that changed, and warn of those where that cannot be told."""
         by_labels = {(record["game"], record["learner"]): record for record in self.records}
-        resumed = {pair.labels[0] for pair in pairs if pair.labels in by_labels}
+        repeatable = [pair for pair in pairs if "revised" not in pair.record]
+        resumed = {pair.labels[0] for pair in repeatable if pair.labels in by_labels}
         for game, pair in {pair.labels[0]: pair for pair in pairs}.items():
             self._compare_instances(pair, will_repeat=game in resumed)
-        for pair in pairs:
+        for pair in repeatable:
             before = by_labels.get(pair.labels)
             if before and (pair.own_learner or self._game_is_unverified(pair, before)):
                 self._repeat_runs(pair, before)

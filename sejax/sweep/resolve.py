@@ -19,7 +19,7 @@ from sejax.results.manifest import FORMAT
 from sejax.results.protocol import MAX_EPISODES
 from sejax.sweep import instances, lookup, programs, shipping, sources
 from sejax.sweep.entries import Entry, format_label
-from sejax.sweep.fingerprint import digest, is_plain
+from sejax.sweep.fingerprint import digest, inspected, is_plain
 from sejax.sweep.plan import Pair, Resolved, Workload
 from sejax.sweep.spec import Spec
 from sejax.sweep.typed import format_bytes
@@ -60,7 +60,8 @@ def resolve(spec: Spec, budget: int) -> Resolved:
             game = _Game(source, spec, sweep_id)
         if source := game_labels.add(source, game.identity):
             pairs += [_make_pair(source, game, x, metrics, spec, budget) for x in labelled if x]
-    return Resolved(pairs, environment.versions(), {k: digest(v) for k, v in metrics.items()})
+    metric_digests = {name: inspected(metric) for name, metric in metrics.items()}
+    return Resolved(pairs, environment.versions(), metric_digests)
 
 
 class _Labels:
@@ -99,15 +100,14 @@ class _Game:
     """A family with its settings, or one fixed game."""
 
     def __init__(self, source: sources.Source, spec: Spec, sweep_id: str) -> None:
-        with programs.recorded_warnings() as raised:
+        with lookup.recorded_warnings() as self.warnings:
             shape, is_fixed, varying, self.definition = sources.examine(source)
-        self.warnings = {str(w): type(w).__name__ for w in raised if isinstance(w, UserWarning)}
         self.shape = dataclasses.replace(shape, names=None)  # large, and of no use in training
         made = self.shape if is_fixed else source.make
-        self.builder = instances.Builder(made, self.definition, varying, source.is_own, sweep_id)
+        self.builder = instances.Builder(
+            made, self.shape, self.definition, varying, source.is_own, sweep_id
+        )
         self.pickled = shipping.dumps(self.builder)
-        if not source.is_own and not is_fixed:  # share its compilation with this worker's batches
-            self.builder = instances.load_builder(self.pickled)
         self.files = {}
         if spec.save_policies and is_fixed and (source.is_own or source.definition is None):
             self.files[store.game_name(digest(shape))] = instances.as_file(shape)
@@ -130,8 +130,8 @@ class _Game:
         return self._run_bytes[signature]
 
     @functools.cached_property
-    def first(self) -> sejax.Game:
-        return self.shape if self.builder.is_fixed else self.builder.build(self._base_seed, 0).game
+    def known(self) -> sejax.Game:
+        return self.builder.known(self._base_seed)
 
     @functools.cached_property
     def workload(self) -> Workload:
@@ -142,6 +142,7 @@ class _Game:
             shape.is_stochastic,
             not shape.layout.is_turn_based,
             shape.discount is not None,
+            shape.value_dtype != shape.rewards.dtype,
         )
 
 
@@ -224,10 +225,10 @@ def _make_pair(
             f"{format_bytes(budget)}. Choose a smaller game, or raise --memory or --eval-every."
         )
 
-    practical = learner.practical_settings(game.first)
+    practical = learner.practical_settings(game.known)
     practical = {key: float(value) for key, value in practical.items() if key not in found.chosen}
     learner = dataclasses.replace(learner, **practical)
-    caveat = learner.caveat(game.first, spec.episodes)
+    caveat = learner.caveat(game.known, spec.episodes)
     definition = lookup.define(type(learner), lookup.settings_of(learner), learners.LEARNERS)
     # Two spellings of the same thing share their runs. No digest can vouch for users' own.
     of_game = source.label if source.is_own else game.definition

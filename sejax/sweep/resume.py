@@ -4,7 +4,8 @@ Definitions are compared here. What they cannot show, `probes` finds out by runn
 """
 
 import dataclasses
-from collections.abc import Container, Mapping, Sequence
+import math
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 from sejax.errors import InputError
@@ -15,8 +16,7 @@ from sejax.sweep.spec import Spec
 
 Record = dict[str, Any]  # a pair's entry in sweep.json
 
-# Learners whose results changed on purpose, and the first format with the new ones.
-_CORRECTED = {"v_learning": (2, "its rate was corrected")}
+_SAME_DEFAULT = 1e-6  # a practical setting follows the return bounds, down to their last bit
 
 
 def protocol_for(stored: Manifest | None, spec: Spec) -> Protocol:
@@ -49,7 +49,11 @@ def same_release(stored: Manifest | None, versions: Mapping[str, str]) -> bool:
 
 
 def adopt(
-    stored: Manifest | None, spec: Spec, resolved: Resolved, begun: Container[str]
+    stored: Manifest | None,
+    spec: Spec,
+    resolved: Resolved,
+    begun: Container[str],
+    format_1_digests: Callable[[Pair], Container[str]],  # that its fixed game may have had
 ) -> list[Pair]:
     """The sweep's pairs, each with the id of its label's stored runs."""
     records, strict = begun_records(stored, begun), same_release(stored, resolved.versions)
@@ -65,11 +69,13 @@ def adopt(
     for pair in resolved.pairs:
         before = by_labels.get(pair.labels)
         if same_game := before or by_game.get(pair.labels[0]):
-            _check_game(spec, same_game, pair)
+            _check_game(spec, same_game, pair, format_1_digests)
         if same_learner := before or by_learner.get(pair.labels[1]):
             _check_learner(spec, same_learner, pair, strict)
         if before:
             kept = {name: before[name] for name in ("id", "first_format")}
+            if before["first_format"] == 1 and _is_revised(pair):
+                kept["revised"] = True
             pair = dataclasses.replace(pair, record=pair.record | kept)
             first = owners.setdefault(pair.id, pair)
             if before["first_format"] == 1 and first is not pair and pair.is_own:
@@ -137,7 +143,15 @@ def _is_digest(value: Any) -> str:
     return value if isinstance(value, str) and value.startswith("<") else ""
 
 
-def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
+def _is_revised(pair: Pair) -> bool:
+    """Whether its learner is one of ours, and now plays this game otherwise than in format 1."""
+    learner = pair.record["learner_definition"]
+    return not learner["digest"] and (learner["name"] == "v_learning" or not pair.workload.is_exact)
+
+
+def _check_game(
+    spec: Spec, before: Record, pair: Pair, format_1_digests: Callable[[Pair], Container[str]]
+) -> None:
     subject = f"game {pair.labels[0]!r}"
     old, new = before["game_definition"], pair.record["game_definition"]
     if old["x64"] != new["x64"]:
@@ -146,17 +160,22 @@ def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
         then, now = (definition["jax"] or "the defaults" for definition in (old, new))
         raise changed(spec, subject, f"JAX's settings were {then}, and are now {now}")
     found = [what for what in differences(before, pair, "game") if what != "code"]
+    if found == ["content"] and before["first_format"] == 1:
+        if old["digest"] in format_1_digests(pair):
+            return
+        raise changed(spec, subject, "its content changed, or this sejax imports it differently")
     if found or (old["digest"] and not new["digest"]):
         raise changed(spec, subject, f"its {[*found, 'code'][0]} changed")
 
 
 def _check_learner(spec: Spec, before: Record, pair: Pair, strict: bool) -> None:
     subject, old = f"learner {pair.labels[1]!r}", before["learner_definition"]
-    since, why = _CORRECTED.get(old["name"], (1, ""))
-    if before["first_format"] < since and not old["digest"]:
-        raise changed(spec, subject, f"{why} since those runs were made")
     ignored = [] if strict else ["code"]  # another Python or sejax gives other digests
     if before["game"] != pair.labels[0]:
         ignored += [*before["practical"], *pair.record["practical"]]
+    for name in pair.record["practical"]:
+        was, now = old["settings"].get(name), pair.record["learner_definition"]["settings"][name]
+        if isinstance(was, float) and math.isclose(was, now, rel_tol=_SAME_DEFAULT):
+            ignored.append(name)
     if found := [what for what in differences(before, pair, "learner") if what not in ignored]:
         raise changed(spec, subject, f"its {found[0]} changed")

@@ -11,14 +11,14 @@ import numpy as np
 import sejax
 from sejax import checks
 from sejax.errors import SweepError
-from sejax.sweep import lookup, programs, sources
+from sejax.sweep import lookup, sources
 from sejax.sweep.entries import Entry
 from sejax.sweep.pools.worker import announce
 
 
 def describe(entry: Entry, base_seed: int, instance: int, states: int, budget: int) -> str:
     blamed = lookup.blaming("Game", entry)
-    with programs.recorded_warnings() as raised, blamed, checks.memory_limit(budget):
+    with lookup.recorded_warnings() as raised, blamed, checks.memory_limit(budget):
         game = sources.build(sources.find_source(entry, [Path()]), base_seed, instance)
     announce(f"The equilibrium of {entry.label!r}")
     value, policy = jax.jit(sejax.solve)(game)
@@ -33,8 +33,7 @@ def describe(entry: Entry, base_seed: int, instance: int, states: int, budget: i
             lines.append("More states are reached. Show them with --states all.")
             break
         lines.append(text)
-    cautions = dict.fromkeys(str(w) for w in raised if isinstance(w, UserWarning))
-    return "\n".join([*lines, *(f"Warning: {text}" for text in cautions)])
+    return "\n".join([*lines, *(f"Warning: {text}" for text in raised)])
 
 
 def _choices(game: sejax.Game, policy: sejax.Policy) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sejax.results import store
 from sejax.results.batches import StoredBatch, scan_batches
-from sejax.results.cautions import caveats, name_some
+from sejax.results.cautions import caveats, mixed_releases, name_some
 from sejax.results.manifest import FORMAT, Manifest, read_manifest
 from sejax.sweep import devices, resume
 from sejax.sweep.plan import WORKER_BYTES, Pair, Plan, make_plan
@@ -88,11 +88,14 @@ class Surveyor:
         protocol = resume.protocol_for(stored, spec)
         sound, damaged = scan_batches(spec.out, protocol)
         records = resume.begun_records(stored, sound)
-        pairs = self._placed(resume.adopt(stored, spec, resolved, sound), records)
+        pairs = resume.adopt(stored, spec, resolved, sound, fleet.format_1_digests)
+        pairs = _with_effort(spec, self._placed(pairs, records))
         same_release = resume.same_release(stored, resolved.versions)
         Probes(spec, protocol, fleet, records, sound, same_release, self._warn).check(pairs)
 
         missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in pairs}
+        if mixed := [str(p) for p in pairs if "revised" in p.record and len(missing[p.id])]:
+            self.notify(mixed_releases(mixed))
         plans = [
             make_plan(spec, protocol, there, missing, capacity, fleet.budget(platform))
             for platform, capacity in fleet.capacities.items()
@@ -152,6 +155,14 @@ def read_compatible(spec: Spec) -> Manifest | None:
         store.check_unclaimed(spec.out)
     resume.protocol_for(stored, spec)
     return stored
+
+
+def _with_effort(spec: Spec, pairs: Sequence[Pair]) -> list[Pair]:
+    by_program: dict[int, list[Pair]] = {}
+    for pair in pairs:
+        by_program.setdefault(pair.program, []).append(pair)
+    brief = {program: devices.is_brief(spec, own) for program, own in by_program.items()}
+    return [dataclasses.replace(pair, hasty=brief[pair.program]) for pair in pairs]
 
 
 def _asks_for_more(stored: Manifest, manifest: Manifest) -> bool:

@@ -88,7 +88,7 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"learners": "iql:epsilon=2"}, "epsilon"),
         ({"learners": "strategic_ulcb:ties=uniforn"}, "Did you mean 'uniform'"),
         ({"learners": "strategic_ulcb:bonus=none"}, "bonus must be a finite number"),
-        ({"learners": "sejax.Learner"}, "has yet to define explore, init, observe, strategies"),
+        ({"learners": "sejax.Learner"}, "has yet to define init, observe, strategies"),
         ({"learners": [type("Plain", (sejax.IndependentQ,), {})]}, "register_dataclass"),
         ({"learners": "own.gated"}, "not a subclass of sejax.Learner"),
         ({"episodes": 2**30}, "at most 97,612,893 episodes"),

@@ -134,13 +134,12 @@ def test_cache_entries_that_were_cut_short_are_replaced(tmp_path):
     for path in entries():
         path.write_bytes(path.read_bytes()[:100])
     assert "Compiling jit(one_run)" in sweep("damaged", "tree:depth=2")
-    assert [path.stat().st_size > 100 for path in entries()] == [True, True]  # JAX's and ours
     assert "Compiling jit(one_run)" not in sweep("warm", "tree:depth=2")
+    assert len({path.read_text() for path in tmp_path.glob("*/runs.csv")}) == 1
 
-    shutil.rmtree(tmp_path / "cache" / "sejax")  # ours is made again from what JAX's gives
-    sweep("lukewarm", "tree:depth=2")
-    assert "Compiling jit(one_run)" not in sweep("warm again", "tree:depth=2")
-    tables = {path.read_text() for path in tmp_path.glob("*/runs.csv")}
-    assert len(tables) == 1
-    # Beside a user's module, which may patch sejax, only a trace tells what a program is.
-    assert "Compiling jit(one_run)" in sweep("own", "sejax.games.tree:depth=2")
+    # Beside a user's module, which may patch sejax, only its lowered form identifies a program.
+    compiled = "XLA compilation of jit(one_run)"
+    assert compiled in sweep("own", "sejax.games.tree:depth=2")
+    log = sweep("own again", "sejax.games.tree:depth=2")
+    assert "Compiling jit(one_run)" in log
+    assert compiled not in log

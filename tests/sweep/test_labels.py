@@ -4,6 +4,7 @@ import csv
 import functools
 import json
 import shutil
+import sys
 import warnings
 from pathlib import Path
 
@@ -160,9 +161,18 @@ def test_format_1_with_users_code_and_a_corrected_learner(command, project):
     Path("payoffs.txt").write_text("0\n2\n9\n4\n")
     assert "'own.from_file' is not the one" in command(*sweep, *others, status=2)
     Path("payoffs.txt").write_text("0\n2\n8\n4\n")
-    assert "its rate was corrected" in command(*sweep, status=2)
-    assert "12 are finished, and 6 are left" in command(*sweep, *others)
-    assert "its rate was corrected" in command(*sweep, status=2)
+    printed = command(*sweep, *others)
+    assert "12 are finished, and 6 are left" in printed
+    assert "corrected" not in printed
+    assert "warning: Cannot fully check" not in printed or sys.version_info[:2] != (3, 11)
+
+    printed = command(*sweep)
+    assert "24 are finished, and 3 are left" in printed
+    assert "Cannot fully check that own.from_file" not in printed  # the others repeat its runs
+    (mixed,) = (text for text in sejax.load_results("out").warnings if "corrected" in text)
+    assert mixed.count("v_learning on") == 3
+    assert "strategic_nash_q" not in mixed
+    assert printed.count(mixed) == 2  # before the runs, and after them
 
 
 def test_stored_settings_rebuild_an_instance():

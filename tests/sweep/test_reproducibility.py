@@ -99,7 +99,7 @@ def test_a_worker_that_compiles_ahead_does_not_compile_again(caplog):
     (pair,) = resolve(spec, budget=10**8).pairs
     job = Batch(pair, spec.protocol, np.argwhere(np.ones((3, 1))), 2).job()
     with jax.log_compiles():
-        compute.compile_batch(job)
+        compute.compile_learner(job)
         assert caplog.text.count("XLA compilation of jit(one_run)") == 1
         compute.run_batch(job)
     assert caplog.text.count("XLA compilation of jit(one_run)") == 1

@@ -69,6 +69,9 @@ class Fleet:
     def instance_digests(self, pair: Pair, base_seed: int, instances: Sequence[int]) -> list[str]:
         return self._host.ask("instances:instance_digests", pair.game, base_seed, instances)
 
+    def format_1_digests(self, pair: Pair) -> set[str]:
+        return self._host.ask("instances:format_1_digests", pair.game)
+
     def run(self, plan: Plan) -> Iterator[tuple[Batch, Finished]]:
         return self._pools[plan.capacity.platform].run(plan.batches, plan.lanes)
 

@@ -172,6 +172,10 @@ class LocalPool:
         for batch in batches:
             waiting[batch.pair.program].append(batch)
         deaths: collections.Counter[Batch] = collections.Counter()
+        if batches and min(lanes, len(self._workers)) > 1:
+            # Meanwhile the others compile their learners, and then find the game in the cache.
+            first = self._workers[0]
+            first.running[first.send("compute:compile_game", batches[0].job())] = None
         self._dispatch(waiting, lanes)
         while waiting or any(any(worker.running.values()) for worker in self._workers):
             worker, ticket, content, error = self._receive()
@@ -222,7 +226,7 @@ class LocalPool:
                 if worker.program in taken:
                     # A helper compiles before it takes a batch, as the others may finish sooner.
                     job = waiting[worker.program][0].job()
-                    worker.running[worker.send("compute:compile_batch", job)] = None
+                    worker.running[worker.send("compute:compile_learner", job)] = None
                     continue
             batch = waiting[worker.program].popleft()
             if not waiting[worker.program]:
