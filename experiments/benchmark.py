@@ -7,6 +7,7 @@ from pathlib import Path
 
 SECTIONS = {
     "workloads": "the four paper-sized sweeps beside the C yardstick, and your own vmap",
+    "first": "a tiny first sweep, with an empty compilation cache and a warm one",
     "general": "simultaneous and stochastic games beside NumPy and SciPy",
     "growth": "start-up, and cost against episodes, edges and the horizon",
     "scaling": "a sweep's time and memory against its runs",

@@ -26,8 +26,14 @@ def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     if doubtful := [runs for runs in pairs if runs.withheld.any()]:
         yield (
             f"{_name_pairs(doubtful)}: the verdicts of {sum(r.withheld.sum() for r in doubtful):,} "
-            "runs are withheld, as the arithmetic's precision cannot tell whether they came within "
-            "the tolerance. Raise --tolerance, or take a common offset out of the rewards."
+            "of the runs are withheld, as the arithmetic's precision cannot tell whether they came "
+            "within the tolerance. Raise --tolerance, or take a common offset out of the rewards."
+        )
+    if lax := {r.game: r.tolerance[r.too_tolerant].max() for r in pairs if r.too_tolerant.any()}:
+        yield (
+            f"{name_some(list(lax))}: a few extreme rewards widen the spread of returns, so that a "
+            f"NashConv of up to {max(lax.values()):.2g} counts as solved, which is much beside the "
+            "other rewards. Lower --tolerance, or make forbidden moves illegal, not costly."
         )
     first = protocol.schedule[0]
     early = [r for r in pairs if (r.solved_episode == first).sum() > _TOO_SOON * r.finished.sum()]
@@ -107,6 +113,6 @@ def _unstable_games(pairs: Sequence[Runs]) -> Iterator[str]:
                 games[runs.game] = True
     if games:
         yield (
-            f"{name_some(list(games))}: runs of the same instance met different games. A family must "
-            "draw only from its key, and what it reads must be the same for every worker."
+            f"{name_some(list(games))}: runs of the same instance met different games. A family "
+            "must draw only from its key, and what it reads must be the same for every worker."
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 NEVER, UNKNOWN = -1, -2  # in place of an episode or a number of samples
 SLACK = 0.1  # the share of the tolerance by which rounding may move a verdict
+_EXTREME = 1e4
 
 _FORMAT_1 = [
     ("instance", "<i4"),
@@ -19,7 +20,12 @@ _FORMAT_1 = [
     ("failed", "?"),
 ]
 _ADDED = [("stayed_solved_episode", "<i4"), ("stayed_solved_samples", "<i4"), ("withheld", "?")]
-_OF_THE_GAME = [("tolerance", "<f8"), ("spread", "<f8"), ("game_digest", "S12")]
+_OF_THE_GAME = [
+    ("tolerance", "<f8"),
+    ("spread", "<f8"),
+    ("usual_difference", "<f8"),  # between rewards, if a few lie far from the rest; otherwise 0
+    ("game_digest", "S12"),
+]
 
 # The `runs` array of a batch file.
 RUN_DTYPE = np.dtype(_FORMAT_1 + _ADDED + _OF_THE_GAME)
@@ -46,6 +52,13 @@ def judge(
     runs["certified_episode"] = _first(certified, curves["episodes"])
     runs["final_nash_conv"], runs["withheld"], runs["tolerance"] = loss[:, -1], withheld, tolerance
     return runs
+
+
+def usual_difference(rewards: np.ndarray) -> float:
+    """How much the bulk of these differ, if that is nothing beside a few extreme ones. Else 0."""
+    distinct = np.unique(rewards).astype(float)
+    usual = np.median(abs(distinct - np.median(distinct)))
+    return usual if np.ptp(distinct) > _EXTREME * usual else 0
 
 
 def from_format_1(

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 DERIVED_CURVES = ("gap", "regret")  # which follow from the others, and so every folder has
+_LAX = 0.01
 
 
 class Runs:
@@ -75,6 +76,9 @@ class Runs:
                 known = self.finished & ((column >= 0) | (column.dtype == float))
                 column = np.where(known, column, np.nan)
             setattr(self, name, column)
+        # Whether a few extreme rewards widen the tolerance until the others hardly count.
+        usual = table["usual_difference"]
+        self.too_tolerant = (usual > 0) & (table["tolerance"] > _LAX * usual)  # [instance, seed]
         self.game_digests = table["game_digest"].copy()  # [instance, seed]; empty for our families
         self.outcomes = tuple(  # those that the stored runs determine
             name for name in OUTCOMES if table[name].dtype != "<i4" or UNKNOWN not in table[name]

@@ -39,29 +39,30 @@ def run_batch(job: Job) -> Finished:
     builder, files = trainer.builder, {}
 
     @functools.lru_cache(maxsize=1)  # an instance's seeds follow one another
-    def build(instance: int) -> tuple[Instance, str]:
+    def build(instance: int) -> tuple[Instance, float, str]:
         built = builder.build(protocol.base_seed, instance)
-        digest = builder.digest(built)
+        usual, digest = builder.examine(built)
         is_kept = protocol.save_policies and builder.is_own and not builder.is_fixed
         if is_kept and store.game_name(digest) not in files:
             files[store.game_name(digest)] = instances.as_file(built.game)
-        return built, digest
+        return built, usual, digest
 
     parts, of_games = [], []
     with builder.settings():
         program = trainer.program(job)  # first, while another worker may compile the game
         for start in range(0, len(runs), width):
             call = runs[start : start + width].tolist()
-            built, digests = zip(*(build(instance) for instance, _ in call), strict=True)
+            built, *contents = zip(*(build(instance) for instance, _ in call), strict=True)
             scales = [_scale(instance, protocol) for instance in built]
-            of_games += [(*scale, digest) for scale, digest in zip(scales, digests, strict=True)]
+            of_games += [(*scale, *rest) for scale, *rest in zip(scales, *contents, strict=True)]
             parts.append(trainer.run(program, built, scales, call))
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    tolerance, resolution, spread, digests = map(np.array, zip(*of_games, strict=True))
+    tolerance, resolution, spread, usual, digests = map(np.array, zip(*of_games, strict=True))
 
     table = outcomes.judge(arrays, tolerance, resolution)
     table["instance"], table["seed"] = runs.T
-    table["failed"], table["spread"], table["game_digest"] = arrays.pop("failed"), spread, digests
+    table["spread"], table["usual_difference"], table["game_digest"] = spread, usual, digests
+    table["failed"] = arrays.pop("failed")
     del arrays["episodes"]
     return Finished(
         encode_batch({"runs": table, **arrays}, protocol), files, environment.versions()

@@ -21,7 +21,7 @@ import numpy as np
 import sejax
 from sejax import environment, planning
 from sejax.errors import SweepError
-from sejax.results import keys
+from sejax.results import keys, outcomes
 from sejax.sweep import lookup, programs
 from sejax.sweep.fingerprint import digest
 
@@ -71,11 +71,11 @@ class Builder:
         parts = self._compiled(known_parts)(keys.instance_key_data(base_seed, 0))
         return dataclasses.replace(self.shape, **parts)
 
-    def digest(self, built: Instance) -> str:
-        """Of the content, unless the definition says as much and it would take time."""
+    def examine(self, built: Instance) -> tuple[float, str]:
+        """Its `usual_difference` and its digest. Our random families need neither."""
         if not any(self.varying):
-            return self._only_digest
-        return digest(built.game) if self.is_own else ""
+            return self._only_content
+        return _content(built.game) if self.is_own else (0, "")
 
     @functools.cached_property
     def _only_instance(self) -> Instance:
@@ -90,8 +90,8 @@ class Builder:
         return Instance(jax.tree.unflatten(structure, leaves), *program(leaves))
 
     @functools.cached_property
-    def _only_digest(self) -> str:
-        return digest(self._only_instance.game)
+    def _only_content(self) -> tuple[float, str]:
+        return _content(self._only_instance.game)
 
     def _generate(self, base_seed: int, instance: int) -> Instance:
         leaves, *scale = self._program(keys.instance_key_data(base_seed, instance))
@@ -154,6 +154,13 @@ def as_file(game: sejax.Game) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         sejax.save_game(Path(folder, "game.npz"), game)
         return Path(folder, "game.npz").read_bytes()
+
+
+def _content(game: sejax.Game) -> tuple[float, str]:
+    rewards, probabilities = (
+        np.asarray(table)[: game.num_edges] for table in (game.rewards, game.probabilities)
+    )
+    return outcomes.usual_difference(rewards[probabilities > 0]), digest(game)
 
 
 def _host() -> Any:

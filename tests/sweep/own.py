@@ -86,10 +86,11 @@ def stuck(key):
     sum(range(10**11))
 
 
-def corridor(length: int = 3):
+def corridor(length: int = 3, discount: float | None = None):
     """The max player walks on or stops, and gets the number of steps walked."""
     return sejax.Game.from_rules(
         0,
         lambda at: (["walk", "stop"] if at < length else ["stop"], []),
         lambda at, move, _: [(1, at + 1, 1)] if move == "walk" else [(1, None, 0)],
+        discount=discount,
     )

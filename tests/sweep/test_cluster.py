@@ -136,7 +136,8 @@ def test_paused_workers_are_a_stall(cluster, command, gate, monkeypatch):
     monkeypatch.setattr("sejax.sweep.pools.cluster._PAUSED_SECONDS", 5)
     crowded = (
         "def dask_setup(worker):\n"
-        "    worker.monitor.get_process_memory = lambda: int(0.9 * worker.memory_manager.memory_limit)"
+        "    limit = worker.memory_manager.memory_limit\n"
+        "    worker.monitor.get_process_memory = lambda: int(0.9 * limit)"
     )
     cluster.add_worker("--memory-limit=2GB", preload=crowded)
     printed = command(*SMALL, cluster.flag, "--out", gate.out, status=1)

@@ -127,11 +127,8 @@ def test_cache_entries_that_were_cut_short_are_replaced(tmp_path):
         assert "Error reading" not in log
         return log
 
-    def entries():
-        return [path for path in (tmp_path / "cache").rglob("*one_run*-cache")]
-
     sweep("cold", "tree:depth=2")
-    for path in entries():
+    for path in (tmp_path / "cache").rglob("*-cache"):
         path.write_bytes(path.read_bytes()[:100])
     assert "Compiling jit(one_run)" in sweep("damaged", "tree:depth=2")
     assert "Compiling jit(one_run)" not in sweep("warm", "tree:depth=2")

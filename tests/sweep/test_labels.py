@@ -86,8 +86,9 @@ def test_objects_that_inspection_cannot_tell_apart_get_their_own_runs(tmp_path):
 
 def test_learners_with_opaque_settings_are_never_merged():
     schedules = [optax.exponential_decay(1.0, 10, rate) for rate in (0.5, 0.6)]
-    rates = [*schedules, np.reciprocal, np.sign, np.sign]
+    rates = [*schedules, np.reciprocal, np.sign]
     learners = [sejax.StrategicNashQ(learning_rate=rate) for rate in rates]
+    learners.append(learners[-1])  # only the very same object is a repeat
     pairs = resolve(make_spec(games="deep_sea:size=2", learners=learners), 10**9).pairs
     assert len({pair.id for pair in pairs}) == len({pair.labels for pair in pairs}) == 4
 

@@ -184,7 +184,7 @@ def test_memory_sizes(text, size):
 def test_default_folders_part_sweeps_that_would_conflict():
     spec = make_spec(games="tree")
     assert make_spec(games="tree", seeds=2, learners="iql").out == spec.out
-    assert spec.out.name == "sweep-XXXX"  # as in the first release
+    assert spec.out.name == "sweep-987952"  # as in the first release
     assert make_spec(games="tree", episodes=5).out != spec.out
     assert make_spec(instances=200, workers=1).out == make_spec().out == Path("results/demo")
     assert dataclasses.replace(spec, eval_every=10**6).protocol.evaluations == 1
