@@ -39,8 +39,8 @@ DRY_RUN = "sweep", "--dry-run", "--learner=strategic_ulcb", "--instances=50000",
 
 
 def test_each_game_gets_a_device_and_the_sweep_says_which(platforms, command):
-    printed = command(*DRY_RUN, "--game=decoy", "--game=stochastic")
-    assert re.search(r"decoy: using the CPU\. A rough estimate is .* on the GPU", printed)
+    printed = command(*DRY_RUN, "--game=tree:depth=8,actions=4", "--game=stochastic")
+    assert re.search(r"actions=4: using the CPU\. A rough estimate is .* on the GPU", printed)
     assert "stochastic: using the GPU" in printed
     assert "on 1 CPU worker, and then" in printed
     assert sorted(platforms) == ["", "cpu"]  # one process sees the GPUs

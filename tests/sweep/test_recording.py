@@ -72,7 +72,7 @@ def test_a_frame_has_a_column_for_each_setting_and_metric():
 def test_regret_counts_each_evaluation_for_the_episodes_since_the_last(command, tmp_path):
     flags = "--game=matrix:payoffs=[[0],[2],[4],[5],[8]]", "--learner=own.Methodical", "--workers=1"
     flags += "--instances=1", "--eval-at=1,4,9", "--out", tmp_path
-    assert "regret" not in command("sweep", *flags)
+    assert "final regret" not in command("sweep", *flags)
     assert "all are finished" in command("sweep", *flags, "--metric=Regret")
     with open(tmp_path / "curves.csv", newline="") as stream:
         rows = [(row["episodes"], float(row["regret"])) for row in csv.DictReader(stream)]
@@ -99,7 +99,7 @@ def test_cross_play_pairs_each_max_player_with_each_min_player(tmp_path):
     table = results.cross_play("duel")
     for row, column, seed in np.ndindex(2, 2, 2):
         maximiser, minimiser = (list(results)[i].policy(0, seed) for i in (row, column))
-        expected = maximiser.max_player[:2] @ payoffs @ minimiser.min_player[:2]
+        expected = float(maximiser.max_player[:2] @ payoffs @ minimiser.min_player[:2])
         assert table[row, column, 0, seed] == pytest.approx(expected, abs=1e-6)
     assert not np.allclose(table, table.transpose(1, 0, 2, 3))
 

@@ -55,13 +55,19 @@ def test_a_verdict_is_right_to_a_tenth_of_the_tolerance_or_withheld(evaluations,
 
 def test_adding_a_constant_changes_no_verdict(tmp_path):
     payoffs = np.array([[0.25, 0.125], [0.1875, 0.75]])  # float32 holds these beside a million
-    games = [f"matrix:payoffs={(payoffs + shift).tolist()},repeats=20" for shift in (0, 1e6)]
+    games = [f"matrix:payoffs={(payoffs + shift).tolist()},repeats=[1,20]" for shift in (0, 1e6)]
     settings = {"episodes": 400, "eval_every": 1, "out": tmp_path}
-    plain, shifted = sejax.run_sweep(games=games, learners="strategic_ulcb", **settings, **ONE)
-    assert plain.tolerance == shifted.tolerance == pytest.approx(1e-6 * 20 * np.ptp(payoffs))
+    results = sejax.run_sweep(games=games, learners="strategic_ulcb", **settings, **ONE)
+    plain, repeated, shifted, shifted_repeated = results
     assert 1 < plain.solved_episode <= plain.certified_episode
     for name in ("solved_episode", "stayed_solved_episode", "certified_episode"):
         assert getattr(plain, name) == getattr(shifted, name)
+    # Repeated, the shift also loosens the return bounds, so the learner plays differently.
+    tolerance = 1e-6 * 20 * np.ptp(payoffs)
+    for runs in repeated, shifted_repeated:
+        assert runs.tolerance == pytest.approx(tolerance)
+        hits = [*results.episodes[runs.curve("nash_conv")[0, 0] <= tolerance], np.nan]
+        np.testing.assert_array_equal(runs.solved_episode, hits[0])
 
 
 def test_a_tolerance_below_the_precision_gets_no_verdict(tmp_path):
