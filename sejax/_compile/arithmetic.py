@@ -4,6 +4,7 @@ Exact ties decide what a learner explores, so that bit matters. `rewrite` puts t
 JAX's own.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from sejax._compile import xla
 
 _UNROLLED = 64  # longer sums are loops, so that wide states do not lengthen compilation
 _LIBRARY_SIZE = 1024  # JAX 0.10 hands larger reductions to a library, which a kernel cannot call
+_FOLDED = 8
 _LOOPED = 4096  # longer sums are pairwise again, which loses fewer digits
 _SMALL_PRODUCT = 2**16  # larger matrix products are left to a library
 
@@ -49,6 +51,18 @@ def extreme(
     """`reduce_max` or `reduce_min`, without a library."""
     values = _along_first(values, axes)
     return _in_halves(combine, values) if len(values) <= 2 else _in_a_loop(combine, values)
+
+
+def is_short(values: Any, axes: tuple[int, ...]) -> bool:
+    return math.prod(values.shape[axis] for axis in axes) <= _FOLDED
+
+
+def folded(combine: Callable[[Array, Array], Array], values: Array, axes: tuple[int, ...]) -> Array:
+    """A short reduction, term by term. On an accelerator each true one ends a kernel."""
+    for axis in sorted(axes, reverse=True):
+        terms = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
+        values = functools.reduce(combine, terms)
+    return values
 
 
 def needs_a_library(values: Any) -> bool:

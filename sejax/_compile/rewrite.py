@@ -20,6 +20,10 @@ T = TypeVar("T")
 
 _PRODUCTS = {"mul", "integer_pow", "square", "div"}  # XLA multiplies by a constant's reciprocal
 _SUMS = {"add", "sub", "add_any", "reduce_sum"}
+_FOLDS = {
+    **{"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min},
+    **{"reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or},
+}
 # What XLA may remove from between a product and a sum.
 _TRANSPARENT = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy", "stop_gradient"),
@@ -76,6 +80,8 @@ def _replacement(equation: Any, in_place: bool) -> Callable[..., Any] | None:
         better = lax.gt if name == "argmax" else lax.lt
         return lambda x: arithmetic.position(better, x, parameters["axes"], result.aval.dtype)
     if not xla.on_cpu():  # exact agreement between devices is not promised
+        if name in _FOLDS and arithmetic.is_short(operand.aval, parameters["axes"]):
+            return lambda values: arithmetic.folded(_FOLDS[name], values, parameters["axes"])
         return None
     if name == "reduce_sum" and _is_real(operand):
         return lambda values: arithmetic.total(values, parameters["axes"])

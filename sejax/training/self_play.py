@@ -109,8 +109,12 @@ def _in_lockstep(learner: Learner, game: Game, streams: Streams, walk: _Walk) ->
             functools.partial(move, range(len(shapes))),
             walk,
         )
+    # An accelerator launches two more kernels for each turn of a loop. Solvers are slow to compile.
+    unroll = 2 if layout.is_turn_based and not xla.on_cpu() else 1
     for groups, steps in _stretches(layout) if learner.local else [((), layout.horizon)]:
-        walk = lax.fori_loop(0, steps, lambda _, walk, groups=groups: move(groups, walk), walk)
+        walk = lax.fori_loop(
+            0, steps, lambda _, walk, groups=groups: move(groups, walk), walk, unroll=unroll
+        )
     return walk
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import path, xla
+from sejax._compile import batches, path, xla
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import marks, ties
@@ -94,6 +94,8 @@ class BoundsLearner(Learner):
         low, high = self._prior(game)
         q = Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
+        if path.in_lockstep():
+            q = batches.computed_once(q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
             mark = marks.of(stage, explored, self._marks_ties(stage))
