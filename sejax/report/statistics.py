@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sejax.errors import unknown
+from sejax.errors import InputError, unknown
 from sejax.results import Runs
 from sejax.results.panel import Clock
 
@@ -67,10 +67,19 @@ def time_to_solve(
     """
     if clock not in ("episodes", "samples"):
         raise unknown("clock", clock, ("episodes", "samples"))
+    if stayed and not knows_relapses(runs):
+        raise InputError(
+            f"Format 1 kept too little to tell from when {runs.learner} stayed solved on "
+            f"{runs.game}. Sweep into a new folder."
+        )
     unit = "episode" if clock == "episodes" else "samples"
     solved = getattr(runs, f"stayed_solved_{unit}" if stayed else f"solved_{unit}")
     censored = runs.finished & ~runs.withheld & np.isnan(solved)
     return np.where(censored, getattr(runs, f"final_{unit}"), solved), censored
+
+
+def knows_relapses(runs: Runs) -> bool:
+    return "stayed_solved_episode" in runs.outcomes
 
 
 def compare(

@@ -13,6 +13,7 @@ from sejax.report.statistics import (
     bootstrap_mean,
     bootstrap_means,
     compare,
+    knows_relapses,
     time_to_solve,
 )
 from sejax.report.tables import Cell, Number, Section, Style, render
@@ -26,7 +27,8 @@ _INTERVALS = "Means, with 95% bootstrap intervals over instances and then seeds.
 
 def format_summary(results: Results, style: Style = "text") -> str:
     """For each game, every learner's time to solve, and its final NashConv and metrics."""
-    relapsed = any(_relapsed(runs).any() for runs in results)
+    known = list(filter(knows_relapses, results))
+    relapsed = any(_relapsed(runs).any() for runs in known)
     finals = ["nash_conv", *asked_curves(results)]
     header = ["learner", "solved", *["stayed solved"] * relapsed, "certified", "episodes to solve"]
     header += [*["stayed solved from"] * relapsed, "samples to solve"]
@@ -41,9 +43,11 @@ def format_summary(results: Results, style: Style = "text") -> str:
         notes.append(
             "Solved is a first hit. A run stayed solved from the episode shown to its end."
         )
+    elif not all(map(knows_relapses, results)):
+        notes.append("Solved is a first hit.")
     elif any(np.isfinite(runs.solved_episode).any() for runs in results):
         notes.append("Every run that solved stayed solved from then on.")
-    if any(time_to_solve(runs, stayed=True)[1].any() for runs in results):
+    if any(time_to_solve(runs, stayed=knows_relapses(runs))[1].any() for runs in results):
         notes.append("A > marks a lower bound: censored runs, unsolved, count as all they played.")
     if any(map(_is_void, results)):
         notes.append("A void certificate is one whose bounds may have closed on a wrong value.")
@@ -117,7 +121,8 @@ def _summary_row(runs: Runs, relapsed: bool, finals: Sequence[str]) -> list[Cell
     def remark(flags: np.ndarray, word: str) -> str:
         return f"{flags.sum():,} {word}" if flags.any() else ""
 
-    times = [time_to_solve(runs, clock) for clock in _CLOCKS] + [time_to_solve(runs, stayed=True)]
+    times = [time_to_solve(runs, clock) for clock in _CLOCKS]
+    times.append(time_to_solve(runs, stayed=knows_relapses(runs)))
     means = bootstrap_means([time for time, _ in times] + [final_values(runs, y) for y in finals])
     episodes, samples, since = (
         _number(mean, whole=True)._replace(mark=">" if censored.any() else "")
@@ -125,7 +130,7 @@ def _summary_row(runs: Runs, relapsed: bool, finals: Sequence[str]) -> list[Cell
     )
     loss, *others = map(_number, means[len(times) :])
     stayed: list[Cell] = [count(runs.stayed_solved_episode), since]
-    if "stayed_solved_episode" not in runs.outcomes:  # format 1 does not always tell
+    if not knows_relapses(runs):
         stayed = ["unknown"] * 2
     return [
         runs.learner,

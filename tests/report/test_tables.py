@@ -37,6 +37,17 @@ def test_summary_says_so_if_no_run_relapsed(tmp_path):
     assert "Every run that solved stayed solved" in summary
 
 
+def test_what_format_1_cannot_tell_is_neither_a_relapse_nor_censored(tmp_path):
+    results = made_up(tmp_path, {"a": [20, 40]})
+    runs = results["g", "a"]
+    runs.stayed_solved_episode[1] = np.nan
+    runs.outcomes = tuple(name for name in runs.outcomes if "stayed" not in name)
+    summary = report.format_summary(results)
+    assert "stayed" not in summary and ">" not in summary
+    with pytest.raises(ValueError, match="new folder"):
+        report.time_to_solve(runs, stayed=True)
+
+
 def test_a_withheld_verdict_is_neither_solved_nor_censored(tmp_path):
     results = made_up(tmp_path, {"a": [20, NEVER], "b": [10, 10]}, withheld={"a": [False, True]})
     summary = report.format_summary(results)
