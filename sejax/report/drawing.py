@@ -193,7 +193,8 @@ def _label_moves(ax: Axes, labels: list[tuple[str, np.ndarray]]) -> None:
     to_inches = ax.transData + ax.figure.dpi_scale_trans.inverted()
     for words, route in labels:
         spots = BezierSegment(route)(_LABEL_SPOTS)
-        label = ax.text(*spots[0], "", color="0.3", style="italic", ha="center", **_LABEL)
+        x, y = spots[0]
+        label = ax.text(x, y, "", color="0.3", style="italic", ha="center", **_LABEL)
         letter(label, words, 0.9)
         box, shifts = extent(label).padded(_CLEARANCE), to_inches.transform(spots)
         boxes = [box.translated(*shift) for shift in shifts - shifts[0]]
