@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from sejax.sweep import run_sweep
     from sejax.training import Run, train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Episode",

@@ -19,11 +19,9 @@ import pyspiel
 
 import sejax
 from experiments.benchmarks.measure import REFERENCE, print_table, timed
-from sejax.learners import LEARNERS
 
 TOLERANCE = 1e-4
 SOLVED = ("tic_tac_toe", "goofspiel(num_cards=4,points_order=descending)")
-SOCCER = "markov_soccer(horizon=8)"
 
 Table = Iterator[Sequence[str]]
 
@@ -147,23 +145,11 @@ def learning(folder: Path) -> Table:
         yield spec, episodes, *(f"{x:z.1e}" for x in losses), _verdict(np.max(losses) < TOLERANCE)
 
 
-def soccer_curves(folder: Path, episodes: int, seeds: int) -> Table:
-    """Mean NashConv over the seeds, with the settings that the command chooses."""
-    sejax.save_game(file := folder.with_suffix(".npz"), imported(SOCCER)[0])
-    learners = [word for name in LEARNERS for word in ("--learner", name)]
-    counts = "--seeds", seeds, "--episodes", episodes, "--eval-every", episodes // 20
-    results = sweep(folder, "--game", file, *learners, *counts)
-    shown = [0, 1, 3, 9, 19]
-    yield f"NashConv on {SOCCER} after", *(f"{count:,}" for count in results.episodes[shown])
-    for runs in results:
-        yield runs.learner, *(f"{x:.3f}" for x in runs.curve("nash_conv").mean((0, 1))[shown])
-
-
 def _verdict(is_met: bool) -> str:
     return "yes" if is_met else "NO"
 
 
-def main(soccer_episodes: int = 100_000, soccer_seeds: int = 1) -> None:
+def main() -> None:
     rows = json.loads((REFERENCE / "openspiel_values.json").read_text())
     specs = [row["game"] for row in rows]
     timed(sejax.solve, sejax.games.from_openspiel("matrix_mp"))  # so that no row pays for start-up
@@ -172,8 +158,7 @@ def main(soccer_episodes: int = 100_000, soccer_seeds: int = 1) -> None:
     print_table(speed(specs, "nash_conv", by_nash_conv))
     print_table(package_imports())
     with tempfile.TemporaryDirectory() as folder:
-        print_table(learning(Path(folder, "solved")))
-        print_table(soccer_curves(Path(folder, "soccer"), soccer_episodes, soccer_seeds))
+        print_table(learning(Path(folder)))
 
 
 if __name__ == "__main__":

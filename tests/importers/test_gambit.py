@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 
 import sejax
 from sejax import checks
@@ -111,6 +112,26 @@ def worth(tree):
 def test_any_tree_comes_back_with_its_value(path, tree):
     game = load(path, HEAD + written(tree, itertools.count(1)))
     assert planning.solve(game.to_dense()) == pytest.approx(worth(tree), abs=1e-5)
+
+
+@settings(max_examples=50)
+@given(
+    arrays(int, array_shapes(min_dims=2, max_dims=2, max_side=4), elements=st.integers(-99, 99)),
+    st.text('ab"\\{}, \n石'),
+    st.booleans(),
+)
+def test_any_matrix_comes_back_from_either_strategic_form(path, quarters, label, by_outcome):
+    pairs = [f"{entry}/4 {1 - entry / 4}" for entry in quarters.T.flat]
+    quoted = label.replace("\\", "\\\\").replace('"', '\\"')
+    rows, columns = (" ".join(f'"<{quoted}{i}"' for i in range(size)) for size in quarters.shape)
+    if by_outcome:
+        outcomes = "".join(f'{{ "" {pair} }}' for pair in reversed(pairs))
+        body = f"{{ {outcomes} }} " + " ".join(map(str, range(len(pairs), 0, -1)))
+    else:
+        body = " ".join(pairs)
+    game = load(path, f'NFG 1 R "" {{ "" "" }} {{ {{ {rows} }} {{ {columns} }} }} {body}')
+    np.testing.assert_array_equal(game.to_dense()["rewards"][0, 0], quarters / 4)
+    assert game.actions_at(0)[1][0] == f"<{label}0"
 
 
 PIECES = ['"', "{", "}", "0", "1", "2", "-", "/0", "e999", "9" * 30, " p ", ' t "" 0 ', "\\", "\n"]

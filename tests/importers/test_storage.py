@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sejax
 from sejax import checks
@@ -127,6 +129,27 @@ def test_a_bound_that_was_rounded_inward_is_widened_once(path):
     assert_same(sejax.load_game(path), game)
     sejax.save_game(path, game)
     assert_same(sejax.load_game(path), game)
+
+
+NAMES = st.recursive(
+    st.integers() | st.floats(allow_nan=False) | st.text() | st.binary() | st.fractions(),
+    lambda inner: (
+        st.tuples(inner, st.none()) | st.frozensets(inner) | st.builds(Cell, inner, inner)
+    ),
+    max_leaves=4,
+)
+
+
+@settings(max_examples=40)
+@given(st.lists(NAMES, min_size=1, max_size=3, unique=True), st.sampled_from([None, 2]))
+def test_any_states_and_actions_of_built_in_types_come_back(tmp_path_factory, names, horizon):
+    game = sejax.Game.from_rules(
+        names[0], lambda s: (names, []), lambda s, a, b: [(1, a, s == a)], horizon, 0.5
+    )
+    sejax.save_game(path := tmp_path_factory.getbasetemp() / "named.npz", game)
+    loaded = sejax.load_game(path)
+    assert (loaded.states, loaded.actions_at(0)) == (game.states, game.actions_at(0))
+    assert_same(*(dataclasses.replace(each, names=None) for each in (loaded, game)))
 
 
 def test_any_names_and_any_file_name_survive(tmp_path):

@@ -1,5 +1,7 @@
 """Gambit's `.nfg` and `.efg` files, for two players whose payoffs have a constant sum."""
 
+import gc
+
 from sejax.formats.edge_list import EdgeList
 from sejax.formats.gambit import extensive, markov, strategic
 from sejax.formats.gambit.tokens import Tokens
@@ -16,4 +18,11 @@ def read(content: str) -> EdgeList:
         raise ValueError(f"its number of players is {players}, and sejax needs 2")
     if kind == "nfg":
         return strategic.read(tokens)
-    return markov.edge_list(extensive.read(tokens), tokens)
+    # A tree has no cycles, and searching it for them takes ever longer as it grows.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return markov.edge_list(extensive.read(tokens), tokens)
+    finally:
+        if was_collecting:
+            gc.enable()
