@@ -1,6 +1,7 @@
 """Ours pass the conformance checks, and each kind of fault fails them."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,18 @@ import pytest
 
 import sejax
 from sejax.games import FAMILIES
-from sejax.learners import LEARNERS
-from sejax.testing import check_family, check_learner
+from sejax.learners import LEARNERS, only_if
+from sejax.testing import SlowLearnerWarning, check_family, check_learner
+from sejax.testing._speed import hindrances
 
 SMALL = {"decoy": {"decoys": 2, "size": 3}, "deep_sea": {"size": 3}, "tree": {"depth": 2}}
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.filterwarnings("error::sejax.testing.SlowLearnerWarning")
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "iql" else pytest.mark.slow) for name in LEARNERS],
+)
 def test_our_learners(name):
     check_learner(LEARNERS[name]())
 
@@ -66,6 +72,73 @@ class Registered(Uniform):
 def test_a_faulty_learner(learner, reason):
     with pytest.raises(AssertionError, match=reason):
         check_learner(learner, sejax.games.deep_sea(size=3))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Counting(sejax.Learner):
+    """It plays what it has played most."""
+
+    local = True
+    fault: str = dataclasses.field(default="", metadata={"static": True})
+
+    def init(self, game, key=None):
+        return game.edge_table(1), game.edge_table(1), jnp.zeros(())
+
+    def exploration_weights(self, game, state, stage):
+        return stage.mask
+
+    def observe(self, game, state, step):
+        counts, spare, clock = state
+        if self.fault == "skips":
+            counts = only_if(step.edge % 2 == 0, lambda t: t.at[step.edge].add(1), counts)
+        counts = counts.at[step.edge].add(1)
+        if self.fault == "sorts":
+            spare = step.stage.write(spare, jnp.sort(step.stage.read(counts)))
+        if self.fault == "widens":
+            spare = spare.at[step.edge].set(game.stage(step.node).read(counts).max())
+        if self.fault == "decays":
+            spare = 0.9 * spare
+        clock += step.node != game.num_states
+        return (spare, counts, clock) if self.fault == "swaps" else (counts, spare, clock)
+
+    def strategies(self, game, state, stage):
+        stage = game.stage(stage.node) if self.fault == "pads" else stage
+        weights = stage.masked(stage.read(state[0]) + state[2] * (self.fault == "ages"))
+        return weights.sum(1) / weights.sum(), weights.sum(0) / weights.sum()
+
+
+TREE = sejax.games.tree(jax.random.key(0), depth=2, actions=3)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [("pads", "its own size"), ("ages", "only when it is visited"), ("skips", "same in lockstep")],
+)
+def test_a_broken_promise_to_be_local(fault, reason):
+    with pytest.raises(AssertionError, match=reason):
+        check_learner(Counting(fault), TREE)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("sorts", "`observe` uses `sort`"),
+        ("widens", "`observe` calls `game.stage`"),
+        ("decays", "`observe` applies `mul` to a whole table"),
+        ("swaps", "`observe` keeps one table in another's place"),
+    ],
+)
+def test_what_keeps_a_learner_off_the_fast_path_is_named(fault, cause):
+    (found,) = hindrances(Counting(fault), TREE)
+    assert found.startswith(cause)
+
+
+def test_only_a_slow_learner_gets_a_warning():
+    with pytest.warns(SlowLearnerWarning, match="local = True"):
+        check_learner(Registered(), TREE)
+    with warnings.catch_warnings(action="error"):
+        check_learner(Counting(), TREE)
 
 
 def one_step(rewards):

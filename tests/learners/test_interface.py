@@ -41,6 +41,19 @@ def test_the_record_of_runs_that_stop_early(planner, x64):
     np.testing.assert_allclose(runs.target_share[:, -1], on_target / expected[:, -1], rtol=1e-6)
 
 
+def test_recording_at_chosen_episodes_with_metrics_of_ones_own():
+    game, learner = sejax.games.tree(KEY, depth=1, actions=9), sejax.StrategicULCB()
+    metrics = {
+        "tried": lambda game, state: (state.counts > 0).sum(),
+        "next": lambda game, state: learner.exploration_policy(game, state).max_player[:9],
+    }
+    run = sejax.train(learner, game, KEY, episodes=20, eval_at=[5, 1, 2], metrics=metrics)
+    assert run.episodes.tolist() == [1, 2, 5, 20] and run.metrics["tried"].tolist() == [1, 2, 5, 9]
+    # Each untried action is as hopeful as the next, and at last only the best one is.
+    np.testing.assert_allclose(run.metrics["next"].max(axis=1), [1 / 8, 1 / 7, 1 / 4, 1])
+    assert len(run) == 9 and len(repr(run)) < 200 and "tried" in repr(run)
+
+
 def test_a_failed_solve_reaches_the_user(monkeypatch):
     monkeypatch.setattr(nash, "bimatrix", functools.partial(nash.bimatrix, max_steps=0))
     game = sejax.games.matrix(payoffs=[[1, 0, 0.5, 0.25], [0, 1, 0.25, 0.5]])
@@ -128,6 +141,9 @@ def test_a_bad_setting_is_refused(make, message):
     [
         ({"episodes": 0}, "episodes must be"),
         ({"eval_every": 2.5}, "eval_every must be"),
+        ({"eval_at": [0, 5]}, "eval_at must hold"),
+        ({"eval_at": 5}, "eval_at must list"),
+        ({"metrics": [len]}, "metrics must map"),
         ({"episodes": 2**30}, "32 bits"),
         ({"learner": sejax.StrategicULCB}, "train takes a learner"),
         ({"learner": sejax.StrategicULCB(bonus=np.ones(2))}, "jax.vmap"),

@@ -1,0 +1,85 @@
+"""Ours get no door that users lack, and what was released still gives its results."""
+
+import ast
+import importlib.util
+import inspect
+import re
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import sejax
+from examples.bernstein import BernsteinULCB
+from examples.minimax_q import MinimaxQ
+from examples.posterior_sampling import PSRL
+from sejax.learners import LEARNERS
+from sejax.testing import SlowLearnerWarning, check_learner
+from tests.learners import released, support
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_copy_outside_the_package_is_the_same_program(name, tmp_path, monkeypatch):
+    source = Path(inspect.getfile(LEARNERS[name])).read_text()
+    for statement in ast.walk(ast.parse(source)):
+        if isinstance(statement, ast.ImportFrom) and statement.module.startswith("sejax"):
+            public = {"sejax": sejax, "sejax.learners": sejax.learners}[statement.module].__all__
+            assert {alias.name for alias in statement.names} <= set(public)
+    assert not re.search(
+        r"xla|lax\b|barrier|(?<!self)\._[a-z]", source.replace("_replace", "replace")
+    )
+
+    (tmp_path / "mine.py").write_text(source)
+    spec = importlib.util.spec_from_file_location("mine", tmp_path / "mine.py")
+    monkeypatch.setitem(sys.modules, "mine", module := importlib.util.module_from_spec(spec))
+    spec.loader.exec_module(module)
+    game = sejax.games.tree(KEY, depth=1, actions=5)
+    ours, copied = (
+        sejax.train(kind(), game, KEY, episodes=8, eval_every=1)
+        for kind in (LEARNERS[name], getattr(module, LEARNERS[name].__name__))
+    )
+    support.assert_same_record(ours, copied)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=() if case in released.QUICK else pytest.mark.slow)
+        for case in released.CASES
+    ],
+)
+def test_the_first_releases_runs_are_repeated(case):
+    expected, found = support.reference("first_release")[case], released.record(case)
+    np.testing.assert_allclose(found.pop("nash_conv"), expected.pop("nash_conv"), atol=1e-6)
+    for name, curve in expected.items():
+        np.testing.assert_array_equal(np.float32(found[name]), np.float32(curve))
+
+
+EXAMPLES = {
+    "examples.minimax_q.MinimaxQ:epsilon=0.5": "simultaneous_tree:depth=2,actions=2",
+    "examples.bernstein.BernsteinULCB": "stochastic:states=3,depth=3,moves=turn_based",
+    "examples.posterior_sampling.PSRL": "stochastic:states=3,depth=3,moves=turn_based",
+}
+
+
+@pytest.mark.parametrize(("learner", "game"), EXAMPLES.items())
+def test_each_example_learns_in_a_sweep(learner, game, tmp_path, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[2])
+    with warnings.catch_warnings(action="ignore"):
+        results = sejax.run_sweep(
+            games=game, learners=learner, instances=4, episodes=2_000, out=tmp_path, quiet=True
+        )
+    assert results.array("final_nash_conv").mean() < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [MinimaxQ, BernsteinULCB, PSRL])
+def test_each_example_is_correct_and_on_the_fast_path(kind):
+    with warnings.catch_warnings(action="error", category=SlowLearnerWarning):
+        check_learner(kind())

@@ -1,0 +1,112 @@
+"""Games with loops, against Shapley's operator over HiGHS and linear algebra."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies
+
+import sejax
+from sejax import Game, Policy
+from sejax.planning import fixed_point
+from tests.oracle import stationary
+
+
+def random_policy(game, seed):
+    tables = np.random.default_rng(seed).dirichlet(np.ones(2), (2, game.num_states))
+    return tables, Policy.from_dense(game, tables[0][None], tables[1][None])
+
+
+@pytest.mark.parametrize(("discount", "ends"), [(0.9, True), (0.999, False)])
+@settings(max_examples=4)
+@given(seed=strategies.integers(0, 10**6))
+def test_values_responses_and_returns(discount, ends, seed):
+    plain = stationary.random_game(seed, discount, ends=ends)
+    game, live = Game.from_stationary(**plain), ~plain["terminal"]
+    values = stationary.solve(plain)
+    close = {"rel": 2e-6, "abs": 1e-6}  # the game's probabilities are rounded to float32
+    solution = sejax.solve(game)
+    assert solution.value == pytest.approx(values[0], **close)
+    assert 0 <= sejax.nash_conv(game, solution.policy) < 1e-6 / (1 - discount)
+
+    tables, policy = random_policy(game, seed)
+    gain = stationary.nash_conv(plain, *tables)
+    assert sejax.nash_conv(game, policy) == pytest.approx(gain, **close)
+    returns = stationary.returns(plain, *tables)
+    found = np.asarray(sejax.state_values(game, policy))
+    assert found[live] == pytest.approx(returns[live], rel=2e-6, abs=1e-7 / (1 - discount))
+
+
+def test_the_gradient_in_a_batch_matches_finite_differences():
+    plain = stationary.random_game(0, 0.9)
+    direction = np.random.default_rng(1).normal(size=plain["rewards"].shape)
+
+    def value(rewards):
+        return sejax.solve(Game.from_stationary(**plain | {"rewards": rewards})).value
+
+    batch = np.stack([plain["rewards"], -plain["rewards"]])
+    for rewards, gradient in zip(batch, jax.jit(jax.vmap(jax.grad(value)))(batch), strict=True):
+        ahead, behind = (
+            stationary.solve(plain | {"rewards": rewards + step * direction})[0]
+            for step in (1e-4, -1e-4)
+        )
+        assert np.vdot(gradient, direction) == pytest.approx((ahead - behind) / 2e-4, abs=1e-4)
+        assert abs(ahead - behind) > 1e-6
+
+
+def test_values_that_do_not_converge_are_nan(monkeypatch):
+    monkeypatch.setattr(fixed_point, "_FIRST_ERROR", 1.1)  # a few sweeps only
+    game = Game.from_stationary(**stationary.random_game(0, 0.95))
+    assert np.isnan(sejax.nash_conv(game, sejax.uniform_policy(game)))
+
+
+def test_a_huge_penalty_elsewhere_costs_no_digits():
+    plain = stationary.random_game(0, 0.9)
+    plain["transitions"][..., 2], plain["rewards"][2] = 0, -1e12
+    plain["transitions"][..., 0] += 1 - plain["transitions"].sum(-1)
+    value = sejax.solve(Game.from_stationary(**plain)).value
+    plain["rewards"][2] = 0
+    assert value == pytest.approx(stationary.solve(plain)[0], abs=1e-6)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("strategic_ulcb", 0.02),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (
+                *(("optimistic_ulcb", 0.02), ("threshold_ulcb", 0.02), ("nash_vi", 0.05)),
+                *(("strategic_nash_q", 0.05), ("optimistic_nash_q", 0.05)),
+                *(("iql", 1), ("v_learning", 0.3)),
+            )
+        ),
+    ],
+)
+def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
+    plain, learner = stationary.random_game(2, 0.8), sejax.learners.LEARNERS[name]()
+    game = Game.from_stationary(**plain)
+    learner = dataclasses.replace(learner, **learner.practical_settings(game))
+    run = sejax.train(learner, game, jax.random.key(0), episodes=30_000, eval_every=10_000)
+    tables = (np.asarray(table[0], float) for table in run.policy.to_dense(game))
+    assert run.nash_conv[-1] == pytest.approx(stationary.nash_conv(plain, *tables), abs=1e-5)
+    assert run.nash_conv[-1] < most
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("kind", [sejax.StrategicULCB, sejax.StrategicNashQ])
+def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
+    plain = stationary.random_game(0, 0.75, support=1, ends=False)
+    game = Game.from_stationary(**plain)
+    incremental, full = (
+        sejax.train(kind(planner=planner), game, jax.random.key(0), episodes=5_000)
+        for planner in ("incremental", "full")
+    )
+    jax.tree.map(np.testing.assert_array_equal, incremental[:-1], full[:-1])
+    assert full.samples[-1] / 5_000 == pytest.approx(4, rel=0.05)
+    value = stationary.solve(plain)[0]
+    assert (full.lower <= value + 1e-6).all() and (value - 1e-6 <= full.upper).all()
+    assert (full.nash_conv <= full.gap + 1e-6).all() and full.gap[-1] < full.gap[0] / 2 + 1e-6

@@ -1,0 +1,79 @@
+"""`expected_return`, `state_values`, `sample_episode`, and gradients in a policy."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import sejax
+from sejax import Game, Policy
+from tests.oracle import games, planning, stationary
+
+KEYS = jax.random.split(jax.random.key(0), 20_000)
+
+
+@functools.cache
+def layered():
+    dense = games.random_game(0, "mixed", support=2)
+    rng = np.random.default_rng(0)
+    weights = rng.random((2, 2, *dense["max_mask"].shape)) * [dense["max_mask"], dense["min_mask"]]
+    return dense, Game.from_dense(**dense), weights / weights.sum(-1, keepdims=True)
+
+
+def plain_values(dense, max_player, min_player):
+    return planning.induct(
+        dense, lambda h, s, rows, cols, q: max_player[h, s, rows] @ q @ min_player[h, s, cols]
+    )[:-1]
+
+
+def test_returns_and_values_of_any_pair():
+    dense, game, (first, second) = layered()
+    ours, theirs = (Policy.from_dense(game, *tables) for tables in (first, second))
+    crossed = plain_values(dense, first[0], second[1])[0] @ dense["initial"]
+    assert sejax.expected_return(game, ours, theirs) == pytest.approx(crossed, abs=1e-6)
+    own = plain_values(dense, *first).ravel()
+    np.testing.assert_allclose(sejax.state_values(game, ours), own, atol=1e-6)
+    best = planning.induct(dense, lambda *given: planning.minimax(given[-1])[0])[:-1].ravel()
+    np.testing.assert_allclose(sejax.state_values(game), best, atol=1e-6)
+
+
+def assert_mean(episodes, expected):
+    returns = np.asarray(episodes.rewards).sum(axis=1)
+    assert abs(returns.mean() - expected) < 4 * returns.std() / np.sqrt(len(returns)) < 0.1
+
+
+def test_sampled_episodes_have_that_mean_and_are_legal():
+    dense, game, (tables, _) = layered()
+    policy = Policy.from_dense(game, *tables)
+    episodes = jax.jit(jax.vmap(lambda key: sejax.sample_episode(game, policy, key)))(KEYS)
+    assert_mean(episodes, plain_values(dense, *tables)[0] @ dense["initial"])
+    states, rows, columns, rewards, lengths = map(np.asarray, episodes)
+    played, steps = np.arange(4) < lengths[:, None], np.arange(4)
+    assert dense["max_mask"][steps, states, rows][played].all()
+    np.testing.assert_array_equal(rewards, played * dense["rewards"][steps, states, rows, columns])
+
+
+def test_a_stationary_games_episodes_are_cut_at_random_and_can_be_learned_from():
+    plain = stationary.random_game(0, 0.8)
+    game = Game.from_stationary(**plain)
+    policy, uniform = sejax.uniform_policy(game), np.full((4, 2), 0.5)
+    episodes = jax.jit(jax.vmap(lambda key: sejax.sample_episode(game, policy, key)))(KEYS)
+    assert_mean(episodes, stationary.returns(plain, uniform, uniform)[0])
+
+    episode = jax.tree.map(lambda leaf: leaf[np.argmax(episodes.length)], episodes)
+    learner = sejax.IndependentQ()
+    state = learner.update(game, learner.init(game), episode)
+    assert state[0].counts.sum() == episode.length > 5
+
+
+def test_gradients_in_a_policy_are_finite_and_match_finite_differences():
+    dense, game, (tables, other) = layered()
+    policy, target = (Policy.from_dense(game, *own) for own in (tables, other))
+    gradient = jax.jit(jax.grad(lambda policy: sejax.nash_conv(game, policy)))(policy)
+    assert np.isfinite(gradient).all()
+    ahead, behind = (
+        planning.nash_conv(dense, *(tables + h * (other - tables))) for h in (1e-6, -1e-6)
+    )
+    slope = np.vdot(gradient, np.subtract(target, policy))
+    assert slope == pytest.approx((ahead - behind) / 2e-6, abs=1e-4) and abs(slope) > 1e-2
