@@ -13,6 +13,7 @@ SECTIONS = {
     "discounted": "solving soccer beside Shapley's iteration and sGameSolver",
     "scaling": "a sweep's time and memory against its runs",
     "solvers": "the matrix-game solvers' accuracy and speed",
+    "gpu": "each learner compiled for an A100: launches, round trips, copies and memory",
     "openspiel": "imported games: values, learning and speed",
     "agreement": "episodes to solve beside the authors' code and the yardstick",
     "paper": "the paper's figures: their time, and a number for each claim",

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -57,11 +58,12 @@ def is_short(values: Any, axes: tuple[int, ...]) -> bool:
     return math.prod(values.shape[axis] for axis in axes) <= _FOLDED
 
 
-def folded(combine: Callable[[Array, Array], Array], values: Array, axes: tuple[int, ...]) -> Array:
+def folded(combine: Callable[[Any, Any], Any], values: Any, axes: tuple[int, ...]) -> Any:
     """A short reduction, term by term. On an accelerator each true one ends a kernel."""
     for axis in sorted(axes, reverse=True):
-        terms = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
-        values = functools.reduce(combine, terms)
+        leaves, structure = jax.tree.flatten(values)
+        terms = zip(*(jnp.unstack(leaf, axis=axis) for leaf in leaves), strict=True)
+        values = functools.reduce(combine, map(structure.unflatten, terms))
     return values
 
 

@@ -40,7 +40,7 @@ def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
     board.rows[0] = decoys + 1
     layout, successors, rewards = board.edges(skip=1)
     rewards = np.r_[np.zeros(decoys + 1), rewards]
-    successors = jnp.concatenate([tasks, successors])
+    successors = jnp.pad(tasks, (0, len(successors))) + np.pad(successors, (decoys + 1, 0))
     return assemble(layout, successors, rewards, (0, 1), target=target, pays_at_end=True)
 
 

@@ -74,4 +74,4 @@ def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
         taken = (chosen == draws[:, column, None]).any(-1)
         return chosen.at[:, column].set(jnp.where(taken, tops[column], draws[:, column]))
 
-    return lax.fori_loop(0, count, add, jnp.full((rows, count), -1, jnp.int32))
+    return lax.fori_loop(0, count, add, jnp.full_like(draws, -1))

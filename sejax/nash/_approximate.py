@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import xla
+from sejax._compile import sharding, xla
 from sejax.nash._arithmetic import argmin, take
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_step_limit
@@ -69,6 +69,7 @@ def approximate_zero_sum(
 
 @with_value_gradient
 @jax.jit
+@sharding.on_each_device
 def _solve(
     payoffs: Array, row_mask: Array, column_mask: Array, tolerance: Array, max_steps: Array
 ) -> ZeroSumSolution:

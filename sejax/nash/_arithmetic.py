@@ -5,13 +5,15 @@ compiled kernel cannot call. It leaves alone a reduction that it does not recogn
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from sejax._compile import xla
+from sejax._compile import arithmetic, xla
 
 
 def total(terms: Array, axis: int | None = None) -> Array:
@@ -21,7 +23,7 @@ def total(terms: Array, axis: int | None = None) -> Array:
 
 def signed_and_absolute_totals(terms: Array, axis: int) -> tuple[Array, Array]:
     zero = np.zeros((), terms.dtype)
-    return lax.reduce((terms, lax.abs(terms)), (zero, zero), _add_pairs, (axis,))
+    return _reduce_all((terms, lax.abs(terms)), (zero, zero), _add_pairs, (axis,))
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
@@ -36,7 +38,7 @@ def smallest(values: Array, axis: int | None = None) -> Array:
 def at_smallest(values: Array, labels: Array) -> tuple[Array, Array]:
     """The smallest of a vector, and its label. Where the labels rise, the first of a tie."""
     last = np.array(np.inf, values.dtype), np.zeros((), labels.dtype)
-    return lax.reduce((values, labels), last, _earlier if xla.on_cpu() else _lower, (0,))
+    return _reduce_all((values, labels), last, _earlier if xla.on_cpu() else _lower, (0,))
 
 
 def argmin(values: Array) -> Array:
@@ -56,15 +58,24 @@ def indices(size: int) -> Array:
     return lax.iota(jnp.int32, size)
 
 
-def take(array: ArrayLike, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+def take(array: Any, index: Array, axis: int = 0) -> Array:
+    if xla.on_cpu() or not arithmetic.is_short(array, (axis,)):
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    # In a batch that would be a gather, which an accelerator launches apart.
+    return lax.select_n(index, *jnp.unstack(array, axis=axis))
 
 
 def _reduce(
     combine: Callable[[Array, Array], Array], first: float, values: Array, axis: int | None
 ) -> Array:
     axes = range(values.ndim) if axis is None else [axis]
-    return lax.reduce(values, np.array(first, values.dtype), combine, tuple(axes))
+    return _reduce_all(values, np.array(first, values.dtype), combine, tuple(axes))
+
+
+def _reduce_all(values: Any, first: Any, combine: Callable[..., Any], axes: tuple[int, ...]) -> Any:
+    if xla.on_cpu() or not arithmetic.is_short(jax.tree.leaves(values)[0], axes):
+        return lax.reduce(values, first, combine, axes)
+    return arithmetic.folded(combine, values, axes)
 
 
 def _add_in_disguise(a: Array, b: Array) -> Array:

@@ -22,6 +22,7 @@ Played = tuple[Array, Array]  # [M] and [N], true where a weight is above zero
 
 _ZERO: Any = np.int32(0)
 _ATTEMPTS = 25
+_UNROLLED_PIVOTS = 4  # on an accelerator, which fuses them
 _REFINEMENTS = 6  # the most attempts spent on an answer that already counts as converged
 
 # Each attempt's nudge, leniency, reach and whether it settles: see `Attempt`.
@@ -161,7 +162,9 @@ def _in_one_loop(
             return xla.select(goes_on(*walk), (method.advance(walk[0], attempt), walk[1] + 1), walk)
 
         path = xla.select(steps == 0, method.begin(attempt), path)
-        path, steps = lax.fori_loop(0, method.usual_steps, step, (path, steps))
+        path, steps = lax.fori_loop(
+            0, method.usual_steps, step, (path, steps), unroll=_UNROLLED_PIVOTS
+        )
         ended = number + 1, _better(judge(method.weights(path)), best), path, _ZERO
         return xla.select(goes_on(path, steps), (number, best, path, steps), ended)
 

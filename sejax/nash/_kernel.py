@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax._compile import sharding, xla
 
 T = TypeVar("T")
 
@@ -36,6 +36,7 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
         return solutions, jax.tree.map(lambda _: True, solutions)
 
     @jax.jit
+    @sharding.on_each_device
     @functools.wraps(function)
     def solver(*arrays: Array) -> T:
         return (kernel if xla.on_cpu() else with_float64)(*lax.stop_gradient(arrays))

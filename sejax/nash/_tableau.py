@@ -68,6 +68,8 @@ def exchange(cells: Array, leaving: Array, entering: Array) -> Array:
 
 def _one_hot(index: Array, size: int) -> Array:
     """Read from a constant, as comparisons would become branches that the CPU cannot predict."""
+    if not xla.on_cpu():
+        return (indices(size) == index).astype(jnp.float64)
     return xla.get_range(np.eye(1, 2 * size - 1, size - 1)[0], size - 1 - index, size)
 
 

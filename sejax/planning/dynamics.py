@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import path, rewrite, xla
+from sejax._compile import path, rewrite, sharding, xla
 from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.stage import Stage
@@ -92,6 +92,7 @@ def exact(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.map(lambda result: result.astype(game.rewards.dtype), results)
 
     @jax.jit
+    @sharding.on_each_device
     def compiled(*arguments: Any) -> T:
         with path.taking(lockstep=True):
             return rewrite.rewritten(narrowed)(*arguments)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sejax import checks
-from sejax._compile import xla
+from sejax._compile import sharding, xla
 from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
@@ -58,7 +58,7 @@ def sample_episode(
     elif game.horizon is not None:
         raise ValueError("max_steps is for stationary games: this one ends at its horizon")
     checks.whole_number("max_steps", max_steps)
-    return _sample(game, policy, key, int(max_steps))
+    return _compiled_sample(game, policy, key, int(max_steps))
 
 
 @exact
@@ -75,6 +75,10 @@ def _evaluate(game: Game, policy: Policy) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=3)
+def _compiled_sample(game: Game, policy: Policy, key: Array, steps: int) -> Episode:
+    return sharding.on_each_device(functools.partial(_sample, steps=steps))(game, policy, key)
+
+
 def _sample(game: Game, policy: Policy, key: Array, steps: int) -> Episode:
     noise, end = Noise.from_key(key), game.num_states
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import path, xla
+from sejax._compile import path, sharding, xla
 from sejax.learners import LEARNERS, Learner
 from sejax.learners._local import narrowed, runs_in_lockstep
 from sejax.model.game import Game
@@ -92,7 +92,7 @@ def train_one_way(
 ) -> Run:
     run = functools.partial(_run, recording=recording)
     kernel = path.kernel(run, lockstep) if learner.local else run
-    result = kernel(learner, game, key, stop_gap)
+    result = sharding.on_each_device(kernel)(learner, game, key, stop_gap)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
     return result._replace(policy=policy)
 

@@ -163,7 +163,7 @@ class BoundsLearner(Learner):
     def _solve(self, estimates: Estimates, stage: Stage, q: Bounds, counts: Array) -> Decision:
         """A simultaneous state keeps its equilibrium for as long as its Q stays the same.
 
-        Under the strategic rule it also keeps the actions that it plays, while they make one.
+        Under the strategic rule a CPU also keeps the actions that it plays, while they make one.
         """
         old = stage.read(estimates.q)
         moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
@@ -176,7 +176,7 @@ class BoundsLearner(Learner):
             return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
 
         def solve(last: Decision) -> Decision:
-            if type(self).rule is not BoundsLearner.rule:
+            if type(self).rule is not BoundsLearner.rule or not xla.on_cpu():
                 return redraw(moved, last, last)
             same, holds = strategic_as_before(stage, q, last)
             needed = moved & ~holds
