@@ -72,6 +72,7 @@ def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
 
     def add(column: Array, chosen: Array) -> Array:
         taken = (chosen == draws[:, column, None]).any(-1)
-        return chosen.at[:, column].set(jnp.where(taken, tops[column], draws[:, column]))
+        new = jnp.where(taken, tops[column], draws[:, column])
+        return jnp.where(jnp.arange(count, dtype=column.dtype) == column, new[:, None], chosen)
 
     return lax.fori_loop(0, count, add, jnp.full_like(draws, -1))
