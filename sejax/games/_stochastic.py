@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from sejax import checks
+from sejax._compile import sharding
 from sejax.games._payoffs import random_payoffs
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout
@@ -54,7 +55,8 @@ def _draw(key: Array, layout: Layout, states: int, successors: int) -> Game:
     shape = (layout.num_edges, successors)
     reward_key, target_key, weight_key = jax.random.split(key, 3)
     next_starts = layout.layer_starts[layout.layers[layout.edge_nodes] + 1, None]
-    targets = jnp.minimum(next_starts + _distinct(target_key, shape, states), layout.end)
+    distinct = sharding.on_each_device(lambda key: _distinct(key, shape, states))
+    targets = jnp.minimum(next_starts + distinct(target_key), layout.end)
     # Draws are flat and then reshaped, which compiles several times faster.
     draws = jax.random.uniform(weight_key, (shape[0] * shape[1],), jnp.float32, minval=1e-7)
     weights = -jnp.log(draws).astype(float).reshape(shape)
@@ -72,7 +74,6 @@ def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
 
     def add(column: Array, chosen: Array) -> Array:
         taken = (chosen == draws[:, column, None]).any(-1)
-        new = jnp.where(taken, tops[column], draws[:, column])
-        return jnp.where(jnp.arange(count, dtype=column.dtype) == column, new[:, None], chosen)
+        return chosen.at[:, column].set(jnp.where(taken, tops[column], draws[:, column]))
 
-    return lax.fori_loop(0, count, add, jnp.full_like(draws, -1))
+    return lax.fori_loop(0, count, add, jnp.full((rows, count), -1, jnp.int32))
