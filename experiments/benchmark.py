@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 
 SECTIONS = {
-    "workloads": "the four paper-sized sweeps beside the C yardstick, and your own vmap",
+    "workloads": "the four paper-sized sweeps beside the C yardstick",
+    "kernels": "compiled runs on each path, without the command around them",
+    "own": "learners as users write them, beside the built-in ones",
     "first": "a tiny first sweep, with an empty compilation cache and a warm one",
     "general": "simultaneous and stochastic games beside NumPy and SciPy",
     "growth": "start-up, and the cost of runs and of building games against their sizes",
@@ -17,7 +19,8 @@ SECTIONS = {
     "openspiel": "imported games: values, learning and speed",
     "agreement": "episodes to solve beside the authors' code and the yardstick",
     "paper": "the paper's figures: their time, and a number for each claim",
-    "ties": "persistent ties beside uniform ones and alpha-beta",
+    "ties": "persistent ties and the threshold rule, beside uniform ties and alpha-beta",
+    "certificates": "confidence and replan: misses, gaps and time",
     "bonus": "NashConv on stochastic games against the bonus",
 }
 
@@ -25,7 +28,7 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="\n".join(f"{name:10} {purpose}" for name, purpose in SECTIONS.items()),
+        epilog="\n".join(f"{name:12} {purpose}" for name, purpose in SECTIONS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("sections", nargs="*", default=["workloads"], help="or 'all'")

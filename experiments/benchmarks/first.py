@@ -1,6 +1,6 @@
 """A first, tiny sweep as a whole command, with an empty compilation cache and then a warm one.
 
-Name other checkouts of sejax as arguments, or in SEJAX_RELEASE, to time them in turn with this one.
+Another checkout, which SEJAX_RELEASE names, is timed in turn with this one.
 """
 
 import os
@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from experiments.benchmarks.measure import print_table
+from experiments.benchmarks.measure import ROOT, print_table, release
 
 SWEEP = "sweep --game stochastic --instances 4 --episodes 1000 --quiet"
 ROUNDS = 3
@@ -43,6 +43,5 @@ def rows(checkouts: Sequence[Path]) -> Iterator[Sequence[str]]:
 
 
 if __name__ == "__main__":
-    others = sys.argv[1:] or filter(None, [os.environ.get("SEJAX_RELEASE")])
     print(f"`sejax {SWEEP}`, the median of {ROUNDS} rounds\n")
-    print_table(rows([Path(__file__).parents[2], *(Path(other).resolve() for other in others)]))
+    print_table(rows([ROOT, *release()]))

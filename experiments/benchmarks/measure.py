@@ -15,7 +15,8 @@ import psutil
 
 import sejax
 
-REFERENCE = Path(__file__).parents[2] / "tests/reference"
+ROOT = Path(__file__).parents[2]
+REFERENCE = ROOT / "tests/reference"
 
 
 class Cost(NamedTuple):
@@ -23,13 +24,20 @@ class Cost(NamedTuple):
     peak_bytes: int  # of all its processes together
 
 
-def cold_command(out: Path, *arguments: str) -> Cost:
+def release() -> list[Path]:
+    """The checkout to time this one beside, if SEJAX_RELEASE names one."""
+    return [Path(folder).resolve() for folder in [os.environ.get("SEJAX_RELEASE")] if folder]
+
+
+def cold_command(out: Path, *arguments: str, checkout: Path = ROOT) -> Cost:
     """The whole `sejax sweep` command, with an empty compilation cache."""
     command = [sys.executable, "-m", "sejax", "sweep", *arguments, "--quiet", f"--out={out}"]
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
         start, peak = time.perf_counter(), 0
-        with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as sweep:
+        with psutil.Popen(
+            command, env=environment, cwd=checkout, stdout=subprocess.DEVNULL
+        ) as sweep:
             while sweep.poll() is None:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     processes = sweep, *sweep.children()
@@ -41,10 +49,12 @@ def cold_command(out: Path, *arguments: str) -> Cost:
     return Cost(seconds, peak)
 
 
-def cold_sweep(arguments: str, runs: int) -> Cost:
+def cold_sweep(arguments: str, runs: int, checkout: Path = ROOT) -> Cost:
     """`cold_command` for one game and one learner, whose results are counted and not kept."""
     with tempfile.TemporaryDirectory() as folder:
-        cost = cold_command(Path(folder), *arguments.split(), f"--instances={runs}")
+        cost = cold_command(
+            Path(folder), *arguments.split(), f"--instances={runs}", checkout=checkout
+        )
         rows = Path(folder, "runs.csv").read_bytes().count(b"\n") - 1
     if rows != runs:
         raise RuntimeError(f"The sweep stored {rows:,} of its {runs:,} runs.")

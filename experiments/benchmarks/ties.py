@@ -1,4 +1,4 @@
-"""What persistent ties save, over 100 instances of each game."""
+"""What persistent ties and the threshold rule save, over 100 instances of each game."""
 
 import math
 import warnings
@@ -11,14 +11,20 @@ import sejax
 from experiments.benchmarks.measure import outcomes, print_table
 
 INSTANCES = 100
-RULES = "uniform", "persistent"
-LEARNERS = "strategic_ulcb", "strategic_nash_q"
+LEARNERS = {
+    "ULCB": "strategic_ulcb",
+    "persistent": "strategic_ulcb:ties=persistent",
+    "threshold": "threshold_ulcb",
+    "Nash-Q": "strategic_nash_q",
+    "Nash-Q, persistent": "strategic_nash_q:ties=persistent",
+}
 # The game, its most episodes, the episodes between evaluations, the tolerance, a tree's settings.
 DETERMINISTIC = [
     ("decoy:decoys=50,size=20", 2_000, 1, 1e-6, None),
     ("tree:depth=5,actions=6", 40_000, 10, 1e-6, (5, 6, "uniform")),
     ("tree:depth=6,actions=6", 200_000, 10, 1e-6, (6, 6, "uniform")),
     ("tree:depth=6,actions=6,payoffs=binary", 100_000, 10, 1e-6, (6, 6, "binary")),
+    ("openspiel:tic_tac_toe", 50_000, 10, 1e-6, None),
     ("simultaneous_tree:depth=3,actions=3", 50_000, 10, 1e-3, None),
 ]
 STOCHASTIC = ["stochastic:moves=turn_based", "stochastic:moves=simultaneous"]
@@ -50,34 +56,25 @@ def leaves_read(depth: int, actions: int, payoffs: str) -> float:
     return float(np.mean(counts))
 
 
-def means(column: str, game: str, **settings: float) -> list[list[float]]:
-    """`[learner, rule]`."""
-    labels = [[f"{learner}:ties={rule}" for rule in RULES] for learner in LEARNERS]
-    flat = [label for row in labels for label in row]
-    found = outcomes(column, games=game, learners=flat, instances=INSTANCES, **settings)
-    return [[found[game, label].mean() for label in row] for row in labels]
-
-
-def cells(table: list[list[float]], style: str) -> list[str]:
-    return [cell for a, b in table for cell in (f"{a:{style}}", f"{b:{style}}", f"{b / a:.2f}")]
-
-
-HEADER = "ULCB, uniform", "persistent", "ratio", "Nash-Q, uniform", "persistent", "ratio"
+def means(column: str, game: str, **settings: float) -> list[float]:
+    size = {"seeds" if game.startswith("openspiel") else "instances": INSTANCES}
+    found = outcomes(column, games=game, learners=[*LEARNERS.values()], **size, **settings)
+    return [found[game, label].mean() for label in LEARNERS.values()]
 
 
 def episodes_to_solve() -> Iterator[Sequence[str]]:
-    yield "episodes to solve", *HEADER, "alpha-beta's leaves"
+    yield "episodes to solve", *LEARNERS, "alpha-beta's leaves"
     for game, episodes, eval_every, tolerance, tree in DETERMINISTIC:
         settings = {"episodes": episodes, "eval_every": eval_every, "tolerance": tolerance}
-        table = means("solved_episode", game, stop_early=True, **settings)
-        yield f"`{game}`", *cells(table, ",.0f"), f"{leaves_read(*tree):,.0f}" if tree else ""
+        cells = (f"{n:,.0f}" for n in means("solved_episode", game, stop_early=True, **settings))
+        yield f"`{game}`", *cells, f"{leaves_read(*tree):,.0f}" if tree else ""
 
 
 def final_nash_conv() -> Iterator[Sequence[str]]:
-    yield f"NashConv after {STOCHASTIC_EPISODES:,} episodes", *HEADER
+    yield f"NashConv after {STOCHASTIC_EPISODES:,} episodes", *LEARNERS
     for game in STOCHASTIC:
         settings = {"episodes": STOCHASTIC_EPISODES, "eval_every": STOCHASTIC_EPISODES}
-        yield f"`{game}`", *cells(means("final_nash_conv", game, **settings), ".4f")
+        yield f"`{game}`", *(f"{loss:.4f}" for loss in means("final_nash_conv", game, **settings))
 
 
 if __name__ == "__main__":

@@ -4,19 +4,18 @@ import json
 import platform
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-import sejax
-from experiments.benchmarks.measure import cold_sweep, print_table
+from experiments.benchmarks.measure import cold_sweep, print_table, release
 from sejax import machine
-from sejax.learners import LEARNERS
 
-OWN_BATCH = 128
+ROUNDS = 3
+SAMPLE = 8  # the yardstick plays one run in so many, as its time is in proportion to its runs
 
 
 class Workload(NamedTuple):
@@ -48,31 +47,28 @@ def yardstick_seconds(work: Workload) -> float:
         return json.loads(subprocess.check_output([program, *map(str, arguments)]))["seconds"]
 
 
-def own_vmap_seconds(work: Workload) -> float:
-    """All the runs through a user's `jit(vmap(train))`: no flags, no pinning, whole results."""
-
-    def run(key: jax.Array) -> sejax.Run:
-        game = sejax.games.FAMILIES[work.family](key, **work.settings)
-        learner = LEARNERS[work.learner]()
-        return sejax.train(learner, game, key, episodes=work.episodes, eval_every=work.eval_every)
-
-    start, batched = time.perf_counter(), jax.jit(jax.vmap(run))
-    for keys in jax.random.split(jax.random.key(0), (work.runs // OWN_BATCH, OWN_BATCH)):
-        jax.block_until_ready(batched(keys))
-    return time.perf_counter() - start
-
-
 def rows() -> Iterator[Sequence[str]]:
-    yield "game", "learner", "runs", "yardstick", "sweep", "ratio", "memory", "own vmap"
+    yield (
+        "game",
+        "learner",
+        "runs",
+        "sweep",
+        "memory",
+        "of the yardstick's time",
+        "of the release's",
+    )
     for work in WORKLOADS:
         flags = f"--game={work.game} --learner={work.learner} --episodes={work.episodes}"
-        baseline = yardstick_seconds(work)
-        seconds, peak = cold_sweep(f"{flags} --eval-every={work.eval_every}", work.runs)
-        yield (
-            *(f"`{work.game}`", f"`{work.learner}`", f"{work.runs:,}", f"{baseline:.1f} s"),
-            *(f"{seconds:.1f} s", f"{seconds / baseline:.2f}", f"{peak / 1e9:.1f} GB"),
-            f"{own_vmap_seconds(work):.1f} s",
-        )
+        flags += f" --eval-every={work.eval_every}"
+        rounds = []
+        for _ in range(ROUNDS):
+            baseline = SAMPLE * yardstick_seconds(work._replace(runs=work.runs // SAMPLE))
+            seconds, peak = cold_sweep(flags, work.runs)
+            others = [cold_sweep(flags, work.runs, checkout).seconds for checkout in release()]
+            rounds.append([seconds, peak, *(seconds / other for other in (baseline, *others))])
+        seconds, peak, *ratios = np.median(rounds, axis=0)
+        names = f"`{work.game}`", f"`{work.learner}`", f"{work.runs:,}"
+        yield *names, f"{seconds:.1f} s", f"{peak / 1e9:.1f} GB", *(f"{r:.2f}" for r in ratios)
 
 
 if __name__ == "__main__":
