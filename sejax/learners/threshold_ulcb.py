@@ -22,6 +22,7 @@ from sejax.learners import (
 )
 
 _HALFWAY = 0.5
+_DOUBLINGS = 8  # of the visits, between glances at another action. Fewer cost episodes on trees.
 
 
 class ThresholdState(NamedTuple):
@@ -56,7 +57,7 @@ class ThresholdULCB(StrategicULCB):
             return strategic
         q = stage.read(state.estimates.q)
         undecided = stage.masked((q.lower <= state.rest) & (state.rest < q.upper), False)
-        chosen = persistent(stage, undecided, q, stage.read(state.counts))
+        chosen = persistent(stage, undecided, q, stage.read(state.counts), _DOUBLINGS)
         return jnp.where(undecided.any(), chosen, strategic)
 
     def observe(self, game: Game, state: Any, step: Step) -> ThresholdState:

@@ -13,14 +13,14 @@ from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds
 
 
-def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
+def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array, doublings: int = 2) -> Array:
     """`[A, B]`: of the actions with a weight in `tied`, the most visited whose bounds differ.
 
-    When the state's visits are a power of four it is the least visited. Otherwise one player
-    could stay in a large subtree that another action would have ruled out at once.
+    When the state's visits are a power of `2 ** doublings` it is the least visited. Otherwise
+    one player could stay in a large subtree that another action would have ruled out at once.
     """
     visits = turn.masked(counts).sum(dtype=jnp.int32)
-    relents = (lax.population_count(visits) == 1) & (lax.clz(visits) % 2 == 1)
+    relents = (lax.population_count(visits) == 1) & ((31 - lax.clz(visits)) % doublings == 0)
     kept = tied > 0
     for preference in ((q.upper > q.lower).astype(jnp.int32), jnp.where(relents, -counts, counts)):
         kept &= preference == jnp.where(kept, preference, jnp.iinfo(jnp.int32).min).max()
