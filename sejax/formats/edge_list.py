@@ -163,14 +163,10 @@ class EdgeList:
     def _tables(self, layers: list[np.ndarray], discount: float | None) -> Parts:
         """The layout and `[E, K]` tables of the layers' states. Successors are still states."""
         states = np.concatenate(layers)
-        layout = Layout(
-            [len(layer) for layer in layers],
-            self.rows[states],
-            self.columns[states],
-            *(self._numbers(p)[spans(c, states)] for p, c in enumerate(self._counts)),
-            action_counts=self.action_counts,
-            discount=discount,
-        )
+        sizes = [len(layer) for layer in layers]
+        rows, columns = (counts[states] for counts in self._counts)
+        a, b = (self._numbers(p)[spans(counts, states)] for p, counts in enumerate(self._counts))
+        layout = Layout(sizes, rows, columns, a, b, self.action_counts, discount)
         edges = spans(self.rows * self.columns, states)
         supports, firsts = self.supports[edges], (np.cumsum(self.supports) - self.supports)[edges]
         used = np.arange(supports.max()) < supports[:, None]

@@ -84,6 +84,8 @@ def refuse_loops(graph: Graph, starts: np.ndarray, describe: Callable[[int], str
     shown = [describe(state) for state in loop[:_SHOWN]]
     if len(loop) > _SHOWN:
         shown[-1:] = [f"{len(loop) - _SHOWN} more", shown[0]]
+    absorbing = " If play is over in that state, lead to None instead, or make it terminal."
     raise ValueError(
         f"play can loop for ever: {' -> '.join(shown)}. Give a horizon, or a discount below 1."
+        + absorbing * (len(loop) == 2)
     )

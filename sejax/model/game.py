@@ -222,12 +222,17 @@ class Game:
         if len(shape) > 2:
             parts.append(f"batch={shape[:-2]}")
         elif shape and None not in (bounds := list(map(checks.real, self.return_bounds))):
-            parts.append("return_bounds=({:g}, {:g})".format(*bounds))
+            parts.append(f"return_bounds=({bounds[0]:g}, {bounds[1]:g})")
         if self.names:
             parts.append(f"source={validate.brief(self.names.source)}")
         return f"Game({', '.join(parts)})"
 
     def _existing_node(self, step: int, state: int) -> int:
+        if checks.real(state) is None:
+            raise ValueError(
+                f"give the state's number within its step, not {validate.brief(state)}. For your "
+                "own states, use Policy.by_name and Game.node_of."
+            )
         if not (0 <= step < self.layout.horizon and 0 <= state < self.layout.layer_sizes[step]):
             raise ValueError(f"the game has no state {state} at step {step}; both count from 0")
         return int(self.layout.layer_starts[step] + state)

@@ -92,7 +92,8 @@ def from_json(value: Any) -> Hashable:
 
 @functools.cache
 def _record(kind: str, fields: tuple[str, ...]) -> Any:
-    record: Any = collections.namedtuple(kind, fields, rename=True)  # type: ignore[misc]
+    make: Any = collections.namedtuple
+    record = make(kind, fields, rename=True)
     # The class is in no module, so a copy for another process is made from its description.
     record.__reduce__ = lambda self: (from_json, (to_json(self),))
     return record

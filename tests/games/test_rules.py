@@ -154,6 +154,8 @@ def test_values_and_policies_are_read_by_the_users_own_names():
         game.node_of((3, "min"), step=0)
     with pytest.raises(ValueError, match="not one that play can reach"):
         game.node_of((3, "max"))
+    with pytest.raises(ValueError, match=r"use Policy\.by_name"):
+        policy.at(game, 0, (4, "max"))
 
 
 def test_reprs_are_short():

@@ -133,7 +133,7 @@ def test_traced_arrays_give_the_same_game(clock):
         ("rewards", None, np.ones((3, 2)), "rewards must have shape"),
         ("max_mask", 1, False, r"state \[1\] can be reached but has no legal action.*terminal"),
         ("terminal", None, [2], r"terminal must have shape \[S\].*true for a state"),
-        ("discount", None, None, "loop for ever: 0 -> 0"),
+        ("discount", None, None, "loop for ever: 0 -> 0.*make it terminal"),
     ],
 )
 def test_bad_input_names_its_place(name, index, value, message):

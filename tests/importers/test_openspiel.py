@@ -272,6 +272,13 @@ def test_refusals_give_the_reason(spec, reason):
         from_openspiel(spec)
 
 
+def test_a_gambit_file_that_openspiel_cannot_read_is_sent_to_load_game(tmp_path):
+    (path := tmp_path / "fee.efg").write_text(BLANK_ACTIONS.replace("} 0", '} 3 "" { 1 -1 }'))
+    with pytest.raises(ValueError, match=r"Read the file with sejax\.load_game"):
+        from_openspiel(f"efg_game(filename={path})")
+    assert sejax.load_game(path).return_bounds == (1, 2)
+
+
 def test_a_game_with_chance_of_its_own_is_refused():
     class Restless(ScriptedGame):
         def new_initial_state(self):

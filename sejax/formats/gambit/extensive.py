@@ -82,8 +82,8 @@ class _Reader:
         if self.count > MOST_NODES:
             raise ValueError(f"it has more than {MOST_NODES:,} nodes. {text.LARGER}")
         if self.count % 4096 == 0:
-            size = self.count * _BYTES_PER_NODE
-            checks.fits_in_memory(f"its tree, with {self.count:,} nodes so far,", size, "")
+            memory = self.count * _BYTES_PER_NODE
+            checks.fits_in_memory(f"its tree, with {self.count:,} nodes so far,", memory, "")
         kind = tokens.word("a node, which starts with p, c or t", "p", "c", "t")
         label, information = tokens.label("the node's name"), None
         if kind != "t":

@@ -68,7 +68,8 @@ def load(spec: Any, limit: float = math.inf) -> Any:
         _check_settings(spec, settings, limit)
         return spiel.load_game(spec)
     except (RuntimeError, IndexError, MemoryError) as error:
-        raise ValueError(f"OpenSpiel cannot load {spec!r}: {error}") from None
+        hint = "\nRead the file with sejax.load_game." * (name in ("efg_game", "nfg_game"))
+        raise ValueError(f"OpenSpiel cannot load {spec!r}: {error}{hint}") from None
 
 
 def _check_settings(spec: Any, settings: dict[str, Any], limit: float) -> None:

@@ -40,7 +40,8 @@ def explore(
         played.start, played.actions, played.outcomes, None, limit + 1, 2 * limit, str(game)
     )
     assert edges.names is not None
-    numbers = np.maximum(edges.names.max_actions, 0), np.maximum(edges.names.min_actions, 0)
+    # A waiting player plays 0.
+    numbers = np.array(edges.names.max_actions).clip(0), np.array(edges.names.min_actions).clip(0)
     states = tuple(key[0] for key in edges.names.states)  # type: ignore[index]
     names = Names(source, states, *map(tuple, played.action_names))
     bounds = None

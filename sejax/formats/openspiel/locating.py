@@ -28,9 +28,9 @@ class Locator:
         history, reached = target.history(), self.starts()
         while True:
             on_the_way = (pair for pair in reached if _leads_to(pair[1], history))
-            node, state = next(on_the_way, (None, None))
-            if node is None:
+            if (found := next(on_the_way, None)) is None:
                 raise self._unknown(target)
+            node, state = found
             played = history[len(state.history()) :]
             if not played:
                 if str(state) != str(target):

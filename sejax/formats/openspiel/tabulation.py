@@ -52,7 +52,7 @@ def tabulate(source: Any, game: Game, policy: Any, strict: bool) -> Policy:
                 break
             node, state = generator.choice(options)
             visit(node, state)
-            joint = map(generator.randrange, (layout.rows[node], layout.columns[node]))
+            joint = tuple(map(generator.randrange, (layout.rows[node], layout.columns[node])))
             options = list(locator.following(node, state, *joint))
 
     def table(player: int) -> Any:

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sejax.formats import text
 from sejax.formats.validate import brief
@@ -73,7 +74,7 @@ def values(body: list[Row], delimiter: str) -> np.ndarray:
         return expected
     readings = [expected if mark == usual else read(mark) for mark in ".,"]
 
-    def first(wrong: np.ndarray) -> tuple[str, str]:
+    def first(wrong: ArrayLike) -> tuple[str, str]:
         row, column = np.argwhere(wrong)[0]
         return body[row].place(column), body[row].cells[column]
 
