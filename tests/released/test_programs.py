@@ -7,6 +7,7 @@ import re
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import sejax
@@ -63,6 +64,25 @@ def test_the_commands_keep_their_flags_and_names(capsys):
         f"{rule}_{kind}" for rule in ("strategic", "optimistic") for kind in ("ulcb", "nash_q")
     }
     assert learners <= sejax.learners.LEARNERS.keys()
+
+
+@pytest.mark.parametrize("name", ["strategic_ulcb", "optimistic_nash_q"])
+def test_a_learners_state_counts_each_edges_visits(name):
+    game, learner = sejax.games.deep_sea(size=3), sejax.learners.LEARNERS[name]()
+    assert jax.eval_shape(learner.init, game).counts.shape == game.edge_table(0).shape
+
+
+def test_loaded_runs_keep_their_attributes():
+    results = sejax.load_results(Path(__file__).parents[1] / "sweep/format1")
+    runs = results[results.games[0], results.learners[0]]
+    outcomes = """
+        solved_episode solved_samples certified_episode final_nash_conv final_episode final_samples
+        failed finished
+    """
+    shape = runs.curve("nash_conv").shape
+    assert {getattr(runs, name).shape for name in outcomes.split()} == {shape[:2]}
+    assert len(results.episodes) == shape[2]
+    assert isinstance(runs.game_settings, dict) and isinstance(runs.learner_settings, dict)
 
 
 @pytest.mark.slow
