@@ -27,7 +27,8 @@ def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
         yield (
             f"{_name_pairs(doubtful)}: the verdicts of {sum(r.withheld.sum() for r in doubtful):,} "
             "of the runs are withheld, as the arithmetic's precision cannot tell whether they came "
-            "within the tolerance. Raise --tolerance, or take a common offset out of the rewards."
+            "within the tolerance. Raise --tolerance, take a common offset out of the rewards, or "
+            "set JAX_ENABLE_X64=1."
         )
     if lax := {r.game: r.tolerance[r.too_tolerant].max() for r in pairs if r.too_tolerant.any()}:
         yield (

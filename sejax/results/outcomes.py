@@ -37,11 +37,16 @@ def judge(
     curves: Mapping[str, np.ndarray],  # [runs, evaluations] each
     tolerance: np.ndarray,  # [runs], in the game's units
     resolution: np.ndarray,  # [runs], the error that NashConv and the gap may have
+    policy_error: np.ndarray | float = 0,  # [runs], the NashConv that rounding a policy may add
 ) -> np.ndarray:  # [runs] of RUN_DTYPE
     """When each run was solved and certified, unless rounding could have decided that."""
     loss, gap, limit = curves["nash_conv"], curves["gap"], tolerance[:, None]
     near = (abs(curve - limit) <= resolution[:, None] for curve in (loss, gap))
     withheld = np.logical_or(*near).any(1) & (resolution > SLACK * tolerance)
+    excess = loss - (1 + SLACK) * limit  # of a policy that was rounded after its bounds closed
+    withheld |= ((gap <= limit) & (excess > 0) & (excess <= np.reshape(policy_error, (-1, 1)))).any(
+        1
+    )
     solved, certified = ((curve <= limit) & ~withheld[:, None] for curve in (loss, gap))
 
     runs = np.zeros(len(loss), RUN_DTYPE)

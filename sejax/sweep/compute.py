@@ -59,7 +59,9 @@ def run_batch(job: Job) -> Finished:
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     tolerance, resolution, spread, usual, digests = map(np.array, zip(*of_games, strict=True))
 
-    table = outcomes.judge(arrays, tolerance, resolution)
+    shape = builder.shape
+    policy_error = np.finfo(shape.rewards.dtype).eps * shape.effective_horizon * spread
+    table = outcomes.judge(arrays, tolerance, resolution, policy_error)
     table["instance"], table["seed"] = runs.T
     table["spread"], table["usual_difference"], table["game_digest"] = spread, usual, digests
     table["failed"] = arrays.pop("failed")

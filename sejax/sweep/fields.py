@@ -62,6 +62,7 @@ def convert(value: Any, name: str, annotation: Any) -> Any:
     options = typing.get_args(annotation) if is_union else (annotation,)
     if float in options:  # ArrayLike takes 1 and true too, which would compile apart from 0.5
         options = tuple(option for option in options if option not in (bool, int))
+        value = value if str in options else typed.parse_fraction(value)
 
     if isinstance(value, str) and str not in options and _NOUNS.keys() & set(options):
         parsed = typed.parse_scalar(value)  # as in instances = "3"
@@ -90,7 +91,7 @@ def convert(value: Any, name: str, annotation: Any) -> Any:
 
 def _plain(value: Any) -> Any:
     if type(value) is list:
-        return [_plain(item) for item in value]
+        return [_plain(typed.parse_fraction(item)) for item in value]
     return float(value) if isinstance(value, typed.Ambiguous) else value
 
 

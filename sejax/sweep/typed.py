@@ -10,6 +10,7 @@ MAX_NESTING = 32
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")
+_FRACTION = re.compile(r"\s*([+\N{MINUS SIGN}-]?\d{1,99})\s*/\s*([1-9]\d{0,99})\s*")
 
 
 class Ambiguous(float):
@@ -36,6 +37,12 @@ def parse_scalar(text: str) -> Any:
         with contextlib.suppress(ValueError):
             return parse(text.replace("\N{MINUS SIGN}", "-"))
     return text.strip("'\"")
+
+
+def parse_fraction(value: Any) -> Any:
+    """A number for text such as 1/3. Call it only where no path can be meant."""
+    match = _FRACTION.fullmatch(value) if isinstance(value, str) else None
+    return int(match[1].replace("\N{MINUS SIGN}", "-")) / int(match[2]) if match else value
 
 
 def refuse_thousands(name: str, value: Any) -> None:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
+from sejax.sweep.fields import check_fields, parameters
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import QUICK, ROOT
 
@@ -195,3 +196,12 @@ def test_paper_files(figure, curves):
     spec = make_spec(ROOT / "experiments" / "paper" / f"figure{figure}.toml")
     assert spec.instances >= 100
     assert [len(panel["pairs"]) for panel in spec.panels] == curves
+
+
+def test_fractions_are_numbers_where_no_text_is_meant():
+    def family(payoffs, discount: float, path: str):
+        pass
+
+    (entry,) = parse_entries("family:payoffs=[[1/4, \N{MINUS SIGN}3/2]],discount=9/10,path=20/5")
+    settings = check_fields(entry.settings, parameters(family).values(), "setting")
+    assert settings == {"payoffs": [[0.25, -1.5]], "discount": 0.9, "path": "20/5"}

@@ -70,14 +70,20 @@ def test_adding_a_constant_changes_no_verdict(tmp_path):
         np.testing.assert_array_equal(runs.solved_episode, hits[0])
 
 
-def test_a_tolerance_below_the_precision_gets_no_verdict(tmp_path):
-    games = "matrix:payoffs=[[1,-1],[-1,1]]"
-    settings = {"episodes": 8, "tolerance": 0, "stop_early": True, "out": tmp_path}
+@pytest.mark.parametrize(
+    ("payoffs", "tolerance"), [("[[1,-1],[-1,1]]", 0), ("[[0.3,0.1],[0.2,0.7]]", 1e-13)]
+)
+def test_a_tolerance_below_the_precision_gets_no_verdict(tmp_path, payoffs, tolerance):
+    """The second game's equilibrium is no pair of float32 strategies."""
+    settings = {"games": f"matrix:payoffs={payoffs}", "tolerance": tolerance, "stop_early": True}
     with pytest.warns(UserWarning, match="the verdicts of 1 of the runs are withheld"):
-        (runs,) = sejax.run_sweep(games=games, learners="strategic_ulcb", **settings, **ONE)
+        (runs,) = sejax.run_sweep(
+            learners="strategic_ulcb", episodes=50, out=tmp_path, **settings, **ONE
+        )
     assert runs.withheld.all()
     assert np.isnan([runs.solved_episode, runs.certified_episode]).all()
-    assert (runs.final_episode, runs.final_nash_conv) == (8, 0)
+    assert runs.final_nash_conv < 1e-7
+    assert (runs.final_episode == 50) == (tolerance == 0)  # bounds cannot be seen to meet exactly
 
 
 def test_a_penalty_that_makes_the_tolerance_meaningless_is_pointed_out(command, tmp_path):
