@@ -33,7 +33,9 @@ class _Explorer(OptimisticULCB):
 
     def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
         lower, upper = seen.mean(seen.following(values))
-        share = jnp.asarray(self.gamma).astype(upper.dtype) / game.effective_horizon
+        # Around a loop, 1 / H on both sides would widen a gap by more than the discount narrows it.
+        steps = game.horizon or 4 * game.effective_horizon
+        share = jnp.asarray(self.gamma).astype(upper.dtype) / steps
         return self.bonus_at(game, seen.counts) + share * (upper - lower)
 
     def counts_matter(self) -> Any:

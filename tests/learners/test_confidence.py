@@ -92,11 +92,15 @@ def wrong_share(learner, game, runs=100, episodes=3_000):
         pytest.param("discounted", 0.1, marks=pytest.mark.slow),
     ],
 )
-def test_bounds_hold_where_those_of_the_practical_bonus_do_not(name, replan):
+def test_bounds_hold_in_nearly_every_run(name, replan):
     game, learner = GAMES[name](), sejax.StrategicULCB(confidence=0.95, replan=replan)
     assert learner.caveat(game, 100) is None and learner.practical_settings(game) == {}
     wrong, gap = wrong_share(learner, game)
     assert wrong <= 0.05 and gap < np.ptp(np.array(game.return_bounds)) / 4
+
+
+def test_those_of_the_practical_bonus_do_not():
+    game = GAMES["disaster"]()
     practical = sejax.StrategicULCB(**sejax.StrategicULCB().practical_settings(game))
     assert wrong_share(practical, game)[0] > 0.05
 
