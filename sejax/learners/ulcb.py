@@ -36,6 +36,7 @@ class ULCBState(NamedTuple):
 class ULCB(BoundsLearner):
     confidence: ArrayLike | None = setting(None, least=0, most=0.999999)
     replan: ArrayLike | None = setting(None, least=0)
+    early_bonus: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> Any:
         settled = self.has_paper_rule and type(self).q is ULCB.q
@@ -68,15 +69,23 @@ class ULCB(BoundsLearner):
 
     def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
         """The `[A, B]` bonuses. Those of untried actions are ignored."""
-        return self.bonus_at(game, seen.counts)
+        width = self.bonus_at(game, seen.counts)
+        if self.early_bonus is None:
+            return width
+        early = jnp.asarray(self.early_bonus).astype(width.dtype)
+        return width + early / jnp.square(seen.counts.astype(width.dtype))
 
     def counts_matter(self) -> Any:
         """Whether a count alone can move Q. A subclass's own `width` or `q` is taken to."""
-        is_own = type(self).width is not ULCB.width or type(self).q is not ULCB.q
-        return is_own or jnp.not_equal(self.bonus, 0)
+        return self._has_own_q or self.early_bonus is not None or jnp.not_equal(self.bonus, 0)
 
     def practical_settings(self, game: Game) -> dict[str, float]:
-        return super().practical_settings(game) if self.confidence is None else {}
+        settings = super().practical_settings(game) if self.confidence is None else {}
+        if not settings or game.horizon is not None or self._has_own_q:
+            return settings
+        # Loops add the bonus up H times, so it is small, and lucky first outcomes need their own.
+        span = float(np.ptp(np.asarray(game.return_bounds)))
+        return {"bonus": 0.1 * span / game.effective_horizon, "early_bonus": 0.35 * span}
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         is_theorem = game.horizon is not None and type(self).width is ULCB.width
@@ -86,6 +95,10 @@ class ULCB(BoundsLearner):
         ):
             return None
         return super().caveat(game, episodes)
+
+    @property
+    def _has_own_q(self) -> bool:
+        return type(self).width is not ULCB.width or type(self).q is not ULCB.q
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +112,8 @@ class StrategicULCB(ULCB):
         confidence: the probability with which the bounds hold in all episodes, whatever chance
             does. No bonus is needed then.
         replan: plan on an edge's new data only once its count has grown by this share.
+        early_bonus: an action tried `t` times also gets `early_bonus / t**2`, so that a few lucky
+            outcomes do not rule it out for good. It is no part of the paper.
     """
 
 

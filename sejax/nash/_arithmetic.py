@@ -17,13 +17,19 @@ from sejax._compile import arithmetic, xla
 
 
 def total(terms: Array, axis: int | None = None) -> Array:
-    is_plain = terms.size <= 64 or not xla.on_cpu()
-    return _reduce(lax.add if is_plain else _add_in_disguise, 0, terms, axis)
+    """`exact_solver` gives this sum a fixed order."""
+    return _reduce(lax.add, 0, terms, axis)
+
+
+def sparse_total(terms: Array, axis: int) -> Array:
+    """The sum of exact terms of which at most two are not zero. Any order will do, and is faster."""
+    if arithmetic.needs_a_library(terms):
+        return total(terms, axis)
+    return _reduce(lambda a, b: lax.add(a, b), 0, terms, axis)
 
 
 def signed_and_absolute_totals(terms: Array, axis: int) -> tuple[Array, Array]:
-    zero = np.zeros((), terms.dtype)
-    return _reduce_all((terms, lax.abs(terms)), (zero, zero), _add_pairs, (axis,))
+    return total(terms, axis), total(lax.abs(terms), axis)
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
@@ -76,14 +82,6 @@ def _reduce_all(values: Any, first: Any, combine: Callable[..., Any], axes: tupl
     if xla.on_cpu() or not arithmetic.is_short(jax.tree.leaves(values)[0], axes):
         return lax.reduce(values, first, combine, axes)
     return arithmetic.folded(combine, values, axes)
-
-
-def _add_in_disguise(a: Array, b: Array) -> Array:
-    return lax.select(lax.eq(b, np.zeros((), b.dtype)), a, lax.add(a, b))
-
-
-def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return lax.add(a[0], b[0]), lax.add(a[1], b[1])
 
 
 def _larger(a: Array, b: Array) -> Array:

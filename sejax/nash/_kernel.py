@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from sejax._compile import sharding, xla
+from sejax._compile import rewrite, sharding, xla
 
 T = TypeVar("T")
 
@@ -17,13 +17,13 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
 
     Payoffs one float32 step apart give pivots near 1e-7, which would leave no correct digit in
     float32. With one kernel for a single game, a batch and a caller's loop, all three agree to
-    the last bit, and each game in a batch takes only the pivots it needs.
+    the last bit, however hard XLA optimises, and each game in a batch takes only the pivots it needs.
     """
 
     @functools.wraps(function)
     def with_float64(*arrays: Array) -> T:
         with jax.enable_x64(True):
-            return function(*arrays)
+            return (rewrite.rewritten(function) if xla.on_cpu() else function)(*arrays)
 
     one_game = xla.native(with_float64)
     kernel = jax.custom_batching.custom_vmap(one_game)

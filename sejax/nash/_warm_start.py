@@ -20,6 +20,7 @@ from sejax.nash._arithmetic import (
     rounded_to,
     signed_and_absolute_totals,
     smallest,
+    sparse_total,
     total,
 )
 from sejax.nash._attempts import Played
@@ -44,8 +45,8 @@ def on_same_support(
     """Strategies, rounded to `dtype`, that leave the other player's `played` actions tied."""
     payoffs = xla.fence(jnp.where(masks[0][:, None] & masks[1][None], payoffs, 0))
     (rows, row_count), (columns, column_count) = map(_moves, played)
-    by_move = total(rows[:, :, None] * payoffs[None], 1)
-    effects = total(by_move[:, None] * columns[None], 2)  # [4, 4], and first a played payoff
+    by_move = sparse_total(rows[:, :, None] * payoffs[None], 1)
+    effects = sparse_total(by_move[:, None] * columns[None], 2)  # [4, 4], and first a played payoff
     # A move that neither player has gets a 1 on the diagonal, and so no weight.
     is_missing = indices(MOST_PLAYED)[1:] >= jnp.maximum(row_count, column_count)
     system = xla.fence(effects[1:, 1:] + np.eye(3) * is_missing[None].astype(payoffs.dtype))

@@ -57,10 +57,28 @@ def test_nested_batches_with_shared_masks_and_x64_agree():
     assert_same_bits(nested, map(np.stack, zip(*alone, strict=True)))
 
 
+@pytest.mark.parametrize("solver", EXACT)
+def test_the_compilers_effort_changes_no_bit(solver):
+    """A brief sweep is compiled hastily. float32 would hide a product fused with a sum."""
+    games = confidence_games(0, 2000, (3, 3), "float64")
+
+    def solve(*game):
+        solution = SOLVERS[solver](*game)
+        if solver != "zero_sum":
+            return solution
+        return *solution, *SOLVERS[solver](*game, start=solution[:2])
+
+    with jax.enable_x64(True):
+        lowered = jax.jit(jax.vmap(solve)).lower(*games)
+        hasty = lowered.compile({"xla_backend_optimization_level": 0})
+        assert_same_bits(hasty(*games), lowered.compile()(*games))
+
+
 def test_a_large_game_compiles_to_one_kernel():
     payoffs = np.random.default_rng(0).random((64, 128))
     solution = jax.device_get(nash.zero_sum(payoffs))
     assert solution.converged
+    assert nash.zero_sum(payoffs, start=solution[:2]).value == pytest.approx(solution.value)
     assert (payoffs @ solution.column).max() - (solution.row @ payoffs).min() < 1e-6
 
 
