@@ -79,6 +79,14 @@ def _replacement(equation: Any, in_place: bool) -> Callable[..., Any] | None:
     if name in ("argmax", "argmin") and operand.aval.dtype == jnp.float64:
         better = lax.gt if name == "argmax" else lax.lt
         return lambda x: arithmetic.position(better, x, parameters["axes"], result.aval.dtype)
+    if name == "dot_general":
+        axes, dtype = parameters["dimension_numbers"], result.aval.dtype
+        native = in_place and dtype != jnp.bool_
+        if native and arithmetic.is_small_product(operand.aval, result.aval, axes):
+            return lambda left, right: arithmetic.product(left, right, axes, dtype)
+        if dtype == jnp.float64:
+            # A later `vmap`, which knows of no float64, would narrow a product that asks for it.
+            return lambda *factors: lax.dot_general(*(x.astype(dtype) for x in factors), axes)
     if not xla.on_cpu():  # exact agreement between devices is not promised
         if name in _FOLDS and arithmetic.is_short(operand.aval, parameters["axes"]):
             return lambda values: arithmetic.folded(_FOLDS[name], values, parameters["axes"])
@@ -90,10 +98,6 @@ def _replacement(equation: Any, in_place: bool) -> Callable[..., Any] | None:
     if name in ("reduce_max", "reduce_min") and arithmetic.needs_a_library(operand.aval):
         combine = lax.max if name == "reduce_max" else lax.min
         return lambda values: arithmetic.extreme(combine, values, parameters["axes"])
-    if name == "dot_general" and result.aval.dtype != bool:
-        axes = parameters["dimension_numbers"]
-        if arithmetic.is_small_product(operand.aval, result.aval, axes):
-            return lambda left, right: arithmetic.product(left, right, axes, result.aval.dtype)
     return None
 
 

@@ -41,17 +41,27 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
     Batching it would gain nothing: a loop whose length differs between runs selects over all of
     its tables on every iteration, and one run's tables fit in cache while a batch's do not.
     """
-    # JAX 0.10 aborts on a small call with an unused parameter. The inner fence uses them all, and
-    # the outer one keeps XLA from putting constants in their place.
-    compiled = jax.jit(lambda *arguments: function(*fence(arguments)))
 
-    @jax.custom_batching.sequential_vmap
     def kernel(*arguments: Any) -> T:
-        arguments = fence(arguments)
-        results = compiled(*arguments)
-        if not on_cpu() or runtime_operations(compiled.trace(*arguments).jaxpr):
-            return results
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        # Given a pytree, JAX's batching would rebuild it around flags, which settings refuse.
+        leaves, structure = jax.tree.flatten(arguments)
+        return of_structure(structure)(*leaves)
+
+    @functools.cache
+    def of_structure(structure: Any) -> Callable[..., T]:
+        # JAX 0.10 aborts on a small call with an unused parameter. The inner fence uses them all,
+        # and the outer one keeps XLA from putting constants in their place.
+        compiled = jax.jit(lambda *leaves: function(*structure.unflatten(fence(leaves))))
+
+        @jax.custom_batching.sequential_vmap
+        def call(*leaves: Any) -> T:
+            leaves = fence(leaves)
+            results = compiled(*leaves)
+            if not on_cpu() or runtime_operations(compiled.trace(*leaves).jaxpr):
+                return results
+            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+        return call
 
     return kernel
 

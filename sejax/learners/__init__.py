@@ -12,7 +12,7 @@ from sejax.learners.kit.ties import persistent
 from sejax.model.episode import Step
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage, Strategies
-from sejax.planning.dynamics import Bounds
+from sejax.planning.dynamics import Bounds, at_start
 from sejax.planning.minimax import minimax
 
 # isort: split
@@ -58,6 +58,7 @@ __all__ = [
     "Strategies",
     "ThresholdULCB",
     "VLearning",
+    "at_start",
     "minimax",
     "move_toward",
     "only_if",

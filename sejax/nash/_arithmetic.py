@@ -22,7 +22,7 @@ def total(terms: Array, axis: int | None = None) -> Array:
 
 
 def sparse_total(terms: Array, axis: int) -> Array:
-    """The sum of exact terms of which at most two are not zero. Any order will do, and is faster."""
+    """The sum of exact terms of which at most two are not zero, in the fastest order."""
     if arithmetic.needs_a_library(terms):
         return total(terms, axis)
     return _reduce(lambda a, b: lax.add(a, b), 0, terms, axis)

@@ -17,7 +17,7 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
 
     Payoffs one float32 step apart give pivots near 1e-7, which would leave no correct digit in
     float32. With one kernel for a single game, a batch and a caller's loop, all three agree to
-    the last bit, however hard XLA optimises, and each game in a batch takes only the pivots it needs.
+    the last bit, however hard XLA optimises, and each game takes only the pivots it needs.
     """
 
     @functools.wraps(function)

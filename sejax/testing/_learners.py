@@ -63,8 +63,9 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         require(
             close(runs[:5], _runs(learner, game, not lockstep, alone=True)),
             "runs must be the same in lockstep as one by one. Look for a step past the end that "
-            "counts, work that `only_if` skips though it is needed, or a back-up that reads more "
-            "than its own state and its successors' tables over nodes.",
+            "counts, work that `only_if` skips though it is needed, a count that matters though "
+            "`counts_matter` is false, or a back-up that reads more than its own state and its "
+            "successors' tables over nodes.",
         )
     if causes := hindrances(learner, game):
         text = "".join(f"\n- {cause}" for cause in causes)

@@ -20,7 +20,7 @@ def test_it_falls_with_the_square_of_the_visits(bonus):
 
 
 def test_only_plain_ulcb_gets_it_and_only_with_loops():
-    game = sejax.games.soccer(rows=1, columns=3)
+    game = sejax.games.soccer(rows=2, columns=3)
     expected = pytest.approx({"bonus": 0.02, "early_bonus": 0.7})
     assert sejax.StrategicULCB().practical_settings(game) == expected
     for learner in BernsteinULCB(), sejax.NashVI(), sejax.StrategicNashQ():

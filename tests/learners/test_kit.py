@@ -1,6 +1,7 @@
 """Ours get no door that users lack, and what was released still gives its results."""
 
 import ast
+import dataclasses
 import importlib.util
 import inspect
 import re
@@ -16,7 +17,7 @@ import sejax
 from examples.bernstein import BernsteinULCB
 from examples.minimax_q import MinimaxQ
 from examples.posterior_sampling import PSRL
-from sejax.learners import LEARNERS
+from sejax.learners import LEARNERS, setting
 from sejax.testing import SlowLearnerWarning, check_learner
 from tests.learners import released, support
 
@@ -83,3 +84,23 @@ def test_each_example_learns_in_a_sweep(learner, game, tmp_path, monkeypatch):
 def test_each_example_is_correct_and_on_the_fast_path(kind):
     with warnings.catch_warnings(action="error", category=SlowLearnerWarning):
         check_learner(kind())
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WithOwnBounds(sejax.StrategicULCB):
+    visits: int = setting(2, least=2)
+
+    def bounds(self, game, state):
+        return tuple(game.initial @ table[: len(game.initial)] for table in state.estimates.values)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_batch_keeps_a_learners_settings_and_its_float64(backend, monkeypatch):
+    game = sejax.games.stochastic(KEY, states=3, depth=2, moves="turn_based")
+    runs = jax.vmap(lambda key: sejax.train(WithOwnBounds(), game, key, episodes=2).gap)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    jax.clear_caches()
+    with warnings.catch_warnings(action="error"):
+        assert jax.eval_shape(runs, support.keys(2)).shape == (2, 1)
+    jax.clear_caches()

@@ -18,7 +18,8 @@ def test_nash_conv_falls_on_stochastic_simultaneous_games(name):
     keys = support.keys(12)
     batch = jax.jit(jax.vmap(lambda key: sejax.games.stochastic(key, 3, 3, 2, 2)))(keys)
     learner = LEARNERS[name](**LEARNERS[name]().practical_settings(support.row(batch, 0)))
-    runs = support.train_each(learner, batch, keys, 20_000, 20)
+    episodes = 20_000 if name in CONFIDENT else 40_000
+    runs = support.train_each(learner, batch, keys, episodes, 20)
 
     assert not runs.failed.any()
     first, middle, last = np.array(runs.nash_conv).mean(axis=0)[[0, 10, -1]]

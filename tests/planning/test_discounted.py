@@ -80,7 +80,7 @@ def test_a_huge_penalty_elsewhere_costs_no_digits():
             for case in (
                 *(("optimistic_ulcb", 0.02), ("threshold_ulcb", 0.02), ("nash_vi", 0.05)),
                 *(("strategic_nash_q", 0.05), ("optimistic_nash_q", 0.05)),
-                *(("iql", 1), ("v_learning", 0.3)),
+                *(("iql", 0.05), ("v_learning", 0.3)),
             )
         ),
     ],
@@ -89,7 +89,8 @@ def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
     plain, learner = stationary.random_game(2, 0.8), sejax.learners.LEARNERS[name]()
     game = Game.from_stationary(**plain)
     learner = dataclasses.replace(learner, **learner.practical_settings(game))
-    run = sejax.train(learner, game, jax.random.key(0), episodes=30_000, eval_every=10_000)
+    episodes = 120_000 if name == "v_learning" else 30_000  # a bandit learns slowly
+    run = sejax.train(learner, game, jax.random.key(0), episodes=episodes, eval_every=10_000)
     tables = (np.asarray(table[0], float) for table in run.policy.to_dense(game))
     assert run.nash_conv[-1] == pytest.approx(stationary.nash_conv(plain, *tables), abs=1e-5)
     assert run.nash_conv[-1] < most
