@@ -63,7 +63,7 @@ def folded(combine: Callable[[Any, Any], Any], values: Any, axes: tuple[int, ...
     for axis in sorted(axes, reverse=True):
         leaves, structure = jax.tree.flatten(values)
         terms = zip(*(jnp.unstack(leaf, axis=axis) for leaf in leaves), strict=True)
-        values = functools.reduce(combine, map(structure.unflatten, terms))
+        values = functools.reduce(combine, (jax.tree.unflatten(structure, term) for term in terms))
     return values
 
 

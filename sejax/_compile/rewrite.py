@@ -86,7 +86,9 @@ def _replacement(equation: Any, in_place: bool) -> Callable[..., Any] | None:
             return lambda left, right: arithmetic.product(left, right, axes, dtype)
         if dtype == jnp.float64:
             # A later `vmap`, which knows of no float64, would narrow a product that asks for it.
-            return lambda *factors: lax.dot_general(*(x.astype(dtype) for x in factors), axes)
+            return lambda left, right: lax.dot_general(
+                left.astype(dtype), right.astype(dtype), axes
+            )
     if not xla.on_cpu():  # exact agreement between devices is not promised
         if name in _FOLDS and arithmetic.is_short(operand.aval, parameters["axes"]):
             return lambda values: arithmetic.folded(_FOLDS[name], values, parameters["axes"])

@@ -71,9 +71,9 @@ def _scatter(
 
     if count == 1:
         return write(0, lax.squeeze(indices, (0,)), lax.squeeze(updates, (0,)), table)
-    return lax.fori_loop(
-        np.int32(0),
-        np.int32(count),
-        lambda number, table: write(number, *xla.get((indices, updates), number), table),
-        table,
-    )
+
+    def write_next(number: Array, table: Array) -> Array:
+        index, update = xla.get((indices, updates), number)
+        return write(number, index, update, table)
+
+    return lax.fori_loop(np.int32(0), np.int32(count), write_next, table)

@@ -40,8 +40,8 @@ def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
     board.rows[0] = decoys + 1
     layout, successors, rewards = board.edges(skip=1)
     rewards = np.r_[np.zeros(decoys + 1), rewards]
-    successors = jnp.pad(tasks, (0, len(successors))) + np.pad(successors, (decoys + 1, 0))
-    return assemble(layout, successors, rewards, (0, 1), target=target, pays_at_end=True)
+    nodes = jnp.pad(tasks, (0, len(successors))) + np.pad(successors, (decoys + 1, 0))
+    return assemble(layout, nodes, rewards, (0, 1), target=target, pays_at_end=True)
 
 
 def deep_sea(key: Array | None = None, size: int = 20) -> Game:

@@ -94,10 +94,14 @@ def _at_own_size(name: str, method: Callable[..., Any], game: Game, *arguments: 
 def _observe(observe: Callable[..., Any], game: Game, state: Any, step: Step) -> Any:
     if step.stage is not None and step.stage.shape.is_group:
         return observe(game, state, step)
+
+    def observed(step: Step, state: Any) -> Any:
+        return observe(game, state, step)
+
     for group, shape in enumerate(game.layout.groups):
         # At every other size the learner sees a step past the end.
         fits = group_of(game.layout, step.node) == group
         own = Step(*xla.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount)
         own = own._replace(stage=stage_or_end(game.layout, own.node, shape))
-        state = path.only_if(fits, lambda state, own=own: observe(game, state, own), state)
+        state = path.only_if(fits, functools.partial(observed, own), state)
     return state

@@ -49,7 +49,8 @@ class ThresholdULCB(StrategicULCB):
 
     def init(self, game: Game, key: Array | None = None) -> ThresholdState:
         unset = jnp.full((), jnp.inf, game.value_dtype)
-        return self._with_claim(game, ThresholdState(*super().init(game, key), unset, unset))
+        model, estimates = super().init(game, key)
+        return self._with_claim(game, ThresholdState(model, estimates, unset, unset))
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
         strategic = super().exploration_weights(game, state, stage)

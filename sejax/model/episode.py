@@ -37,7 +37,7 @@ class _Move(NamedTuple):
     done: Array  # [], whether the game is over after this move. A cut does not count.
 
 
-class Step(Extended, _Move):
+class Step(Extended, _Move):  # type: ignore[misc]
     """One move. Past the end of an episode, `node` and `edge` are the tables' spare entries."""
 
     stage: Stage  # `node`'s
@@ -76,6 +76,7 @@ def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
 
 def is_cut(game: Game, noise: Noise) -> Array:
     """Whether a stationary game's episode stops after this step."""
+    assert game.discount is not None
     with path.float64_allowed():
         return _fine_uniform(noise) >= game.discount
 

@@ -90,6 +90,7 @@ class Agenda(NamedTuple):
             return self
 
         def add_next(_: Array, agenda: Agenda) -> Agenda:
+            assert agenda.turn is not None
             turn = jnp.where(agenda.turn > 0, agenda.turn, game.num_states) - 1
             return agenda._replace(stale=agenda.stale.add(game.layout, turn), turn=turn)
 

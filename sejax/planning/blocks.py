@@ -89,6 +89,7 @@ class Adjacent:
             return window(table, first_edge, entry[:, : self.rows, : self.columns], size, size)
 
         windows = map_entries(windows_of, written, jax.vmap(entries_at)(places))
+        structure: Any
         tables, structure = jax.tree.flatten(written)
         changes = dict(enumerate(structure.flatten_up_to(windows)))
         changes = {place: new for place, new in changes.items() if isinstance(new, _Window)}

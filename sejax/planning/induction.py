@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from jax import Array, lax
+from jax import lax
 
 from sejax._compile import xla
 from sejax.model.game import Game
@@ -45,7 +45,7 @@ def blank_policy(game: Game) -> Policy:
 def _follow(loops: list[stretches.Stretch], layout: Layout, back_up: BackUp[T], tables: T) -> T:
     for kinds, blocks in loops:
 
-        def turn(tables: T, own: list[Array], kinds: list[Any] = kinds) -> tuple[T, None]:
+        def turn(tables: T, own: list[Any], kinds: list[Any] = kinds) -> tuple[T, None]:
             for kind, block in zip(kinds, own, strict=True):
                 tables = kind.back_up(layout, block, back_up, tables, tables)
             return tables, None

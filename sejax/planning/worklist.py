@@ -101,8 +101,8 @@ class Worklist(NamedTuple):
             node, rest, carry = loop
             vacant: Any = _ABSENT
             if path.in_lockstep():
-                node, vacant = xla.select(node == _NONE, (layout.end, _NONE), (node, _ABSENT))
-                node = node.astype(jnp.int32)
+                vacant = jnp.where(node == _NONE, _NONE, _ABSENT)
+                node = jnp.where(node == _NONE, layout.end, node).astype(jnp.int32)
             following = xla.get(rest.links, node)
             rest = rest._replace(links=xla.put(rest.links, node, vacant))
             return following, *visit(node, rest, carry)

@@ -48,7 +48,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
     found: list[str] = []
     layout = _enlarged(game.layout)
 
-    def inspect(tables: list[Array], key: Array) -> None:
+    def inspect(tables: tuple[Array, Array, Array], key: Array) -> None:
         large = _Watched(layout, *tables, game.initial, game.return_bounds, None, None)
         large = dataclasses.replace(large, width_marker=game.width_marker)
         state = learner.init(large, key)
@@ -65,7 +65,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
     def longer(table: Array) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((layout.padded_edges, table.shape[1]), table.dtype)
 
-    tables = [*map(longer, (game.successors, game.probabilities, game.rewards))]
+    tables = longer(game.successors), longer(game.probabilities), longer(game.rewards)
     with jax.default_device("cpu"), path.taking(lockstep=False):
         jax.eval_shape(inspect, tables, jax.random.key(0))
     return [*dict.fromkeys(found)]
@@ -74,12 +74,14 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
 def _methods(
     learner: Learner, game: Game, noise: Noise
 ) -> Iterator[tuple[str, Callable[[Any], Any]]]:
-    for shape in game.layout.groups:
-        stage = stage_of(game.layout, jnp.int32(0), shape)
+    def at(stage: Stage) -> Iterator[tuple[str, Callable[[Any], Any]]]:
         step = idle_step(game)._replace(stage=stage)
-        yield "explore", lambda state, stage=stage: learner.explore(game, state, stage, noise)
-        yield "observe", lambda state, step=step: learner.observe(game, state, step)
-        yield "strategies", lambda state, stage=stage: learner.strategies(game, state, stage)
+        yield "explore", lambda state: learner.explore(game, state, stage, noise)
+        yield "observe", lambda state: learner.observe(game, state, step)
+        yield "strategies", lambda state: learner.strategies(game, state, stage)
+
+    for shape in game.layout.groups:
+        yield from at(stage_of(game.layout, jnp.int32(0), shape))
     yield "plan", functools.partial(learner.plan, game)
 
 

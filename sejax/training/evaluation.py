@@ -68,13 +68,14 @@ def _revised(
     learner: Learner, game: Game, truth: Truth, progress: Progress, last: Evaluation
 ) -> tuple[Progress, Evaluation]:
     """Start from the states that were visited or backed up: no other's strategies have changed."""
+    assert progress.visited is not None
     layout, touched = game.layout, progress.visited
-    assert touched is not None
 
     def collect(part: Any) -> Any:
         nonlocal touched
         if not isinstance(part, Model):
             return part
+        assert part._agenda.revised is not None
         touched, emptied = touched.absorb(layout, part._agenda.revised)
         return dataclasses.replace(part, _agenda=part._agenda._replace(revised=emptied))
 
@@ -83,11 +84,10 @@ def _revised(
     def back_up(stage: Stage, last: Evaluation) -> Any:
         played = learner.strategies(game, state, stage)
         played = Strategies(*(jnp.asarray(weights, game.rewards.dtype) for weights in played))
-        if last.responses is None:
-            return last._replace(policy=played)
-        return last._make(
-            (played, back_up_responses(game, truth.dynamics, played, stage, last.responses))
-        )
+        entries: list[Any] = [played, None]
+        if last.responses is not None:
+            entries[1] = back_up_responses(game, truth.dynamics, played, stage, last.responses)
+        return Evaluation(*entries)
 
     last, touched, _ = plan_changed(layout, back_up, last, touched, truth.predecessors)
     return progress._replace(state=state, visited=touched), last

@@ -22,7 +22,7 @@ class _Items(NamedTuple):
     state: Any  # the learner's last state
 
 
-class Run(Extended, _Items):
+class Run(Extended, _Items):  # type: ignore[misc]
     """The record of a run, with an entry for each of its `T` evaluations."""
 
     gap: Array  # [T], `upper - lower` before they were rounded

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -119,7 +119,8 @@ def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Rec
         measures = jnp.stack([x.astype(nash_conv.dtype) for x in (nash_conv, lower, upper, gap)])
         failed = progress.failed | jnp.isnan(measures).any()
         measures = jnp.where(failed, jnp.nan, measures)
-        record = dict(zip(("nash_conv", "lower", "upper", "gap"), measures, strict=True))
+        names = "nash_conv", "lower", "upper", "gap"
+        record: dict[str, Any] = dict(zip(names, measures, strict=True))
         if stop_gap is not None:
             stopped = record["gap"] <= stop_gap
 
@@ -161,7 +162,7 @@ def _named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Met
         )
     # A callable object need not be hashable, as what is static under `jit` has to be.
     return tuple(
-        (name, metric if metric.__hash__ else functools.partial(metric))
+        (name, metric if isinstance(metric, Hashable) else functools.partial(metric))
         for name, metric in metrics.items()
     )
 

@@ -71,17 +71,16 @@ def _one_by_one(learner: Learner, game: Game, streams: Streams, walk: _Walk) -> 
     ]
     order = sorted(range(len(shapes)), key=spans.__getitem__)
 
+    def moves_in(walk: _Walk, group: int) -> _Walk:
+        def move(walk: _Walk) -> _Walk:
+            stage = stage_of(layout, walk.node, shapes[group])
+            return _move(learner, game, streams, walk, stage, True)
+
+        return lax.while_loop(lambda walk: group_of(layout, walk.node) == group, move, walk)
+
     def moves(walk: _Walk) -> _Walk:
         # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
-        for group in order:
-            walk = lax.while_loop(
-                lambda walk, group=group: group_of(layout, walk.node) == group,
-                lambda walk, shape=shapes[group]: _move(
-                    learner, game, streams, walk, stage_of(layout, walk.node, shape), True
-                ),
-                walk,
-            )
-        return walk
+        return functools.reduce(moves_in, order, walk)
 
     never_back = all(spans[a][1] <= spans[b][0] for a, b in itertools.pairwise(order))
     if len(shapes) == 1 or (never_back and game.horizon is not None):

@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
-    marks: Array  # [N + 1], what to explore at each turn, so that most steps read no Q
+    marks: Any  # [N + 1], what to explore at each turn, so that most steps read no Q
     # Kept where they cost a Nash solve, and None in a turn-based game.
     explored: Any  # [E]
     policy: Any

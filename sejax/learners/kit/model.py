@@ -138,7 +138,7 @@ class Model:
         least = jnp.maximum(self._allowance.lower, low - slack) - step.reward
         most = jnp.minimum(self._allowance.upper, high + slack) - step.reward
         weight = 1 if game.discount is None else max(game.discount, 1e-30)
-        rest = xla.select(step.done, (0, 0), (weight * low, weight * high))
+        rest: Any = xla.select(step.done, (0, 0), (weight * low, weight * high))
         playing = step.node != game.num_states
         broken = playing & ((most < rest[0]) | (least > rest[1]))
         allowance = xla.select(playing, Bounds(least / weight, most / weight), self._allowance)
