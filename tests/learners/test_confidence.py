@@ -1,7 +1,6 @@
 """Bounds that hold with chance, planning less often, and the threshold rule."""
 
 import functools
-import itertools
 import math
 
 import jax
@@ -18,17 +17,20 @@ from tests.oracle import games, stationary
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.parametrize("outcomes", [2, 3, 4])
+@pytest.mark.parametrize("outcomes", [2, 3, 4, 7])
 def test_the_radius_covers_the_regret_of_the_mixture(outcomes):
-    """The best likelihood is at most K n^((K - 1) / 2) times the mixture's."""
-    for visits in (1, 2, 3, 7, 30):
-        counts = itertools.product(range(visits + 1), repeat=outcomes - 1)
-        counts = np.array([(*c, visits - sum(c)) for c in counts if sum(c) <= visits], float)
-        mixture = (scipy.special.gammaln(counts + 0.5) - math.lgamma(0.5)).sum(1)
-        mixture -= math.lgamma(visits + outcomes / 2) - math.lgamma(outcomes / 2)
-        regret = (scipy.special.xlogy(counts, counts / visits).sum(1) - mixture).max()
-        allowed = visits * confidence.radius(np.int32(visits), counts[0], edges=1, confidence=0.0)
-        assert regret - 1e-5 <= allowed < regret + outcomes
+    """Half of the mixture is Krichevsky and Trofimov's, and half always repeats one outcome."""
+    rng = np.random.default_rng(0)
+    for visits in (1, 2, 3, 7, 30, 1_000, 1_000_000):
+        shares = np.concatenate([rng.dirichlet([a] * outcomes, 1_000) for a in (0.01, 0.3, 10)])
+        counts = rng.multinomial(visits, shares).astype(float)
+        varied = (scipy.special.gammaln(counts + 0.5) - math.lgamma(0.5)).sum(1)
+        varied -= math.lgamma(visits + outcomes / 2) - math.lgamma(outcomes / 2)
+        repeated = np.where(counts.max(1) == visits, -math.log(outcomes), -np.inf)
+        mixture = np.logaddexp(varied, repeated) - math.log(2)
+        regret = scipy.special.xlogy(counts, counts / visits).sum(1) - mixture
+        allowed = visits * confidence.radius(np.int32(visits), counts, edges=1, confidence=0.0)
+        assert (regret - 1e-5 <= allowed).all() and (allowed < regret + outcomes).all()
 
 
 def test_the_largest_mean_is_a_tight_bound_on_a_direct_search():

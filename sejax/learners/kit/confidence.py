@@ -19,8 +19,10 @@ def radius(
 ) -> Array:  # [...]
     """The most that the KL divergence from what an edge has shown to the truth can be."""
     outcomes, visits = frequencies.shape[-1], jnp.maximum(counts, 1).astype(jnp.float32)
-    surprise = math.log(edges * outcomes) - jnp.log1p(-jnp.asarray(confidence, jnp.float32))
-    return (surprise + (outcomes - 1) / 2 * jnp.log(visits)) / visits
+    surprise = math.log(2 * edges) - jnp.log1p(-jnp.asarray(confidence, jnp.float32))
+    regret = (outcomes - 1) / 2 * jnp.log(visits + outcomes / 2) + 1 / 3 - math.lgamma(outcomes / 2)
+    is_varied = (frequencies > 0).sum(axis=-1) > 1
+    return (surprise + jnp.where(is_varied, regret, math.log(outcomes))) / visits
 
 
 def largest_mean(
