@@ -79,5 +79,6 @@ def final_nash_conv() -> Iterator[Sequence[str]]:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*certificate")  # these tables use no bounds
+    warnings.filterwarnings("ignore", ".*first evaluation")  # nor times to solve, with chance
     print_table(episodes_to_solve())
     print_table(final_nash_conv())
