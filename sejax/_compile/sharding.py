@@ -82,14 +82,19 @@ def _as_local(array: Any, varying: frozenset[Any]) -> Any:
     return _retype.bind(array, varying=frozenset())
 
 
+def _retyped(given: Any, varying: frozenset[Any]) -> Any:
+    sharding = given.sharding
+    if sharding.mesh.empty:  # it was computed from a constant that was made outside the mesh
+        sharding = sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return given.update(
+        sharding=sharding, manual_axis_type=given.manual_axis_type.update(varying=varying)
+    )
+
+
 # The identity, with a type that varies over the given axes of the mesh.
 _retype = Primitive("sejax_retype")
 _retype.def_impl(lambda array, varying: array)
-_retype.def_abstract_eval(
-    lambda given, varying: given.update(
-        manual_axis_type=given.manual_axis_type.update(varying=varying)
-    )
-)
+_retype.def_abstract_eval(_retyped)
 mlir.register_lowering(_retype, lambda context, array, varying: [array])
 batching.defvectorized(_retype)
 ad.deflinear2(

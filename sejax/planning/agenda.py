@@ -46,24 +46,24 @@ class Agenda(NamedTuple):
         return self._replace(stale=self.stale | (has_news & (node != game.num_states)))
 
     def plan(
-        self, game: Game, back_up: BackUp[T], tables: T, everything: bool
+        self, game: Game, back_up: BackUp[T], tables: T, everything: bool, due: Any = True
     ) -> tuple["Agenda", T]:
-        layout = game.layout
-        if not isinstance(self.stale, Worklist):
-            done = self._replace(stale=jnp.bool_(False))
-            if everything:
-                return done, plan_all(layout, back_up, tables)
-            needed = path.in_any_run(self.stale)
-            return done, lax.cond(
-                needed, lambda t: plan_all(layout, back_up, t), lambda t: t, tables
+        """Unless it is `due`, which in a stationary game it must be, the news is kept for later."""
+        if isinstance(self.stale, Worklist):
+            return path.only_if(
+                due,
+                lambda now: now[0]._plan_listed(game, back_up, now[1], everything),
+                (self, tables),
             )
 
-        agenda = self._with_turns(game)
-        stale = Worklist.everything(layout) if everything else agenda.stale
-        tables, stale, (revised, unfollowed) = plan_changed(
-            layout, back_up, tables, stale, self.predecessors, (self.revised, self.unfollowed)
-        )
-        return agenda._replace(stale=stale, revised=revised, unfollowed=unfollowed), tables
+        def plan(tables: T) -> T:
+            planned = plan_all(game.layout, back_up, tables)
+            return planned if due is True else xla.select(due, planned, tables)
+
+        done = self._replace(stale=self.stale & ~jnp.bool_(due))
+        if everything:
+            return done, plan(tables)
+        return done, lax.cond(path.in_any_run(self.stale & due), plan, lambda t: t, tables)
 
     def follow(
         self, game: Game, needed: Array, back_up: BackUp[T], tables: T
@@ -83,6 +83,16 @@ class Agenda(NamedTuple):
             (self.unfollowed, (self.revised, tables)),
         )
         return self._replace(revised=revised, unfollowed=unfollowed), tables
+
+    def _plan_listed(
+        self, game: Game, back_up: BackUp[T], tables: T, everything: bool
+    ) -> tuple["Agenda", T]:
+        layout, agenda = game.layout, self._with_turns(game)
+        stale = Worklist.everything(layout) if everything else agenda.stale
+        tables, stale, (revised, unfollowed) = plan_changed(
+            layout, back_up, tables, stale, self.predecessors, (self.revised, self.unfollowed)
+        )
+        return agenda._replace(stale=stale, revised=revised, unfollowed=unfollowed), tables
 
     def _with_turns(self, game: Game) -> "Agenda":
         """With loops a change never stops spreading, so states take turns: an episode's worth."""

@@ -131,6 +131,29 @@ def test_replan_plans_on_the_data_as_it_was_when_the_count_last_grew_enough():
     np.testing.assert_allclose(lower, rewards.cumsum()[counts - 1] / counts, rtol=1e-5)
 
 
+def test_replan_gathers_news_alike_under_both_planners():
+    key = support.keys(1)[0]
+    game = sejax.games.stochastic(key, states=4, depth=3, moves="turn_based")
+    learners = (
+        sejax.StrategicULCB(bonus=0.3, replan=0.5, planner=name) for name in ("incremental", "full")
+    )
+    one, other = (sejax.train(x, game, key, episodes=4_000, eval_every=1) for x in learners)
+    for name in ("lower", "upper", "nash_conv"):
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name))
+    # From here on a pass waits for 10 episodes or more, unless a count passes a power of two.
+    waits = np.diff(np.flatnonzero(np.diff(one.upper[2_000:])))
+    assert len(waits) > 10 and np.mean(waits < 10) < 0.3
+
+
+def test_replan_never_makes_a_new_action_wait():
+    key = support.keys(1)[0]
+    game = sejax.games.tree(key, 5, 6)
+    learners = sejax.StrategicULCB(), sejax.StrategicULCB(replan=0.5)
+    eager, lazy = (sejax.train(x, game, key, episodes=3_000, eval_every=100) for x in learners)
+    assert eager.gap[10] > 0
+    np.testing.assert_array_equal(lazy.gap, eager.gap)
+
+
 def test_the_threshold_rule_certifies_trees_in_fewer_episodes_than_persistent_ties():
     keys = support.keys(30)
     batch = jax.jit(jax.vmap(lambda key: sejax.games.tree(key, 5, 6)))(keys)

@@ -136,7 +136,7 @@ def test_cache_entries_that_were_cut_short_are_replaced(tmp_path):
 
     # Beside a user's module, which may patch sejax, only its lowered form identifies a program.
     compiled = "XLA compilation of jit(one_run)"
-    assert compiled in sweep("own", "sejax.games.tree:depth=2")
-    log = sweep("own again", "sejax.games.tree:depth=2")
+    assert compiled in sweep("own", "own.corridor")
+    log = sweep("own again", "own.corridor")
     assert "Compiling jit(one_run)" in log
     assert compiled not in log

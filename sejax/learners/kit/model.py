@@ -2,11 +2,11 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax._compile import path, xla
@@ -22,6 +22,25 @@ from sejax.planning.induction import BackUp
 T = TypeVar("T")
 
 _ROUNDING = 1e-5  # of a simulator's returns, as a share of the return bounds
+_WAIT = 0.01  # the longest between passes, as a share of `replan` times the episodes so far
+
+
+class _Pace(NamedTuple):
+    """Spaces the passes under `replan`, as one edge's news can move every earlier state."""
+
+    share: Array  # []
+    episodes: Array  # []
+    wait: Array  # [], episodes until the next pass
+
+    def with_news(self, shown: Array, counts: Array) -> "_Pace":
+        """A count that reaches another power of two ends the wait, so exploring never stalls."""
+        return self._replace(wait=jnp.where(lax.clz(counts) < lax.clz(shown), 0, self.wait))
+
+    def after_episode(self) -> tuple["_Pace", Array]:
+        """And whether a pass is due."""
+        episodes, due = self.episodes + 1, self.wait <= 1
+        longest = (_WAIT * self.share * episodes.astype(jnp.float32)).astype(jnp.int32)
+        return _Pace(self.share, episodes, jnp.where(due, longest, self.wait - 1)), due
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +50,7 @@ class Model:
 
     _tally: Tally
     _planned: Tally | None  # what planning sees, if that lags
-    _replan: Any  # []
+    _pace: Any  # likewise
     _allowance: Bounds | None  # [] each, on the rest of this episode's return, if strict
     _agenda: Agenda
     _strict: bool = field(metadata={"static": True})
@@ -49,7 +68,8 @@ class Model:
         """The model before any experience.
 
         Args:
-            replan: show an edge's new data only once its count has grown by this share.
+            replan: show an edge's new data only once its count has grown by this share, and
+                let `plan` gather the news of several episodes.
             strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
                 the game's bounds. `Outcomes.confidence_bounds` needs both.
             followed: keep the record that lets `follow` pass over unchanged states.
@@ -60,7 +80,7 @@ class Model:
             return cls(
                 Tally.empty(game),
                 Tally.empty(game) if lags else None,
-                jnp.asarray(replan, jnp.float32) if lags else None,
+                _Pace(jnp.asarray(replan, jnp.float32), *map(jnp.int32, (0, 0))) if lags else None,
                 _no_limits() if strict else None,
                 Agenda.start(game, followed, settled),
                 strict,
@@ -103,9 +123,11 @@ class Model:
 
         In a stationary game each call backs up the states with news, and a few others in turn.
         """
-        agenda, tables = self._agenda.plan(game, back_up, tables, everything)
+        may_wait = self._pace is not None and game.horizon is not None and not everything
+        pace, due = self._pace.after_episode() if may_wait else (self._pace, True)
+        agenda, tables = self._agenda.plan(game, back_up, tables, everything, due)
         allowance = _no_limits() if self._strict else None
-        return dataclasses.replace(self, _agenda=agenda, _allowance=allowance), tables
+        return dataclasses.replace(self, _agenda=agenda, _pace=pace, _allowance=allowance), tables
 
     def follow(self, game: Game, needed: Array, back_up: BackUp[T], tables: T) -> tuple["Model", T]:
         """If `needed`, let other `tables` catch up with the states that `plan` has backed up."""
@@ -115,10 +137,15 @@ class Model:
     def _record(self, game: Game, step: Step, before: Tally, due: Any) -> "Model":
         entries, place, is_new = before.with_step(step, self._strict)
         rest = xla.put(self._tally[1:], step.edge, entries[1:])
-        planned = self._planned
+        planned, pace = self._planned, self._pace
         if planned is not None:
             shown = xla.get(planned.counts, step.edge)
-            due &= (entries.counts - shown >= self._replan * shown) | jnp.isnan(entries.rewards[0])
+            broken = jnp.isnan(entries.rewards[0])
+            due &= (entries.counts - shown >= pace.share * shown) | broken
+            pressing = due & (step.node != game.num_states)
+            pace = pace.with_news(
+                jnp.where(broken, 0, shown), jnp.where(pressing, entries.counts, 0)
+            )
 
             def show(planned: Tally) -> Tally:
                 kept = xla.get(planned, step.edge)
@@ -127,7 +154,7 @@ class Model:
             planned = path.only_if(due, show, planned)
         agenda = self._agenda.link(step, place, is_new).note(game, step.node, due)
         tally = Tally(self.counts, *rest)
-        return dataclasses.replace(self, _tally=tally, _planned=planned, _agenda=agenda)
+        return dataclasses.replace(self, _tally=tally, _planned=planned, _pace=pace, _agenda=agenda)
 
     def _within_bounds(self, game: Game, step: Step) -> tuple["Model", Step]:
         """A strict model takes the reward for NaN if it ends a return outside the bounds."""
