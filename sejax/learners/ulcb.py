@@ -85,7 +85,7 @@ class ULCB(BoundsLearner):
             return settings
         # Loops add the bonus up H times, so it is small, and lucky first outcomes need their own.
         span = float(np.ptp(np.asarray(game.return_bounds)))
-        return {"bonus": 0.1 * span / game.effective_horizon, "early_bonus": 0.35 * span}
+        return {"bonus": 0.15 * span / game.effective_horizon, "early_bonus": 0.45 * span}
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         is_theorem = game.horizon is not None and type(self).width is ULCB.width
