@@ -19,6 +19,7 @@ from sejax._compile import xla
 _UNROLLED = 64  # longer sums are loops, so that wide states do not lengthen compilation
 _LIBRARY_SIZE = 1024  # JAX 0.10 hands larger reductions to a library, which a kernel cannot call
 _FOLDED = 8
+_WINDOW = 32  # XLA splits a longer reduction into several loops
 _LOOPED = 4096  # longer sums are pairwise again, which loses fewer digits
 _SMALL_PRODUCT = 2**16  # larger matrix products are left to a library
 
@@ -52,6 +53,35 @@ def extreme(
     """`reduce_max` or `reduce_min`, without a library."""
     values = _along_first(values, axes)
     return _in_halves(combine, values) if len(values) <= 2 else _in_a_loop(combine, values)
+
+
+def is_wide_row(values: Any, axes: tuple[int, ...]) -> bool:
+    """Whether this reduces one row, too long for XLA to do well and short enough to unroll."""
+    return _FOLDED < values.size == math.prod(values.shape[axis] for axis in axes) <= 4 * _WINDOW
+
+
+def across_row(primitive: Any, combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """An exact reduction of a wide row, in a form that becomes vector instructions."""
+    row, dtype = values.ravel(), values.dtype
+    is_real = jnp.issubdtype(dtype, jnp.floating)
+    if is_real:  # the care for NaN would make each term wait for the last
+        bits = lax.bitcast_convert_type(row, f"int{8 * dtype.itemsize}")
+        largest = lax.shift_right_logical(lax.full_like(bits, -1), lax.full_like(bits, 1))
+        row = lax.select(row != row, largest if combine is lax.max else ~largest, _ordered(bits))
+    row = xla.fence(row) if len(row) > _WINDOW else row  # or its formula is compiled for each part
+    terms = row[:_WINDOW]
+    for start in range(_WINDOW, len(row), _WINDOW):
+        overlap = max(start + _WINDOW - len(row), 0)
+        combined = combine(terms, row[start - overlap : start - overlap + _WINDOW])
+        terms = lax.select(lax.iota(jnp.int32, _WINDOW) < overlap, terms, combined)
+    result = primitive(terms, (0,))
+    return lax.bitcast_convert_type(_ordered(result), dtype) if is_real else result
+
+
+def _ordered(bits: Array) -> Array:
+    """A float's bits as an integer that sorts as the float does, or the other way."""
+    signs = lax.shift_right_arithmetic(bits, lax.full_like(bits, 8 * bits.dtype.itemsize - 1))
+    return bits ^ lax.shift_right_logical(signs, lax.full_like(bits, 1))
 
 
 def is_short(values: Any, axes: tuple[int, ...]) -> bool:

@@ -97,6 +97,9 @@ def _replacement(equation: Any, in_place: bool) -> Callable[..., Any] | None:
         return lambda values: arithmetic.total(values, parameters["axes"])
     if not in_place:
         return None
+    if name in _FOLDS and arithmetic.is_wide_row(operand.aval, parameters["axes"]):
+        reduce = getattr(lax, name)
+        return lambda x: arithmetic.across_row(reduce, _FOLDS[name], x).reshape(result.aval.shape)
     if name in ("reduce_max", "reduce_min") and arithmetic.needs_a_library(operand.aval):
         combine = lax.max if name == "reduce_max" else lax.min
         return lambda values: arithmetic.extreme(combine, values, parameters["axes"])

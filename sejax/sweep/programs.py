@@ -12,7 +12,7 @@ import pickle
 import platform
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,7 @@ from sejax._compile import xla
 from sejax.results.store import atomic_write
 
 _CACHE_BYTES = 10**9
+_PATIENCE = 10  # seconds, as the other process may have been stopped
 _CHECKSUM = hashlib.sha256().digest_size
 # This compiles in about half the time, and runs about six times slower.
 _HASTY = {"xla_backend_optimization_level": 0}
@@ -70,17 +71,53 @@ def compiled(
                 return lowered().compile()  # it holds Python's objects
             description = description, _folder and lowered().as_text()
         paths = [_path(function.__name__, (description, x), device) for x in (False, True)]
-        for path in paths[: 1 + hasty]:
-            with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
-                if stored := _read(path):
-                    loading = {"backend": device.client, "execution_devices": [device]}
-                    return serialize_executable.deserialize_and_load(*stored, **loading)
-        hasty = hasty and not any(map(_APPROXIMATED.match, _operations(traced())))
-        program = lowered().compile(_HASTY if hasty else None)
-    if path := paths[hasty]:
-        with contextlib.suppress(Exception):  # not every program or device can be stored
-            _write(path, serialize_executable.serialize(program))
+        load = functools.partial(_load, paths[: 1 + hasty], device)
+        if program := load():
+            return program
+        with _after_others(paths[0]):
+            if program := load():
+                return program
+            hasty = hasty and not any(map(_APPROXIMATED.match, _operations(traced())))
+            program = lowered().compile(_HASTY if hasty else None)
+            if path := paths[hasty]:
+                with contextlib.suppress(Exception):  # not every program or device can be stored
+                    _write(path, serialize_executable.serialize(program))
     return program
+
+
+@contextlib.contextmanager
+def _after_others(path: Path | None) -> Iterator[None]:
+    """Wait for a process that is already compiling this, as it will finish sooner.
+
+    Only the first holds the lock, so the others do not queue if it has stored nothing.
+    """
+    import filelock
+
+    with contextlib.ExitStack() as stack:
+        if path:
+            lock = filelock.FileLock(path.with_name(f"{path.name}.lock"))
+            with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
+                try:
+                    stack.enter_context(lock.acquire(blocking=False))
+                    stack.callback(_remove, lock.lock_file)
+                except filelock.Timeout:
+                    with lock.acquire(timeout=_PATIENCE, poll_interval=0.01):
+                        _remove(lock.lock_file)
+        yield
+
+
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(path)
+
+
+def _load(paths: Sequence[Path | None], device: Any) -> Any:
+    for path in paths:
+        with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
+            if stored := _read(path):
+                loading = {"backend": device.client, "execution_devices": [device]}
+                return serialize_executable.deserialize_and_load(*stored, **loading)
+    return None
 
 
 def _operations(traced: Any) -> set[str]:

@@ -69,17 +69,14 @@ def _revised(
 ) -> tuple[Progress, Evaluation]:
     """Start from the states that were visited or backed up: no other's strategies have changed."""
     assert progress.visited is not None
-    layout, touched = game.layout, progress.visited
-
-    def collect(part: Any) -> Any:
-        nonlocal touched
-        if not isinstance(part, Model):
-            return part
-        assert part._agenda.revised is not None
-        touched, emptied = touched.absorb(layout, part._agenda.revised)
-        return dataclasses.replace(part, _agenda=part._agenda._replace(revised=emptied))
-
-    state = jax.tree.map(collect, progress.state, is_leaf=lambda part: isinstance(part, Model))
+    layout, state = game.layout, progress.state
+    parts, structure = jax.tree.flatten(state, is_leaf=lambda part: isinstance(part, Model))
+    models = {place: part for place, part in enumerate(parts) if isinstance(part, Model)}
+    # A planner's list is longer than that of the visits, so it comes first and takes in the rest.
+    lists: list[Any] = [*(model._agenda.revised for model in models.values()), progress.visited]
+    touched, *others = lists
+    for place, other in enumerate(others):
+        touched, others[place] = touched.absorb(layout, other)
 
     def back_up(stage: Stage, last: Evaluation) -> Any:
         played = learner.strategies(game, state, stage)
@@ -90,4 +87,7 @@ def _revised(
         return Evaluation(*entries)
 
     last, touched, _ = plan_changed(layout, back_up, last, touched, truth.predecessors)
-    return progress._replace(state=state, visited=touched), last
+    *emptied, visited = touched, *others
+    for (place, model), revised in zip(models.items(), emptied, strict=True):
+        parts[place] = dataclasses.replace(model, _agenda=model._agenda._replace(revised=revised))
+    return progress._replace(state=jax.tree.unflatten(structure, parts), visited=visited), last

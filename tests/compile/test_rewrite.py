@@ -81,6 +81,26 @@ def test_only_what_cannot_be_rewritten_is_left_to_the_runtime(program):
     assert bool(xla.runtime_operations(traced.jaxpr)) == (program in LEFT_ALONE)
 
 
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64", "int32", "bool"])
+@pytest.mark.parametrize("length", [9, 32, 51, 128])
+def test_reductions_of_a_wide_row_are_numpys(dtype, length):
+    def reductions(row):
+        flags = row > 0
+        return row.max(), row.min(), flags.sum(dtype="int32"), flags.any(), flags.all()
+
+    rng = np.random.default_rng(length)
+    rows = rng.normal(rng.choice([-30, 0, 30], (300, 1)), 9, (300, length)).astype(dtype)
+    rows[:40] = 0
+    rows[np.arange(30), rng.integers(length, size=30)] = 1
+    if "float" in dtype:
+        unusual = np.tile([np.nan, -np.nan, np.inf, -np.inf], 25)
+        rows[np.arange(200, 300), rng.integers(length, size=100)] = unusual
+    with jax.enable_x64(True):
+        kernel = xla.native(rewrite.rewritten(reductions, in_place=True))
+        found = jax.jit(jax.vmap(kernel))(rows[..., None])
+    np.testing.assert_array_equal(np.array(found).T, [*map(reductions, rows)])
+
+
 def test_a_write_that_changes_nothing_watched_is_passed_over():
     @jax.jit
     def flag(state, needed, entry):
