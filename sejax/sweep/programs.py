@@ -116,7 +116,11 @@ def _load(paths: Sequence[Path | None], device: Any) -> Any:
         with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
             if stored := _read(path):
                 loading = {"backend": device.client, "execution_devices": [device]}
-                return serialize_executable.deserialize_and_load(*stored, **loading)
+                with jax.enable_x64(True):  # or JAX 0.12 narrows the program's float64 constants
+                    program = serialize_executable.deserialize_and_load(*stored, **loading)
+                    if constants := program._params.const_args:
+                        constants[:] = jax.device_put(constants, device)
+                return program
     return None
 
 

@@ -9,6 +9,8 @@ from sejax import Game, Policy
 from tests.oracle import planning
 from tests.oracle.games import random_game
 
+pytestmark = pytest.mark.filterwarnings("ignore:transitions.* is all zeros")  # rewards are random
+
 # Each kind is one layout, so it compiles once.
 KINDS = {
     "turn_based": {"moves": "turn_based"},

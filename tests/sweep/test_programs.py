@@ -1,19 +1,40 @@
-"""Workers that need the same program at the same time compile it once."""
+"""A stored program is the one that was compiled, and workers that need it compile it once."""
 
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from sejax._compile import path
 from sejax.sweep import programs
 
 
-@pytest.fixture
-def stalled(tmp_path, monkeypatch):
-    """A worker that is held up while it compiles, and a way to ask for the same program."""
+@pytest.fixture(autouse=True)
+def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(programs, "_folder", tmp_path)
     monkeypatch.setattr(programs, "_own_code", threading.Event())
+
+
+def test_a_stored_program_keeps_its_float64_constants():
+    traces = []
+
+    def excess(x):
+        traces.append(x)
+        with path.float64_allowed():
+            constant = jnp.asarray(1 + 2.0**-40 * np.arange(200), jnp.float64)
+            return (constant - x.astype(jnp.float64)).astype(jnp.float32)
+
+    for _ in range(2):
+        program = programs.compiled(excess, (np.float32(0),), jax.devices()[0], "")
+        np.testing.assert_array_equal(program(np.float32(1)), 2.0**-40 * np.arange(200))
+    assert len(traces) == 1
+
+
+@pytest.fixture
+def stalled(tmp_path):
+    """A worker that is held up while it compiles, and a way to ask for the same program."""
     started, released, traces = threading.Event(), threading.Event(), []
 
     def ask():
@@ -32,7 +53,7 @@ def stalled(tmp_path, monkeypatch):
     yield ask, released, traces
     released.set()
     first.join()
-    assert [path.name.endswith("-cache") for path in tmp_path.iterdir()] == [True]
+    assert [entry.name.endswith("-cache") for entry in tmp_path.iterdir()] == [True]
 
 
 def test_a_second_worker_takes_the_first_ones_program(stalled):
