@@ -23,8 +23,8 @@ _GPU_OUTCOME = 4e-11  # about 40 bytes of memory traffic, at 1 TB/s
 _GPU_COMPILATION = 10  # seconds more than the CPU's
 
 # Without optimisation a program compiles a second or two sooner, and runs six times slower. Below
-# this many seconds of running, that pays even for a sweep that is repeated a few times.
-_BRIEF = 0.05
+# this many seconds of running, that pays even for a sweep that is repeated two or three times.
+_BRIEF = 0.1
 
 
 def estimate(spec: Spec, pairs: Sequence[Pair], capacity: Capacity, budget: int) -> float:

@@ -33,18 +33,6 @@ _INHERITED = (
     "jax_platforms",
     *(f"jax_{name}" for name in environment.TRAVELLING | environment.PER_PROCESS),
 )
-# Freed memory is reused, in huge pages. Otherwise each run, like the compiler, pays for fresh ones.
-_MALLOC = {
-    "mmap_threshold": 2**25,
-    "trim_threshold": 2**26,
-    "top_pad": 2**24,
-    "tcache_count": 2000,
-    "hugetlb": 1,
-}
-_DEFAULTS = {
-    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-    "GLIBC_TUNABLES": ":".join(f"glibc.malloc.{name}={size}" for name, size in _MALLOC.items()),
-}
 _WATCH_SECONDS = 0.1
 _DIED = -1  # the ticket of a worker's last message
 _Queues = dict[int, collections.deque[Batch]]  # by program
@@ -88,7 +76,7 @@ class _Worker:
             [sys.executable, "-c", _BOOTSTRAP, str(core) if pinned else "", *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env={**_DEFAULTS, **os.environ, **settings},
+            env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ, **settings},
             start_new_session=True,  # Ctrl-C goes to the sweep alone, which then ends its workers
         )
         threading.Thread(target=self._listen, args=(inbox,), daemon=True).start()
