@@ -71,7 +71,7 @@ __all__ = [
     "uniform_policy",
 ]
 
-_SUBMODULES = ("games", "learners", "nash", "report", "testing", "theory")
+_SUBMODULES = ("games", "learners", "nash", "report", "sweep", "testing", "theory")
 _HOMES = {
     "model.episode": ("Episode",),
     "model.game": ("Game",),
