@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import pkgutil
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -29,6 +30,10 @@ SWEEP_FLAGS = """
 
 def parameters(function):
     return inspect.signature(function).parameters
+
+
+def test_the_sweeps_classes_need_no_import_of_their_own():
+    subprocess.run([sys.executable, "-c", "import sejax; sejax.sweep.Results"], check=True)
 
 
 @pytest.mark.parametrize("line", NAMES, ids=lambda line: line.partition("(")[0])
