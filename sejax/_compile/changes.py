@@ -34,7 +34,8 @@ def watching(update: Callable[[T], T], state: T, watched: Sequence[bool]) -> tup
 def _evaluate(closed: Any, places: dict[int, int], arguments: Any) -> tuple[list[Any], Flag]:
     """The results, and whether one of `places`' keys differs from the argument at its value."""
     inputs = [*map(Value, arguments)]
-    operations, results = program.flatten(closed, inputs, scatters.as_slices)
+    # The run may yet be differentiated, so rules for that stay.
+    operations, results = program.flatten(closed, inputs, scatters.as_slices, ["custom_jvp_call"])
     flags: list[Flag] = []
     compared: dict[program.Operation, dict[int, int]] = {}
     makers = {output: operation for operation in operations for output in operation.outputs}

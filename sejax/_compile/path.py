@@ -6,11 +6,13 @@ with fixed trip counts, as an accelerator needs.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax._src import config
 
@@ -50,6 +52,43 @@ def in_lockstep() -> bool:
 def kernel(function: Callable[..., T], lockstep: bool) -> Callable[..., T]:
     """`function`, compiled for one of the two ways and for the device at hand."""
 
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def of_leaves(*leaves: Any) -> T:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        compiled = jax.custom_jvp(_compiled(of_leaves, lockstep))
+        compiled.defjvp(functools.partial(_with_slopes, of_leaves, lockstep))
+        return compiled(*leaves)
+
+    return call
+
+
+def _with_slopes(function: Callable[..., T], lockstep: bool, values: Any, slopes: Any) -> Any:
+    """Differentiate first. The rewritten program passes numbers through integers."""
+
+    def is_real(array: Any) -> bool:
+        return jnp.issubdtype(array.dtype, jnp.inexact)
+
+    def filled(arrays: Any, slopes: Any) -> Any:
+        def fill(array: Any, slope: Any) -> Any:
+            return np.zeros(array.shape, jax.dtypes.float0) if slope is None else slope
+
+        return jax.tree.map(fill, arrays, slopes)
+
+    def real(slopes: Any) -> Any:
+        return jax.tree.map(lambda slope: slope if is_real(slope) else None, slopes)
+
+    def both(values: Any, slopes: Any) -> Any:
+        results, slopes = jax.jvp(function, values, filled(values, slopes))
+        return results, real(slopes)
+
+    results, slopes = _compiled(both, lockstep)(values, real(slopes))
+    return results, filled(results, slopes)
+
+
+def _compiled(function: Callable[..., T], lockstep: bool) -> Callable[..., T]:
     def traced(*arguments: Any) -> T:
         with taking(lockstep):
             return rewrite.rewritten(function, in_place=True)(*arguments)

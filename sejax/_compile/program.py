@@ -1,6 +1,6 @@
 """A jaxpr as one flat list of operations, and which tables each of them overwrites."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,10 +32,11 @@ def flatten(
     closed: Any,
     inputs: Sequence[Value],
     expansion: Callable[[Any], Callable[..., Any] | None],
+    kept: Collection[str] = (),
 ) -> tuple[list[Operation], list[Value]]:
     """The operations that the results need, and the results.
 
-    Calls are inlined, and so is the function that `expansion` gives for an equation.
+    Calls that are not `kept` are inlined, as is the function `expansion` gives for an equation.
     """
     operations: list[Operation] = []
 
@@ -49,7 +50,7 @@ def flatten(
 
         for equation in jaxpr.eqns:
             name, given = equation.primitive.name, [read(var) for var in equation.invars]
-            if name in _CALLS and tagged.isdisjoint(equation.outvars):
+            if name in _CALLS and name not in kept and tagged.isdisjoint(equation.outvars):
                 outputs = inline(equation.params[_CALLS[name]], given)
             elif function := expansion(equation):
                 types = (var.aval for var in equation.invars)

@@ -24,7 +24,7 @@ from sejax.nash._arithmetic import (
     total,
 )
 from sejax.nash._attempts import Played
-from sejax.nash._kernel import exact_solver
+from sejax.nash._kernel import exact_solver, with_value_gradient
 from sejax.nash._verdict import rounding_of
 
 MOST_PLAYED = 4
@@ -71,6 +71,7 @@ def on_same_support(
     return Candidate(row, column, centre + value, gap, is_exact)
 
 
+@with_value_gradient
 @exact_solver
 def each_on_same_support(payoffs: Array, masks: tuple[Array, Array], played: Played) -> Candidate:
     """For a few `[K, M, N]` games at once, whose steps the CPU can then overlap."""

@@ -1,9 +1,7 @@
 """Zero-sum matrix games, solved exactly."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,7 +10,7 @@ from sejax._compile import xla
 from sejax.nash._arithmetic import at_smallest, signed_and_absolute_totals, smallest, total
 from sejax.nash._attempts import Attempt, Played, Refit, Weights, best_attempt
 from sejax.nash._inputs import Input, as_game, as_played, as_step_limit
-from sejax.nash._kernel import exact_solver
+from sejax.nash._kernel import exact_solver, with_value_gradient
 from sejax.nash._payoffs import Bracket, is_playable
 from sejax.nash._simplex import simplex
 from sejax.nash._support import equalising
@@ -53,21 +51,6 @@ def zero_sum(
     (matrix,), masks = as_game(row_mask, column_mask, payoffs=payoffs)
     limit = as_step_limit(max_steps, 50 * sum(matrix.shape))
     return _solve(matrix, *masks, as_played(masks, start), limit)
-
-
-def with_value_gradient(solve: Callable[..., ZeroSumSolution]) -> Callable[..., ZeroSumSolution]:
-    """Differentiate the value by the envelope theorem, which holds the strategies constant."""
-    differentiable = jax.custom_jvp(solve)
-
-    @differentiable.defjvp
-    def jvp(primals: Any, tangents: Any) -> tuple[ZeroSumSolution, ZeroSumSolution]:
-        solution = differentiable(*primals)
-        joint = jnp.outer(*lax.stop_gradient((solution.row, solution.column)))
-        # An ignored payoff may be infinite, and its tangent NaN.
-        slope = jnp.sum(joint * jnp.where(joint > 0, tangents[0], 0))
-        return solution, jax.custom_derivatives.zero_from_primal(solution)._replace(value=slope)
-
-    return differentiable
 
 
 @with_value_gradient

@@ -36,7 +36,8 @@ def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any
         stuck = (new == start) & (rate > 0) & (start != goal) & (start != 0)
         # As `nextafter`, which takes three times the work.
         word = lax.bitcast_convert_type(new, f"int{8 * new.dtype.itemsize}")
-        word += jnp.where(stuck, jnp.where((goal > start) == (start > 0), 1, -1), 0)
-        return lax.bitcast_convert_type(word, new.dtype)
+        word += jnp.where((goal > start) == (start > 0), 1, -1).astype(word.dtype)
+        slope = new - lax.stop_gradient(new)  # 0, with the derivative that bits do not carry
+        return jnp.where(stuck, lax.bitcast_convert_type(word, new.dtype) + slope, new)
 
     return jax.tree.map(move, old, target)
