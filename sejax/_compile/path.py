@@ -6,7 +6,6 @@ with fixed trip counts, as an accelerator needs.
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -52,49 +51,58 @@ def in_lockstep() -> bool:
 def kernel(function: Callable[..., T], lockstep: bool) -> Callable[..., T]:
     """`function`, compiled for one of the two ways and for the device at hand."""
 
+    def compiled(function: Callable[..., T]) -> Callable[..., T]:
+        def traced(*arguments: Any) -> T:
+            with taking(lockstep):
+                return rewrite.rewritten(function, in_place=True)(*arguments)
+
+        # A CPU gains nothing from a batch, and loses its cache.
+        return xla.native(traced) if xla.on_cpu() or not lockstep else traced
+
+    return differentiated_first(function, compiled)
+
+
+def differentiated_first(
+    function: Callable[..., T], prepare: Callable[[Any], Any] = lambda function: function
+) -> Callable[..., T]:
+    """`prepare(function)`, whose forward-mode derivative is prepared from `function`'s own.
+
+    Afterwards it is too late: float64 is no longer allowed, and a rewritten program passes numbers
+    through integers.
+    """
+
     def call(*arguments: Any) -> T:
         leaves, structure = jax.tree.flatten(arguments)
 
         def of_leaves(*leaves: Any) -> T:
             return function(*jax.tree.unflatten(structure, leaves))
 
-        compiled = jax.custom_jvp(_compiled(of_leaves, lockstep))
-        compiled.defjvp(functools.partial(_with_slopes, of_leaves, lockstep))
-        return compiled(*leaves)
+        def with_slopes(values: Any, slopes: Any) -> Any:
+            with float64_allowed():
+                results, slopes = jax.jvp(of_leaves, values, _filled(values, slopes))
+            return results, _real(slopes)
+
+        def rule(values: Any, slopes: Any) -> Any:
+            results, slopes = prepare(with_slopes)(values, _real(slopes))
+            return results, _filled(results, slopes)
+
+        prepared = jax.custom_jvp(prepare(of_leaves))
+        prepared.defjvp(rule)
+        return prepared(*leaves)
 
     return call
 
 
-def _with_slopes(function: Callable[..., T], lockstep: bool, values: Any, slopes: Any) -> Any:
-    """Differentiate first. The rewritten program passes numbers through integers."""
-
-    def is_real(array: Any) -> bool:
-        return jnp.issubdtype(array.dtype, jnp.inexact)
-
-    def filled(arrays: Any, slopes: Any) -> Any:
-        def fill(array: Any, slope: Any) -> Any:
-            return np.zeros(array.shape, jax.dtypes.float0) if slope is None else slope
-
-        return jax.tree.map(fill, arrays, slopes)
-
-    def real(slopes: Any) -> Any:
-        return jax.tree.map(lambda slope: slope if is_real(slope) else None, slopes)
-
-    def both(values: Any, slopes: Any) -> Any:
-        results, slopes = jax.jvp(function, values, filled(values, slopes))
-        return results, real(slopes)
-
-    results, slopes = _compiled(both, lockstep)(values, real(slopes))
-    return results, filled(results, slopes)
+def _real(slopes: Any) -> Any:
+    """None in place of the slopes of integers, which a kernel can neither take nor return."""
+    return jax.tree.map(lambda slope: None if slope.dtype == jax.dtypes.float0 else slope, slopes)
 
 
-def _compiled(function: Callable[..., T], lockstep: bool) -> Callable[..., T]:
-    def traced(*arguments: Any) -> T:
-        with taking(lockstep):
-            return rewrite.rewritten(function, in_place=True)(*arguments)
+def _filled(arrays: Any, slopes: Any) -> Any:
+    def fill(array: Any, slope: Any) -> Any:
+        return np.zeros(array.shape, jax.dtypes.float0) if slope is None else slope
 
-    # A CPU gains nothing from a batch, and loses its cache.
-    return xla.native(traced) if xla.on_cpu() or not lockstep else traced
+    return jax.tree.map(fill, arrays, slopes)
 
 
 def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:

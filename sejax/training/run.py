@@ -91,7 +91,7 @@ def train_one_way(
     learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording, lockstep: bool
 ) -> Run:
     run = functools.partial(_run, recording=recording)
-    kernel = path.kernel(run, lockstep) if learner.local else run
+    kernel = path.kernel(run, lockstep) if learner.local else path.differentiated_first(run)
     result = sharding.on_each_device(kernel)(learner, game, key, stop_gap)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
     return result._replace(policy=policy)

@@ -1,6 +1,9 @@
 """Forward-mode derivatives pass through a run."""
 
+from dataclasses import dataclass
+
 import jax
+import jax.numpy as jnp
 import pytest
 
 import sejax
@@ -25,3 +28,35 @@ def test_the_slope_of_a_bound_in_the_bonus_is_the_finite_difference(kind, name):
     assert value == upper(1e-3)
     assert slope > 0.1
     assert float(slope) == pytest.approx(float(upper(1.1e-3) - upper(0.9e-3)) / 2e-4, rel=0.01)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Softmax(sejax.Learner):
+    """Makes no promise to be `local`."""
+
+    rate: float
+
+    def init(self, game, key=None):
+        return game.edge_table(0.0)
+
+    def explore(self, game, state, stage, noise):
+        return stage.draw(stage.mask, noise)
+
+    def observe(self, game, state, step):
+        return state.at[step.edge].add(self.rate * (step.reward + step.edge % 2 / 10))
+
+    def strategies(self, game, state, stage):
+        weights = stage.masked(jnp.exp(stage.read(state)))
+        return weights.sum(1) / weights.sum(), weights.sum(0) / weights.sum()
+
+
+def test_nash_conv_has_a_slope_in_the_rate_of_a_users_learner():
+    game = sejax.games.tree(KEY, depth=2, actions=3)
+
+    def loss(rate):
+        return sejax.train(Softmax(rate), game, KEY, episodes=30).nash_conv[-1]
+
+    slope = float(jax.jacfwd(loss)(0.1))
+    assert slope > 0.1
+    assert slope == pytest.approx(float(loss(0.101) - loss(0.099)) / 0.002, rel=0.01)
