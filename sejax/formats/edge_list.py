@@ -16,6 +16,7 @@ from sejax.model.layout import Layout, ranks
 from sejax.model.names import Names
 
 Parts = dict[str, Any]  # the arguments of `assemble`
+_MOSTLY_PADDING = 4  # entries of a table for each real outcome
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class EdgeList:
         if horizon is None and discount < 1:
             parts = edges._stationary(discount)
         else:
-            graph = unrolling.Graph(edges._sizes(), edges.successors, edges._size_of_game)
+            graph = unrolling.Graph(
+                edges._sizes(), edges.successors, edges._size_of_game, edges._padding_advice()
+            )
             if horizon is None:
                 unrolling.refuse_loops(graph, starts, self.describe_state)
             parts = edges._layered(unrolling.layers(graph, starts, horizon), discount)
@@ -130,9 +133,21 @@ class EdgeList:
     def _width(self) -> int:
         return int(self.supports.max())
 
+    def _padding_advice(self) -> str | None:
+        """How to make the game smaller, if its tables are mostly padding for one wide move."""
+        if self._width * len(self.supports) < _MOSTLY_PADDING * len(self.successors):
+            return None
+        return (
+            f"Every move is padded to the {self._width:,} outcomes of "
+            f"{self.describe_edge(int(self.supports.argmax()))}. Spread that draw over several "
+            "steps with few outcomes each, or if it opens the game, make it the distribution of "
+            "the first state."
+        )
+
     def _stationary(self, discount: float) -> Parts:
         states = np.arange(len(self.rows))
-        checks.game_fits("the game", len(states), self._size_of_game(states), unrolling.SMALLER)
+        fix = self._padding_advice() or unrolling.SMALLER
+        checks.game_fits("the game", len(states), self._size_of_game(states), fix)
         parts = self._tables([states], discount)
         xp: Any = jnp if checks.is_traced(self.initial) else np
         return parts | {

@@ -11,7 +11,7 @@ from sejax.model.layout import ranks
 
 END = -1  # the successor that ends the episode
 
-SMALLER = "Use fewer states or actions, or split the edge that has the most outcomes."
+SMALLER = "Use fewer states or actions."
 _SHORTER = (
     "A state is stored once for each step at which it can occur: lower the horizon, or give a "
     "discount alone, which stores it once."
@@ -23,6 +23,7 @@ class Graph(NamedTuple):
     sizes: np.ndarray  # [S], each state's number of outcomes
     successors: np.ndarray  # [O]
     entries: Callable[[np.ndarray], int]  # what some states take in a game's tables
+    advice: str | None  # for a game that is too large, if its length is not the cause
 
 
 def layers(graph: Graph, starts: np.ndarray, horizon: int | None) -> list[np.ndarray]:
@@ -39,18 +40,18 @@ def layers(graph: Graph, starts: np.ndarray, horizon: int | None) -> list[np.nda
             left = horizon - len(found)
             rounds = left // (len(found) - since)
             sizes = zip(totals[-1], totals[since], strict=True)
-            _check_fits(horizon, *(now + rounds * (now - before) for now, before in sizes))
+            _check_fits(graph, horizon, *(now + rounds * (now - before) for now, before in sizes))
             return found + list(itertools.islice(itertools.cycle(found[since:]), left))
         found.append(layer)
         totals.append((totals[-1][0] + len(layer), totals[-1][1] + graph.entries(layer)))
-        _check_fits(len(found), *totals[-1])
+        _check_fits(graph, len(found), *totals[-1])
         following = np.unique(graph.successors[spans(graph.sizes, layer, firsts)])
         layer = following[following != END].astype(np.int64)
     return found
 
 
-def _check_fits(steps: int, states: int, entries: int) -> None:
-    fix = SMALLER if steps == 1 else _SHORTER
+def _check_fits(graph: Graph, steps: int, states: int, entries: int) -> None:
+    fix = graph.advice or (SMALLER if steps == 1 else _SHORTER)
     checks.game_fits(f"the game, over {steps:,} steps,", states, entries, fix)
 
 

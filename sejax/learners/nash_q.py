@@ -62,6 +62,15 @@ class NashQ(BoundsLearner):
             return super().strategies(game, state, stage)
         return stage.read_strategies(state.average)
 
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        if self.averaging:
+            return (
+                "the gap does not bound the NashConv of an average of past policies. Closed bounds "
+                "certify at most the game's value. For a certificate of the policy, turn averaging "
+                "off."
+            )
+        return super().caveat(game, episodes)
+
     def _averaged(self, game: Game, state: NashQState, stage: Stage, rate: Array) -> NashQState:
         latest = self.strategies(game, state._replace(average=None), stage)
         mixed = move_toward(self.strategies(game, state, stage), latest, rate)

@@ -102,6 +102,12 @@ class NashVI(Learner):
         return state.bounds
 
     def caveat(self, game: Game, episodes: int) -> str | None:
+        if game.horizon is None:
+            return (
+                "with loops, the gap does not bound the NashConv of Nash-VI's policy. Closed "
+                "bounds certify at most the game's value. For a certificate of the policy, use "
+                "ULCB."
+            )
         return OptimisticULCB(bonus=self.bonus).caveat(game, episodes)
 
     def practical_settings(self, game: Game) -> dict[str, float]:

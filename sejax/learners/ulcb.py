@@ -87,14 +87,14 @@ class ULCB(BoundsLearner):
         span = float(np.ptp(np.asarray(game.return_bounds)))
         return {"bonus": 0.15 * span / game.effective_horizon, "early_bonus": 0.45 * span}
 
-    def caveat(self, game: Game, episodes: int) -> str | None:
-        is_theorem = game.horizon is not None and type(self).width is ULCB.width
-        if self.confidence is not None or (
-            is_theorem
-            and np.all(np.asarray(self.bonus) >= np.asarray(theory.bonus(game, episodes)))
-        ):
-            return None
-        return super().caveat(game, episodes)
+    def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
+        if self.confidence is not None:
+            return True
+        is_theorem = game.horizon is not None and not self._has_own_q
+        return is_theorem and bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
+
+    def _q_is_current(self, game: Game) -> bool:
+        return game.horizon is not None and self.confidence is None
 
     @property
     def _has_own_q(self) -> bool:

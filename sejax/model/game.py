@@ -227,7 +227,9 @@ class Game:
             parts.append(f"source={validate.brief(self.names.source)}")
         return f"Game({', '.join(parts)})"
 
-    def _existing_node(self, step: int, state: int) -> int:
+    def _existing_node(self, step: Any, state: Any) -> int:
+        if checks.is_traced(step, state):
+            raise ValueError("names are looked up in Python: call this outside jit and vmap")
         if checks.real(state) is None:
             raise ValueError(
                 f"give the state's number within its step, not {validate.brief(state)}. For your "

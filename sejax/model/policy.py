@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from sejax import checks
 from sejax.formats import validate
@@ -42,9 +43,20 @@ class Policy(NamedTuple):
         )
         return max_player, min_player
 
-    def at(self, game: Game, step: int, state: int) -> tuple[np.ndarray, np.ndarray]:
-        """`[A]` and `[B]`: one state's entries of `to_dense`, on the host."""
+    def at(self, game: Game, step: ArrayLike, state: ArrayLike) -> tuple[Any, Any]:
+        """`[A]` and `[B]`: one state's entries of `to_dense`, as NumPy arrays.
+
+        Under `jit` or `vmap` they are JAX's arrays, and hold NaN if there is no such state.
+        """
         check_policy(game, self)
+        if checks.is_traced(self, step, state):
+            step, state = jnp.asarray(step), jnp.asarray(state)
+            exists = (step >= 0) & (step < game.layout.horizon) & (state >= 0)
+            exists &= state < jnp.asarray(game.layout.layer_sizes)[step]
+            rows, columns = (
+                jnp.where(exists, x[step, state], jnp.nan) for x in self.to_dense(game)
+            )
+            return rows, columns
         node = game._existing_node(step, state)
         max_player, min_player = (
             np.zeros(count, self.max_player.dtype) for count in game.layout.action_counts

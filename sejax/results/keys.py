@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from sejax.errors import InputError
+
 
 def instance_key_data(base_seed: int, instance: int) -> np.ndarray:  # [2] uint32
     return _hash(f"game/{base_seed}/{instance}")
@@ -15,6 +17,14 @@ def instance_key_data(base_seed: int, instance: int) -> np.ndarray:  # [2] uint3
 
 def run_key_data(base_seed: int, instance: int, seed: int) -> np.ndarray:  # [2] uint32
     return _hash(f"run/{base_seed}/{instance}/{seed}")
+
+
+def as_index(name: str, number: Any) -> int:
+    """An instance's or a seed's number as an int. A row of a data frame gives it as a float."""
+    is_number = np.ndim(number) == 0 and np.asarray(number).dtype.kind in "iuf"
+    if not (is_number and number >= 0 and float(number).is_integer()):
+        raise InputError(f"{name} must be a whole number, counted from 0, not {number!r}.")
+    return int(number)
 
 
 def as_key(data: Any) -> Any:  # data: [2] uint32

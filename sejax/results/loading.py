@@ -13,6 +13,7 @@ from sejax.errors import InputError, as_path, unknown
 from sejax.results.batches import scan_batches
 from sejax.results.cautions import cautions
 from sejax.results.frames import to_frame
+from sejax.results.keys import as_index
 from sejax.results.manifest import Manifest, read_manifest
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import Protocol
@@ -89,7 +90,12 @@ class Results:
         """The game that these runs played. The folder holds your own only with saved policies."""
         from sejax.results.cross_play import rebuild
 
-        most_complete = max(self._playing(game), key=lambda runs: runs.finished.sum())
+        instance = as_index("instance", instance)
+        if instance >= (count := max(len(runs.finished) for runs in self._playing(game))):
+            raise InputError(f"{game} has the instances 0 to {count - 1:,}, not {instance:,}.")
+        most_complete = max(
+            self._playing(game), key=lambda runs: runs.finished[instance : instance + 1].sum()
+        )
         return rebuild(self.folder, most_complete, instance)
 
     def cross_play(self, game: str, source: Any = None) -> np.ndarray:

@@ -122,10 +122,12 @@ class Runs:
 
     def instance_key(self, instance: int = 0) -> jax.Array:
         """The key from which the game's family made this instance."""
+        instance = keys.as_index("instance", instance)
         return keys.as_key(keys.instance_key_data(self._protocol.base_seed, instance))
 
     def run_key(self, instance: int = 0, seed: int = 0) -> jax.Array:
         """The key with which `sejax.train` repeats this run."""
+        instance, seed = keys.as_index("instance", instance), keys.as_index("seed", seed)
         return keys.as_key(keys.run_key_data(self._protocol.base_seed, instance, seed))
 
     def __repr__(self) -> str:

@@ -292,3 +292,14 @@ def test_progress_shows_only_when_it_takes_long(capsys, monkeypatch):
     monkeypatch.setattr(watch, "_PATIENCE", 0.01)
     alone(slowly, horizon=3)
     assert "Exploring the rules" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("clock", [{}, {"discount": 0.9}], ids=["layered", "stationary"])
+def test_a_game_that_one_wide_move_makes_too_large_names_that_move(clock):
+    def outcomes(state, action, _):
+        return [(1e-3, card, 0) for card in range(1000)] if state == "deal" else [(1, None, state)]
+
+    with checks.memory_limit(20e6), pytest.raises(ValueError) as refusal:
+        sejax.Game.from_rules("deal", lambda state: (["go"], []), outcomes, **clock)
+    assert "1,000 outcomes of the state 'deal' with actions 'go'" in str(refusal.value)
+    assert "horizon" not in str(refusal.value)

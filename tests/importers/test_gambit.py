@@ -174,6 +174,24 @@ def test_refusals_give_the_line_and_the_reason(content, message, path):
         load(path, content)
 
 
+THIRDS = [
+    'NFG 1 R "" {{ "" "" }} {{ 2 1 }} 0.333333 0.666667 {}',
+    'NFG 1 R "" {{ "" "" }} {{ 2 1 }} {{ {{ "" 0.333333 0.666667 }} {{ "" {} }} }} 1 2',
+    HEAD.replace("{", "{{").replace("}", "}}")
+    + 'p "" 1 1 "" {{ "a" "b" }} 0 t "" 1 "" {{ 0.333333 0.666667 }} t "" 2 "" {{ {} }}',
+]
+
+
+@pytest.mark.parametrize("content", THIRDS, ids=["by payoff", "by outcome", "extensive"])
+def test_sums_may_differ_by_the_rounding_of_the_digits_written(content, path):
+    for payoffs in "0.166667 0.833334", "1.66667e-1 8.33334E-1":
+        rewards = load(path, content.format(payoffs)).rewards[:2, 0]
+        assert rewards.tolist() == pytest.approx([0.333333, 0.166667])
+    for payoffs in "0.166667 0.833337", "0.5 0.6", "1/6 417/500":
+        with pytest.raises(ValueError, match="general-sum"):
+            load(path, content.format(payoffs))
+
+
 def test_limits(path, monkeypatch):
     chain = HEAD + "".join(f'p "" 1 {n} "" {{ "" }} 0\n' for n in range(2000)) + 't "" 0'
     assert load(path, chain).horizon == 2000  # deeper than Python can recurse

@@ -84,7 +84,6 @@ def compare(moves, learner, make_plain, seed, episodes, policies=True):
     return bounds
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("case", CASES)
 @settings(max_examples=4)
 @given(seed=strategies.integers(0, 10**6))

@@ -14,8 +14,6 @@ from sejax.learners.kit import confidence
 from tests.learners import support
 from tests.oracle import games, stationary
 
-pytestmark = pytest.mark.optimised
-
 
 @pytest.mark.parametrize("outcomes", [2, 3, 4, 7])
 def test_the_radius_covers_the_regret_of_the_mixture(outcomes):
@@ -59,7 +57,7 @@ def test_the_largest_mean_is_a_tight_bound_on_a_direct_search():
 def rare_disaster(corridor=0):
     """The tempting action is worth 0.8, and both of its outcomes end the game.
 
-    The other pays 0.5, after a corridor whose length makes the practical bonus small.
+    The other pays 0.5, after a corridor.
     """
 
     def outcomes(step, action, _):
@@ -101,10 +99,8 @@ def test_bounds_hold_in_nearly_every_run(name, replan):
     assert wrong <= 0.05 and gap < np.ptp(np.array(game.return_bounds)) / 4
 
 
-def test_those_of_the_practical_bonus_do_not():
-    game = GAMES["disaster"]()
-    practical = sejax.StrategicULCB(**sejax.StrategicULCB().practical_settings(game))
-    assert wrong_share(practical, game)[0] > 0.05
+def test_those_of_a_small_bonus_do_not():
+    assert wrong_share(sejax.StrategicULCB(bonus=0.6), GAMES["disaster"]())[0] > 0.05
 
 
 @pytest.mark.parametrize("rewards", [[1, -19, 0.5], [2]], ids=["a third outcome", "out of bounds"])

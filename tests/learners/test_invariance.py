@@ -12,8 +12,6 @@ import sejax
 from tests.learners import support
 from tests.oracle import games, planning
 
-pytestmark = pytest.mark.optimised
-
 RUNS, EPISODES, EVAL_EVERY = 6, 300, 7
 
 

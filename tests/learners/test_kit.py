@@ -47,7 +47,6 @@ def test_a_copy_outside_the_package_is_the_same_program(name, tmp_path, monkeypa
     support.assert_same_record(ours, copied)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "case",
     [

@@ -8,8 +8,6 @@ import sejax
 from sejax.learners import LEARNERS
 from tests.learners import support
 
-pytestmark = pytest.mark.optimised
-
 CONFIDENT = ["strategic_ulcb", "optimistic_ulcb", "strategic_nash_q", "optimistic_nash_q"]
 
 

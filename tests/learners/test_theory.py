@@ -19,7 +19,6 @@ def test_the_constants_of_theorem_4_1():
     assert sejax.theory.regret_bound(game, 1000, 0.1) == pytest.approx(bound)
 
 
-@pytest.mark.optimised
 def test_theorem_4_1():
     episodes, keys = 100_000, support.keys(4)
     batch = jax.vmap(lambda key: sejax.games.stochastic(key, 2, 2, 2, 2))(keys)

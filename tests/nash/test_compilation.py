@@ -20,8 +20,6 @@ from sejax._compile import xla
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
 
-pytestmark = pytest.mark.optimised
-
 
 def assert_same_bits(actual, expected):
     for left, right in zip(actual, expected, strict=True):

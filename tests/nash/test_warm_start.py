@@ -32,7 +32,6 @@ def zeros(dtype):
     return [np.zeros((COUNT, size), dtype) for size in SHAPE]
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize("sample", [random_games, confidence_games])
 def test_any_start_gives_an_equilibrium_and_repeating_settles(sample, dtype):
     games, rng = sample(0, COUNT, SHAPE, dtype), np.random.default_rng(0)

@@ -70,7 +70,6 @@ def test_a_huge_penalty_elsewhere_costs_no_digits():
     assert value == pytest.approx(stationary.solve(plain)[0], abs=1e-6)
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "most"),
     [
@@ -97,7 +96,6 @@ def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("kind", [sejax.StrategicULCB, sejax.StrategicNashQ])
 def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
     plain = stationary.random_game(0, 0.75, support=1, ends=False)

@@ -13,8 +13,6 @@ from sejax import Game
 from sejax.model.precision import RoundingWarning
 from sejax.planning import scale
 
-pytestmark = pytest.mark.optimised
-
 KEY = jax.random.key(0)
 exact = np.vectorize(lambda number: Fraction(float(number)), otypes=[object])
 

@@ -77,3 +77,15 @@ def test_gradients_in_a_policy_are_finite_and_match_finite_differences():
     )
     slope = np.vdot(gradient, np.subtract(target, policy))
     assert slope == pytest.approx((ahead - behind) / 2e-6, abs=1e-4) and abs(slope) > 1e-2
+
+
+def test_a_policy_can_be_read_at_a_traced_state():
+    game = sejax.games.tree(jax.random.key(0), depth=3, actions=2)
+    policy = sejax.solve(game).policy
+    read = jax.jit(lambda step, state: policy.at(game, step, state))
+    for step, state in (0, 0), (1, 1), (2, 3):
+        np.testing.assert_array_equal(read(step, state), policy.at(game, step, state))
+    for step, state in (0, 1), (3, 0), (-1, 0):
+        assert np.isnan(read(step, state)).all()
+    with pytest.raises(ValueError, match="outside jit"):
+        jax.jit(lambda step: game.state_name(step, 0))(0)

@@ -76,7 +76,6 @@ def test_only_brief_runs_of_our_learners_are_compiled_hastily(learner, instances
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 @pytest.mark.parametrize("learner", ["strategic_ulcb", "optimistic_nash_q", "v_learning"])
 def test_the_compilers_effort_changes_no_bit(learner, monkeypatch):
     monkeypatch.setattr(programs, "_folder", None)

@@ -71,9 +71,7 @@ def test_a_grid_of_rules_games(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.optimised
 def test_strategic_ulcb_learns_soccer_with_the_defaults(command, tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     flags = "--learner=strategic_ulcb", "--episodes=30000", "--instances=24", "--eval-at=30000"
     command("sweep", "--game=soccer", *flags, "--out", tmp_path)
     assert sejax.load_results(tmp_path).array("final_nash_conv").mean() < 0.06

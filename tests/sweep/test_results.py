@@ -81,3 +81,14 @@ def test_format_1_opens(command, tmp_path):
     assert [row.rsplit(",", 3)[0] for row in now] == then
     stayed, solved = (results.array(f"{kind}solved_episode") for kind in ("stayed_", ""))
     np.testing.assert_array_equal(stayed, solved)
+
+
+def test_instances_and_seeds_may_be_whole_floats_and_must_exist():
+    results = sejax.load_results(FORMAT_1)
+    runs = next(iter(results))
+    assert runs.run_key(6.0, np.float32(2)) == runs.run_key(6, 2)
+    assert runs.instance_key(np.float64(1)) == runs.instance_key(1)
+    assert results.instance(runs.game, 1.0).target == results.instance(runs.game, 1).target
+    for wrong in -1, 0.5, np.nan, "1", 2:
+        with pytest.raises(ValueError, match="instance"):
+            results.instance(runs.game, wrong)

@@ -58,7 +58,9 @@ def compress(
     ends = probabilities.sum(-1, keepdims=True) == 0
     following = (edges[0][:, None] + 1) * states + targets
     probabilities = xp.where(ends, np.arange(targets.shape[-1]) == 0, probabilities)
-    successors = xp.where(ends | last | (probabilities == 0), layout.end, following)
+    # A traced probability of 0 keeps its successor, on which the gradient depends.
+    is_padding = False if is_traced(transitions) else probabilities == 0
+    successors = xp.where(ends | last | is_padding, layout.end, following)
     if not is_traced(transitions, initial):
         reached = returns.reachable(layout, successors, probabilities > 0, initial > 0)
         problem = "is reachable but has no legal action: set one in both max_mask and min_mask"

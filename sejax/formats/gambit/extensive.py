@@ -6,14 +6,13 @@ import numpy as np
 
 from sejax import checks
 from sejax.formats import text, validate
-from sejax.formats.gambit.tokens import Tokens, check_constant_sum
+from sejax.formats.gambit.tokens import Payoffs, Tokens, check_constant_sum
 
 CHANCE = 0  # the players are 1 and 2
 MOST_NODES = 1_000_000
 MOST_DEPTH = 50_000
 
 _BYTES_PER_NODE = 600
-_Payoffs = tuple[float, float]
 
 
 @dataclass(slots=True, eq=False)
@@ -32,10 +31,10 @@ class Node:
     position: int
     information: InformationSet | None  # None at the end of a play
     children: "list[Node]"
-    # Over the play so far: player 1's payoffs, both players', and their absolute values.
+    # Over the play so far: player 1's payoffs, both players', and that sum's error.
     paid: float
     total: float
-    size: float
+    error: float
 
     def __repr__(self) -> str:  # the default would recurse
         return f"Node({self.number})"
@@ -62,7 +61,7 @@ def read(tokens: Tokens) -> Node:
         raise tokens.unexpected("the end, as every action already has its node")
     check_constant_sum(
         np.array([leaf.total for leaf in leaves]),
-        np.array([leaf.size for leaf in leaves]),
+        np.array([leaf.error for leaf in leaves]),
         lambda leaf: f"in the play that ends on line {tokens.line(leaves[leaf].position)}",
     )
     return root
@@ -74,7 +73,7 @@ class _Reader:
     def __init__(self, tokens: Tokens) -> None:
         self.tokens, self.count = tokens, 0
         self.sets: dict[tuple[int, int], InformationSet] = {}
-        self.outcomes: dict[int, _Payoffs] = {0: (0.0, 0.0)}
+        self.outcomes: dict[int, Payoffs] = {0: Payoffs(0, 0, 0)}
 
     def node(self, parent: Node) -> Node:
         tokens, position = self.tokens, self.tokens.position
@@ -90,9 +89,10 @@ class _Reader:
             player = CHANCE if kind == "c" else tokens.count("the player, 1 or 2", 1, 2)
             information = self._information(player, position)
             information.size += 1
-        first, second = self._outcome(position)
-        total, size = parent.total + (first + second), parent.size + abs(first) + abs(second)
-        return Node(label, self.count, position, information, [], parent.paid + first, total, size)
+        payoffs = self._outcome(position)
+        paid, total = parent.paid + payoffs.first, parent.total + (payoffs.first + payoffs.second)
+        error = parent.error + payoffs.error
+        return Node(label, self.count, position, information, [], paid, total, error)
 
     def _information(self, player: int, position: int) -> InformationSet:
         tokens = self.tokens
@@ -127,15 +127,15 @@ class _Reader:
             raise tokens.error(problem, position)
         return self.sets.setdefault((player, number), found)
 
-    def _outcome(self, position: int) -> _Payoffs:
+    def _outcome(self, position: int) -> Payoffs:
         tokens = self.tokens
         number = tokens.count("the number of an outcome, or 0 for none")
         tokens.optional_label()
         if number in self.outcomes and tokens.next != "{":
             return self.outcomes[number]
         tokens.word(f"{{ before the payoffs of outcome {number}", "{")
-        payoffs = tokens.payoffs()
-        if (known := self.outcomes.setdefault(number, payoffs)) != payoffs:
+        payoffs = tokens.outcome()
+        if (known := self.outcomes.setdefault(number, payoffs)[:2]) != payoffs[:2]:
             problem = "outcome {} already pays {:g} and {:g}. Give this one a number of its own."
             raise tokens.error(problem.format(number, *known), position)
         return payoffs

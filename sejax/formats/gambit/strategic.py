@@ -6,7 +6,7 @@ import numpy as np
 
 from sejax.formats import text
 from sejax.formats.edge_list import EdgeList
-from sejax.formats.gambit.tokens import Tokens, check_constant_sum
+from sejax.formats.gambit.tokens import Payoffs, Tokens, check_constant_sum
 from sejax.formats.validate import brief
 
 
@@ -15,22 +15,21 @@ def read(tokens: Tokens) -> EdgeList:
     tokens.optional_label()
     cells = len(rows) * len(columns)
     if tokens.skips("{"):
-        pairs = _by_outcome(tokens, cells)
+        table = _by_outcome(tokens, cells)
     else:
         wanted = f"{2 * cells:,} payoffs in all,"
-        pairs = np.fromiter((tokens.number(wanted) for _ in range(2 * cells)), float)
+        table = np.fromiter((_row(tokens.payoffs(wanted)) for _ in range(cells)), (float, 3))
     if tokens.next:
         raise tokens.unexpected(f"the end, as all {len(rows)} by {len(columns)} cells are filled")
     # Player 1's strategy changes fastest.
-    pairs = pairs.reshape(len(columns), len(rows), 2).transpose(1, 0, 2)
-    game = text.matrix_game("gambit", pairs[..., 0], rows, columns)
+    payoffs, sums, errors = table.reshape(len(columns), len(rows), 3).T
+    game = text.matrix_game("gambit", payoffs, rows, columns)
 
     def describe(cell: int) -> str:
         row, column = divmod(cell, len(columns))
         return f"for {brief(rows[row] or row + 1)} against {brief(columns[column] or column + 1)}"
 
-    with np.errstate(over="ignore"):
-        check_constant_sum(pairs.sum(-1).ravel(), abs(pairs).sum(-1).ravel(), describe)
+    check_constant_sum(sums.ravel(), errors.ravel(), describe)
     return game
 
 
@@ -51,12 +50,17 @@ def _strategies(tokens: Tokens) -> list[list[str]]:
 
 
 def _by_outcome(tokens: Tokens, cells: int) -> np.ndarray:
-    outcomes = array("d", (0, 0))  # outcome 0 pays nothing
+    outcomes = array("d", (0, 0, 0))  # outcome 0 pays nothing
     while not tokens.skips("}"):
         tokens.word("{ before an outcome, or } after the last", "{")
         tokens.optional_label()
-        outcomes.extend(tokens.payoffs())
-    most = len(outcomes) // 2 - 1
+        outcomes.extend(_row(tokens.outcome()))
+    most = len(outcomes) // 3 - 1
     wanted = f"{cells:,} outcome numbers in all, from 0 to {most}"
     numbers = np.fromiter((tokens.count(wanted, 0, most) for _ in range(cells)), int)
-    return np.reshape(outcomes, (-1, 2))[numbers]
+    return np.reshape(outcomes, (-1, 3))[numbers]
+
+
+def _row(payoffs: Payoffs) -> tuple[float, float, float]:
+    """Player 1's payoff, the sum of both, and that sum's error."""
+    return payoffs.first, payoffs.first + payoffs.second, payoffs.error

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,19 @@ from sejax.formats.validate import brief
 # Commas only separate. A quote that is never closed is a token of its own.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[{}"]|[^\s,{}"]++', re.DOTALL)
 _ESCAPE = re.compile(r'\\(["\\])')
+_ROUNDED = re.compile(r"\D?\d*\.(\d{2,})([eE][-+]?\d+)?", re.ASCII)
+_FLOAT_ROUNDING = 1e-12  # of adding payoffs up, as a share of their size
+
+
+class Payoffs(NamedTuple):
+    first: float  # player 1's
+    second: float
+    rounding: float  # of the digits with which the two were written
+
+    @property
+    def error(self) -> float:
+        """The most by which their sum may differ from the one that was meant."""
+        return self.rounding + _FLOAT_ROUNDING * (abs(self.first) + abs(self.second))
 
 
 class Tokens:
@@ -80,25 +94,43 @@ class Tokens:
             labels.append(self.label(f"}} or more of {wanted}"))
         return labels
 
-    def payoffs(self) -> tuple[float, float]:
-        """Both players', and the brace after them."""
-        pair = self.number("player 1's payoff"), self.number("player 2's payoff")
+    def payoffs(self, wanted: str = "") -> Payoffs:
+        """Read both players' payoffs."""
+        rounding = _rounding(self.next)
+        first = self.number(wanted or "player 1's payoff")
+        rounding += _rounding(self.next)
+        return Payoffs(first, self.number(wanted or "player 2's payoff"), rounding)
+
+    def outcome(self) -> Payoffs:
+        """Read both players' payoffs, and the brace after them."""
+        payoffs = self.payoffs()
         self.word("} after the two payoffs", "}")
-        return pair
+        return payoffs
 
 
 def check_constant_sum(
     sums: np.ndarray,  # [plays], of both players' payoffs
-    sizes: np.ndarray,  # [plays], of all that was added up for them
+    errors: np.ndarray,  # [plays], the most that rounding can have moved each sum
     describe: Callable[[int], str],
 ) -> None:
-    if not np.isfinite(sizes).all():
-        where = describe(int(np.isfinite(sizes).argmin()))
+    """Refuse the game unless one number is within every sum's error."""
+    if not (finite := np.isfinite(sums) & np.isfinite(errors)).all():
+        where = describe(int(finite.argmin()))
         raise ValueError(f"the payoffs {where} overflow: choose a larger unit")
-    surest = int(sizes.argmin())
-    if (wrong := abs(sums - sums[surest]) > 1e-12 * sizes).any():
-        other = int(wrong.argmax())
+    lowest, highest = int((sums + errors).argmin()), int((sums - errors).argmax())
+    if sums[highest] - errors[highest] > sums[lowest] + errors[lowest]:
         raise ValueError(
             f"it is general-sum, and sejax needs payoffs with a constant sum. They sum to "
-            f"{sums[surest]:.12g} {describe(surest)}, and to {sums[other]:.12g} {describe(other)}."
+            f"{sums[lowest]:.12g} {describe(lowest)}, and to {sums[highest]:.12g} "
+            f"{describe(highest)}."
         )
+
+
+def _rounding(word: str) -> float:
+    """Half a unit in the last place of a decimal.
+
+    Fractions, whole numbers and numbers with one decimal count as exact. Otherwise a game that
+    pays 0.5 and 0.6 would pass for one that pays 0.5 and 0.5.
+    """
+    match = _ROUNDED.fullmatch(word)
+    return float(f"0.{'0' * len(match[1])}5{match[2] or ''}") if match else 0

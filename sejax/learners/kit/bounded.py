@@ -21,7 +21,7 @@ from sejax.model.policy import uniform_policy
 from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds, at_start
 
-# As a share of one step's part of the return range. docs/learners.md has the measurement.
+# As a share of what one step can pay. docs/learners.md has the measurement.
 _PRACTICAL_BONUS = 0.3
 _ROUNDING = 1e-12
 
@@ -136,7 +136,7 @@ class BoundsLearner(Learner):
         return at_start(game, state.estimates.values)
 
     def caveat(self, game: Game, episodes: int) -> str | None:
-        if not game.is_stochastic:
+        if not game.is_stochastic or self._bounds_hold_with_chance(game, episodes):
             return None
         return (
             "on a stochastic game, a practical bonus voids the certificate: the bounds may close "
@@ -145,9 +145,20 @@ class BoundsLearner(Learner):
         )
 
     def practical_settings(self, game: Game) -> dict[str, float]:
+        if not game.is_stochastic:
+            return {}
         low, high = map(float, map(np.asarray, game.return_bounds))
-        bonus = _PRACTICAL_BONUS * (high - low) / game.effective_horizon
-        return {"bonus": bonus} if game.is_stochastic else {}
+        steps = game.effective_horizon
+        if game.horizon is not None:
+            # In a game that pays only at its end, one step can pay the whole range.
+            possible = np.asarray(game.probabilities)[: game.num_edges] > 0
+            one_step = float(np.ptp(np.asarray(game.rewards)[: game.num_edges][possible]))
+            if one_step * steps > high - low:
+                return {"bonus": _PRACTICAL_BONUS * min(one_step, high - low)}
+        return {"bonus": _PRACTICAL_BONUS * (high - low) / steps}
+
+    def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
+        return False
 
     def _marks_ties(self, stage: Stage) -> bool:
         """Whether exploring here is a uniform draw among actions that all tie at first."""
@@ -210,6 +221,19 @@ class OptimisticRule(BoundsLearner):
         if self.evaluation == "exploration":
             return super().strategies(game, state, stage)
         return strategic(stage, stage.read(state.estimates.q)).policy
+
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        if self.evaluation == "exploration" and not self._q_is_current(game):
+            return (
+                "the gap does not bound the exploration policy's NashConv, because Q lags behind "
+                "the next states' values. Closed bounds certify at most the game's value. For a "
+                "certificate of the policy, use evaluation=pessimistic."
+            )
+        return super().caveat(game, episodes)
+
+    def _q_is_current(self, game: Game) -> bool:
+        """Whether each Q is always a backup of its successors' latest values."""
+        return False
 
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array

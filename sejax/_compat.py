@@ -1,0 +1,64 @@
+"""Every use of a name that JAX or XLA does not promise to keep.
+
+When an upgrade breaks sejax, look here first. tests/compile/test_compat.py has a test for each
+function, which fails if it stops having its effect.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax._src import config, core
+from jax.experimental.compilation_cache import compilation_cache
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import partial_eval
+
+T = TypeVar("T")
+
+METADATA_PRIMITIVE = "xla_metadata_value"  # what the next two functions leave in a jaxpr
+
+
+def as_one_kernel(results: T) -> T:
+    """Have XLA's CPU backend compile the `jit` call that gave `results` as one function."""
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def never_inlined(results: T) -> T:
+    """Keep XLA from looking inside the `jit` call that gave `results`."""
+    return set_xla_metadata(results, inlineable="false")
+
+
+def float64_allowed() -> contextlib.AbstractContextManager[Any]:
+    """Let code that asks for float64 have it, and leave every default type as it is."""
+    return config.explicit_x64_dtypes("allow")
+
+
+def setting_on_this_thread(name: str, value: Any) -> contextlib.AbstractContextManager[Any]:
+    """Give one of `jax.config`'s settings this value. JAX exports few of these context managers."""
+    setting: Any = config.config._value_holders[name]
+    return setting(value)
+
+
+def reopen_compilation_cache() -> None:
+    """Have JAX read the settings of its persistent cache again. Otherwise it does so only once."""
+    compilation_cache.reset_cache()
+
+
+def inputs_used(jaxpr: Any) -> list[bool]:
+    """For each of a jaxpr's inputs, whether any output can depend on it."""
+    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+
+
+def bind(equation: Any, parameters: dict[str, Any], arrays: Sequence[Any]) -> Sequence[Any]:
+    """Apply a jaxpr equation's primitive to `arrays`, with these parameters."""
+    bound = equation.primitive.get_bind_params(parameters)
+    functions, parameters = ((), bound) if isinstance(bound, dict) else bound
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*functions, *arrays, **parameters)
+    return results if equation.primitive.multiple_results else [results]
+
+
+def mesh_axes_released(mesh: jax.sharding.AbstractMesh) -> contextlib.AbstractContextManager[Any]:
+    """Let a `shard_map` use the mesh's axes, even those that an enclosing `vmap` maps over."""
+    return core.remove_explicit_mesh_axis_names(mesh.explicit_axes)
