@@ -45,6 +45,11 @@ def reopen_compilation_cache() -> None:
     compilation_cache.reset_cache()
 
 
+def is_inside_transformation() -> bool:
+    """Whether the caller is being traced by `jit`, `vmap`, `grad` or the like."""
+    return not core.trace_state_clean()
+
+
 def inputs_used(jaxpr: Any) -> list[bool]:
     """For each of a jaxpr's inputs, whether any output can depend on it."""
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]

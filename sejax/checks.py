@@ -2,11 +2,9 @@
 
 import contextlib
 import contextvars
-import difflib
 import functools
 import math
 import numbers
-import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
@@ -16,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sejax import machine
+from sejax._text import did_you_mean, format_bytes, match_name
 
 MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 
@@ -104,21 +103,15 @@ def flag(name: str, value: Any) -> None:
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     """The choice that `value` spells, whatever its letter case, spaces and hyphens."""
-    for choice in choices:
-        if isinstance(value, str) and _letters(value) == _letters(choice):
-            return choice
-    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{hint}")
+    if isinstance(value, str) and (choice := match_name(value, choices)):
+        return choice
+    hint = did_you_mean(str(value), choices)
+    raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}. {hint}".rstrip())
 
 
 def settle_choice(settings: Any, name: str, choices: Sequence[str]) -> None:
     """Replace a frozen dataclass's field by the choice that it spells."""
     object.__setattr__(settings, name, one_of(name, getattr(settings, name), choices))
-
-
-def _letters(text: str) -> str:
-    return re.sub(r"[\s_\u2010-\u2015-]", "", text).casefold()
 
 
 @contextlib.contextmanager
@@ -141,17 +134,18 @@ def game_fits(description: str, states: float, outcomes: float, fix: str) -> Non
     fits_in_memory(description, states * BYTES_PER_STATE + outcomes * BYTES_PER_OUTCOME, fix)
 
 
+def memory_in_force() -> float:
+    """The bytes that a game may take: the budget of `memory_limit`, or else the machine's."""
+    return _budget.get() or _machine_memory()
+
+
 def fits_in_memory(description: str, size: float, fix: str) -> None:
-    limit, whose = _budget.get(), "the memory budget is"
-    if limit is None:
-        limit, whose = _machine_memory(), "this machine has"
+    limit, whose = (
+        memory_in_force(),
+        "the memory budget is" if _budget.get() else "this machine has",
+    )
     if size > limit:
         raise ValueError(
-            f"{description} is too large for memory: it needs about {in_bytes(size)}, and "
-            f"{whose} {in_bytes(limit)}. {fix}".rstrip()
+            f"{description} is too large for memory: it needs about {format_bytes(size)}, and "
+            f"{whose} {format_bytes(limit)}. {fix}".rstrip()
         )
-
-
-def in_bytes(size: float) -> str:
-    unit, scale = next((u for u in (("GB", 1e9), ("MB", 1e6)) if size >= u[1]), ("kB", 1e3))
-    return f"{size / scale:,.{int(size < 10 * scale)}f} {unit}"

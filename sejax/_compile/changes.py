@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.interpreters import partial_eval
 
+from sejax import _compat
 from sejax._compile import program, scatters
 from sejax._compile.program import Value
 
@@ -19,8 +19,7 @@ Flag = Array | bool  # a plain bool where that is known while tracing
 
 def leaves_read(function: Callable[[Any], Any], state: Any) -> list[bool]:
     """For each leaf of `state`, whether the result can depend on it."""
-    jaxpr = jax.make_jaxpr(function)(state).jaxpr
-    return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    return _compat.inputs_used(jax.make_jaxpr(function)(state).jaxpr)
 
 
 def watching(update: Callable[[T], T], state: T, watched: Sequence[bool]) -> tuple[T, Flag]:
@@ -55,7 +54,7 @@ def _evaluate(closed: Any, places: dict[int, int], arguments: Any) -> tuple[list
             outputs, flag = _WRITES[equation.primitive.name](equation, compared[operation], arrays)
             flags.append(flag)
         else:
-            outputs = program.bind(equation, equation.params, arrays)
+            outputs = _compat.bind(equation, equation.params, arrays)
         for value, array in zip(operation.outputs, outputs, strict=True):
             value.array = array
     flags = [flag for flag in flags if flag is not False]
@@ -68,7 +67,7 @@ def _evaluate(closed: Any, places: dict[int, int], arguments: Any) -> tuple[list
 def _slice(equation: Any, _: dict[int, int], arrays: list[Any]) -> tuple[Sequence[Any], Flag]:
     table, new, *starts = arrays
     old = lax.dynamic_slice(table, starts, jnp.shape(new), allow_negative_indices=False)
-    return program.bind(equation, equation.params, arrays), jnp.any(old != new)
+    return _compat.bind(equation, equation.params, arrays), jnp.any(old != new)
 
 
 def _branch(equation: Any, places: dict[int, int], arrays: list[Any]) -> tuple[Sequence[Any], Flag]:

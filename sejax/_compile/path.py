@@ -13,19 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax._src import config
 
+from sejax._compat import float64_allowed
 from sejax._compile import rewrite, xla
 
 T = TypeVar("T")
 
 _lockstep: contextvars.ContextVar[bool | None] = contextvars.ContextVar("lockstep", default=None)
-
-
-def float64_allowed() -> contextlib.AbstractContextManager[Any]:
-    """Let code that asks for float64 have it, and leave every default type as it is."""
-    setting = getattr(config, "explicit_x64_dtypes", None)
-    return jax.enable_x64(True) if setting is None else setting("allow")
 
 
 @contextlib.contextmanager

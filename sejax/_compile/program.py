@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from sejax import _compat
+
 _TABLE_SIZE = 64  # copying anything smaller costs less than ordering its reads
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 BODIES = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",), "cond": ("branches",)}
@@ -72,14 +74,6 @@ def flatten(
     return needed[::-1], results
 
 
-def bind(equation: Any, parameters: dict[str, Any], arrays: Sequence[Any]) -> Sequence[Any]:
-    bound = equation.primitive.get_bind_params(parameters)
-    functions, parameters = ((), bound) if isinstance(bound, dict) else bound
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*functions, *arrays, **parameters)
-    return results if equation.primitive.multiple_results else [results]
-
-
 def overwritten(equation: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
     """For each result that is a table of at `least` that size, updated in place: its operand."""
     name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
@@ -115,7 +109,7 @@ def origins(jaxpr: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
 
 def _tagged(jaxpr: Any) -> set[Any]:
     """The results of fences and of native kernels, whose calls have to stay."""
-    tags = (equation for equation in jaxpr.eqns if equation.primitive.name == "xla_metadata_value")
+    tags = (eqn for eqn in jaxpr.eqns if eqn.primitive.name == _compat.METADATA_PRIMITIVE)
     return {var for tag in tags for var in tag.invars if not isinstance(var, core.Literal)}
 
 

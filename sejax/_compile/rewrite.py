@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sejax import _compat
 from sejax._compile import arithmetic, program, scatters, xla
 from sejax._compile.program import Operation, Value
 from sejax._compile.schedule import Schedule
@@ -64,7 +65,7 @@ def _run(operation: Operation, in_place: bool) -> None:
         if replacement := _replacement(equation, in_place):
             results: Sequence[Any] = [replacement(*arrays)]
         else:
-            results = program.bind(equation, _with_rewritten_bodies(equation, in_place), arrays)
+            results = _compat.bind(equation, _with_rewritten_bodies(equation, in_place), arrays)
     passes_product = name in _TRANSPARENT and any(value.is_product for value in operation.inputs)
     for output, var, result in zip(operation.outputs, equation.outvars, results, strict=True):
         output.array = result

@@ -10,9 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax._src import core
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from sejax import _compat
 
 T = TypeVar("T")
 
@@ -52,7 +53,7 @@ def _split(
     @jax.custom_batching.custom_vmap
     def on_shards(*leaves: Any) -> T:
         # A `vmap` keeps its axis of the mesh to itself, but the rule below hands it over.
-        with core.remove_explicit_mesh_axis_names(mesh.explicit_axes):
+        with _compat.mesh_axes_released(mesh):
             return jax.shard_map(
                 function,
                 mesh=mesh,

@@ -12,8 +12,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
+
+from sejax import _compat
 
 T = TypeVar("T")
 
@@ -59,7 +60,7 @@ def native(function: Callable[..., T]) -> Callable[..., T]:
             results = compiled(*leaves)
             if not on_cpu() or runtime_operations(compiled.trace(*leaves).jaxpr):
                 return results
-            return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+            return _compat.as_one_kernel(results)
 
         return call
 
@@ -99,7 +100,7 @@ def fence(values: T) -> T:
     copies the table, on each iteration. Passing a table and what was read from it through an
     opaque call is that proof. `lax.optimization_barrier` is removed too early in JAX 0.10.
     """
-    return set_xla_metadata(_identity(values), inlineable="false") if on_cpu() else values
+    return _compat.never_inlined(_identity(values)) if on_cpu() else values
 
 
 def unfolded(constant: ArrayLike) -> Array:

@@ -9,6 +9,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 
 import sejax
@@ -38,8 +39,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
-    except OSError as error:
-        return stop(f"error: {error.filename}: {error.strerror}.{resume}", FAILED)
+    except Exception as error:
+        from sejax.sweep.user_code import is_users_fault
+
+        if isinstance(error, OSError) and not is_users_fault(error):
+            return stop(f"error: {error.filename}: {error.strerror}.{resume}", FAILED)
+        traceback.print_exc()
+        return FAILED
     except KeyboardInterrupt:
         return stop(f"interrupted.{resume}", INTERRUPTED)
     except _Terminated:
@@ -52,7 +58,7 @@ class _Terminated(BaseException):
 
 @contextlib.contextmanager
 def _ending_tidily() -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, so that the workers are stopped."""
+    """Treat SIGTERM like Ctrl-C, so that the folder's lock is released."""
 
     def terminate(*_: object) -> None:
         raise _Terminated

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import difflib
 import sys
 from typing import Any, NoReturn
+
+from sejax._text import did_you_mean
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,8 +27,8 @@ class Parser(argparse.ArgumentParser):
         parsed, extras = super().parse_known_args(*arguments, **options)
         if extras:
             flags = [flag for action in self._actions for flag in action.option_strings]
-            nearest = difflib.get_close_matches(extras[0].partition("=")[0], flags, n=1)
-            hint = f"Did you mean {nearest[0]}?" if nearest else f"See {self.prog} --help."
+            hint = did_you_mean(extras[0].partition("=")[0], flags).replace("'", "")
+            hint = hint or f"See {self.prog} --help."
             self.error(f"Unknown argument {extras[0]!r}. {hint}")
         return parsed, extras
 

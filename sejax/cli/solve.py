@@ -1,10 +1,11 @@
 """`sejax solve`."""
 
-import contextlib
+import math
+import os
 import sys
 from typing import Any
 
-from sejax.errors import InputError
+from sejax.errors import InputError, SweepError
 
 
 def add_command(commands: Any) -> None:
@@ -20,20 +21,31 @@ def add_command(commands: Any) -> None:
 
 
 def run(game: str, instance: str, base_seed: str, states: str, memory: str | None) -> int:
-    from sejax import machine
+    from sejax import checks, machine
+    from sejax.planning import solve
+    from sejax.report.equilibrium import describe_solution
+    from sejax.sweep import families, user_code
     from sejax.sweep.entries import parse_entries
-    from sejax.sweep.fields import convert
-    from sejax.sweep.pools.local import LocalPool
-    from sejax.sweep.typed import parse_bytes
+    from sejax.sweep.values import convert, parse_bytes
 
     entries = parse_entries(game)
-    which = convert(base_seed, "--base-seed", int), convert(instance, "--instance", int)
+    seed, number = convert(base_seed, "--base-seed", int), convert(instance, "--instance", int)
     shown = sys.maxsize if states.strip().lower() == "all" else convert(states, "--states", int)
-    if min(which[1], shown) < 0:
+    if min(number, shown) < 0:
         raise InputError("--instance and --states cannot be negative.")
     budget = parse_bytes(memory) or machine.available_memory() // 2
-    # In a worker, as a sweep would, because an importer may crash or run away.
-    with contextlib.closing(LocalPool(1, 1, lambda note: print(note, file=sys.stderr))) as pool:
-        for entry in entries:
-            print(pool.ask("solving:describe", entry, *which, shown, budget, budget=budget))
+    for entry in entries:
+        with (
+            user_code.importing_afresh([os.getcwd()]),
+            user_code.blaming("Game", entry.label),
+            user_code.recorded_warnings() as raised,
+            checks.memory_limit(budget),
+        ):
+            built = families.find_source(entry).call(seed, number)
+        solution = solve(built)
+        if math.isnan(solution.value):
+            raise SweepError(f"{entry.label}: a Nash solve failed, so there is no value to show.")
+        print(f"{entry.label}: {describe_solution(built, solution, shown)}")
+        for text in raised:
+            print(f"Warning: {text}")
     return 0

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import importlib
-import threading
+import gc
 from typing import Any
 
 from sejax.cli.report import present
@@ -58,8 +57,8 @@ def add_command(commands: Any) -> None:
     add("--save-policies", help="keep each run's final policy", **switch)
 
     add = sweep.add_argument_group("how to run it").add_argument
-    add("--device", metavar="cpu|gpu", help="(default: for each game, the faster by an estimate)")
-    add("--workers", help="local worker processes (default: one for each core)", **count)
+    add("--device", metavar="cpu|gpu", help="(default: the GPU, if JAX has one)")
+    add("--workers", help="local threads (default: one for each core)", **count)
     add("--memory", metavar="SIZE", help="budget for batches, such as 4GB (default: half the free)")
     add("--batch-size", help="runs in a batch (default: chosen within the budget)", **count)
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
@@ -72,6 +71,8 @@ def run(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int:
     from sejax.sweep.spec import make_spec
 
     spec = make_spec(file, **settings)
+    gc.freeze()  # importing and tracing make many objects, and little garbage
+    gc.set_threshold(100_000)
 
     def warn(text: str) -> None:
         runner.print_note(f"sejax: warning: {text}")
@@ -79,8 +80,5 @@ def run(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int:
     if dry_run:
         print(runner.dry_run(spec, warn))
         return 0
-    # Matplotlib loads while the workers compute, rather than while the user waits at the end.
-    loader = threading.Thread(target=importlib.import_module, args=("sejax.report",))
-    results = runner.execute(spec, quiet=quiet, warn=warn, on_start=loader.start)
-    loader.join()
+    results = runner.execute(spec, quiet=quiet, warn=warn)
     return present(results, in_full=False)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sejax import checks
+from sejax._text import brief, not_one
 from sejax.formats import unrolling, validate
 from sejax.formats.unrolling import END, spans
 from sejax.model.layout import Layout, ranks
@@ -67,19 +68,19 @@ class EdgeList:
 
         def describe(node: int) -> str:
             step = f" at step {layout.layers[node]}" * (layout.discount is None)
-            return f"the state {validate.brief(names.states[node]) if names else node}{step}"
+            return f"the state {brief(names.states[node]) if names else node}{step}"
 
         return parts | {"return_bounds": validate.bounds_of(parts, return_bounds, describe)}
 
     def describe_state(self, state: int) -> str:
-        return validate.brief(self.names.states[state] if self.names else int(state))
+        return brief(self.names.states[state] if self.names else int(state))
 
     def describe_edge(self, edge: int) -> str:
         firsts = np.r_[0, np.cumsum(self.rows * self.columns)]
         state = int(np.searchsorted(firsts, edge, side="right")) - 1
         row, column = divmod(edge - firsts[state], self.columns[state])
         slots = self.rows[:state].sum() + row, self.columns[:state].sum() + column
-        a, b = (validate.brief(self._action_names(p, np.array([slots[p]]))[0]) for p in (0, 1))
+        a, b = (brief(self._action_names(p, np.array([slots[p]]))[0]) for p in (0, 1))
         return f"the state {self.describe_state(state)} with actions {a} and {b}"
 
     def _checked(self) -> "EdgeList":
@@ -100,7 +101,7 @@ class EdgeList:
         sums = np.bincount(owners, chances)[owners]
         refuse(
             abs(sums - 1) > validate.ROUNDING,
-            lambda at: f"has probabilities that sum to {validate.not_one(sums[at])}",
+            lambda at: f"has probabilities that sum to {not_one(sums[at])}",
         )
         exact = np.where(abs(sums - 1) > 1e-14, chances / sums, chances)
         return dataclasses.replace(self, probabilities=exact)

@@ -75,11 +75,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         validate.numeric(key, arrays[key], shape, axes="[E, K]")
         for key in ("probabilities", "rewards")
     )
-    validate.representable("rewards", rewards, np.ones(shape, bool))
-    refuse(~(probabilities >= 0), "probabilities", "is {value}: give a probability", probabilities)
-    sums = probabilities.sum(-1, dtype=float)
-    if (wrong := abs(sums - 1) > validate.ROUNDING).any():
-        refuse(wrong, "probabilities", f"sums to {validate.not_one(sums[wrong][0])}")
+    validate.outcomes(probabilities, rewards)
     initial = validate.initial(arrays["initial"], int(layout.layer_sizes[0]))
     parts = {
         "layout": layout,

@@ -12,9 +12,10 @@ import numpy as np
 from jax.core import Tracer
 
 from sejax import checks
+from sejax._text import brief, not_one
 from sejax.formats import validate
 from sejax.formats.edge_list import END, EdgeList
-from sejax.formats.validate import ALMOST_ZERO, brief
+from sejax.formats.validate import ALMOST_ZERO
 from sejax.formats.watch import Watch
 from sejax.model.names import Names, to_json
 
@@ -73,7 +74,7 @@ def _starts(start: Any) -> dict[Hashable, float]:
             )
     total = sum(filter(None, chances.values()))
     if abs(total - 1) > validate.ROUNDING:
-        raise ValueError(f"start's probabilities sum to {validate.not_one(total)}")
+        raise ValueError(f"start's probabilities sum to {not_one(total)}")
     return {state: chance / total for state, chance in chances.items() if chance}
 
 

@@ -1,18 +1,18 @@
 """Reading and writing files of games. docs/importing.md defines the formats."""
 
-import difflib
 import inspect
 import math
 import os
 import re
-import uuid
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 
 from sejax import checks
+from sejax._files import as_path, atomic_write, encoding_of
+from sejax._text import did_you_mean
 from sejax.formats import archive, gambit, game_file, spreadsheet, text
 from sejax.model.game import Game, assemble
 
@@ -26,21 +26,15 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
     """Write one game, with its names, to exactly `path`. A failure leaves an old file intact."""
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
+    with atomic_write(as_path(path).resolve()) as file:
+        write_game(file, game)
+
+
+def write_game(file: IO[bytes], game: Game) -> None:
     version, arrays = game_file.to_arrays(game)
     game_file.from_arrays(arrays)  # never write what could not be read
     arrays[_VERSION_KEY] = np.int32(version)
-    path = Path(path).expanduser().resolve()
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with open(partial, "xb") as file:
-            np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)
+    np.savez_compressed(file, **arrays)
 
 
 def load_game(path: str | os.PathLike[str]) -> Game:
@@ -60,7 +54,7 @@ def load_game(path: str | os.PathLike[str]) -> Game:
             is_table = suffix in (".csv", ".tsv", ".txt")
             if head.startswith(b"PK\3\4" if is_table else b"PK"):
                 return _from_archive(file)
-            opening = head.decode(text.encoding_of(head) or "utf-8", "replace").lstrip("\ufeff")
+            opening = head.decode(encoding_of(head) or "utf-8", "replace").lstrip("\ufeff")
             if suffix in (".efg", ".nfg") or _GAMBIT.match(opening):
                 edges = gambit.read(text.read(file))
             elif is_table:
@@ -112,8 +106,8 @@ def _check_keys(
 ) -> None:
     for key in arrays:
         if key not in known:
-            close = difflib.get_close_matches(key.lower(), [k for k in known if k not in arrays], 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Use the names {', '.join(known)}."
+            hint = did_you_mean(key, (name for name in known if name not in arrays))
+            hint = hint or f"Use the names {', '.join(known)}."
             raise ValueError(f"it holds an unknown array, {key!r}. {hint}")
     if missing := [key for key in required if key not in arrays]:
         raise ValueError(f"it lacks {' and '.join(missing)}. Save it again with every array.")

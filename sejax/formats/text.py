@@ -1,6 +1,5 @@
 """Text files as people save them, and the numbers and names in them."""
 
-import codecs
 import collections
 import math
 import re
@@ -12,6 +11,8 @@ from typing import BinaryIO
 import numpy as np
 
 from sejax import checks
+from sejax._files import encoding_of
+from sejax._text import format_bytes
 from sejax.formats.edge_list import END, EdgeList
 from sejax.model.names import Names
 
@@ -21,14 +22,6 @@ LARGER = "Build a larger game with Game.from_rules or Game.from_stationary."
 
 _PIECE = 2**16  # bytes; a read takes the memory that it asks for, however short the file
 _BYTES_PER_BYTE = 12  # of memory, while a file is read
-# UTF-32's first, as one of them starts with one of UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _DECIMAL = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
 _NUMBER = re.compile(rf"([-+]?{_DECIMAL})(?:/({_DECIMAL}))?", re.ASCII)
 
@@ -39,7 +32,7 @@ def read(file: BinaryIO) -> str:
     while piece := file.read(_PIECE):
         content += piece
         if len(content) > MOST_BYTES:
-            raise ValueError(f"it is larger than {checks.in_bytes(MOST_BYTES)}. {LARGER}")
+            raise ValueError(f"it is larger than {format_bytes(MOST_BYTES)}. {LARGER}")
     checks.fits_in_memory("its content", _BYTES_PER_BYTE * len(content), "")
     encoding = encoding_of(content)
     try:
@@ -57,18 +50,6 @@ def read(file: BinaryIO) -> str:
     text = unicodedata.normalize("NFC", text)
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def encoding_of(content: bytes | bytearray) -> str | None:
-    """The encoding that a file's first bytes show, if any."""
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte of each digit and Latin letter.
-    even, odd = (content[start:400:2].count(0) for start in (0, 1))
-    if max(even, odd) > len(content[:400]) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 def number(word: str) -> float | None:

@@ -1,6 +1,5 @@
 """What every format refuses, and in which words. Of a traced array, only the shape is checked."""
 
-import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sejax import checks
+from sejax._text import brief, not_one
 from sejax.checks import is_traced
 from sejax.model import returns
 
@@ -15,26 +15,6 @@ from sejax.model import returns
 ROUNDING = 1.001e-5
 # `1 - p - q` can fall below 0 by rounding. A probability from here to 0 is 0.
 ALMOST_ZERO = -2e-7
-
-_BRIEF = reprlib.Repr()
-_BRIEF.maxstring = _BRIEF.maxother = 80
-_BRIEF.maxtuple = _BRIEF.maxlist = 12
-_BRIEF.maxlevel = 3
-
-
-def brief(value: Any) -> str:
-    """A user's value for a message, however large it is."""
-    return _BRIEF.repr(value)
-
-
-def not_one(total: float) -> str:
-    """A sum of probabilities, and how to mend it."""
-    if abs(total - 1) > 0.05:
-        return f"{total:.7g}: make them sum to 1"
-    return (
-        f"{total:.7g}, not 1. If they are rounded, as 0.333 is, write fractions such as 1/3, or "
-        "divide them by their sum"
-    )
 
 
 def not_finite(reward: float) -> str:
@@ -113,6 +93,26 @@ def transitions(values: Any, legal: np.ndarray) -> None:
     if (wrong := (sums != 0) & (abs(sums - 1) > ROUNDING)).any():
         problem = f"sums to {not_one(sums[wrong][0])}. A row of zeros ends the episode"
         refuse(wrong, "transitions", problem)
+
+
+def outcomes(probabilities: np.ndarray, rewards: np.ndarray, least: float = 0) -> None:
+    """Check a game's `[E, K]` tables."""
+    representable("rewards", rewards, np.ones(rewards.shape, bool))
+    problem = "is {value}: give a probability"
+    refuse(~(probabilities >= least), "probabilities", problem, probabilities)
+    sums = probabilities.sum(-1, dtype=float)
+    if (wrong := abs(sums - 1) > ROUNDING).any():
+        refuse(wrong, "probabilities", f"sums to {not_one(sums[wrong][0])}")
+
+
+def game(built: Any) -> None:
+    """Check the numbers of a finished game, as its constructor does unless they are traced."""
+    one_game("a sweep", built)
+    tables = "successors", "probabilities", "rewards"
+    parts = {name: np.asarray(getattr(built, name))[: built.num_edges] for name in tables}
+    outcomes(parts["probabilities"], parts["rewards"], ALMOST_ZERO)
+    parts |= {"layout": built.layout, "initial": initial(built.initial, len(built.initial))}
+    bounds_of(parts, np.array(built.return_bounds), lambda node: f"the state [{node}]")
 
 
 def initial(values: Any, states: int) -> Any:

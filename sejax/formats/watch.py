@@ -7,6 +7,7 @@ from typing import Any
 import psutil
 
 from sejax import checks
+from sejax._text import format_bytes
 
 _INTERVAL = 0.02  # seconds between looks
 _PATIENCE = 2.0  # seconds before progress is shown
@@ -28,7 +29,7 @@ class Watch(contextlib.AbstractContextManager["Watch"]):
         grown = self._process.memory_info().rss - self._memory
         checks.fits_in_memory(description, grown, self._fix)
         if grown > self._allowance:
-            limit = checks.in_bytes(self._allowance)
+            limit = format_bytes(self._allowance)
             raise ValueError(f"{description} takes more than {limit}. {self._fix}")
         now = time.monotonic()
         if self._bar is None and now > self._began + _PATIENCE:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sejax import Game, Policy, uniform_policy
@@ -98,3 +99,18 @@ class OptimisticNashQ(NashQ, OptimisticRule):
     """
 
     equilibrium: str = setting("coarse_correlated", "nash")
+
+    def caveat(self, game: Game, episodes: int) -> str | None:
+        if caveat := super().caveat(game, episodes):
+            return caveat
+        if game.horizon is None or not game.layout.is_turn_based:  # states keep their bounds
+            return None
+        goes_on = np.asarray(game.successors) != game.num_states
+        as_published = self.learning_rate is None and not np.any(self.bonus)
+        if as_published and not np.asarray(game.rewards)[goes_on].any():
+            return None
+        return (
+            "on a game of turns the optimistic rule's values can fall again, while Q lags behind "
+            "them. In rare runs the gap then does not bound NashConv. For a sure certificate, use "
+            "strategic_nash_q or ULCB."
+        )

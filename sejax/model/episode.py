@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax._compile import path, xla
+from sejax._compat import float64_allowed
+from sejax._compile import xla
 from sejax.model.game import Game
 from sejax.model.noise import Noise, inverse_distribution
 from sejax.model.records import Extended
@@ -77,20 +78,20 @@ def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
 def is_cut(game: Game, noise: Noise) -> Array:
     """Whether a stationary game's episode stops after this step."""
     assert game.discount is not None
-    with path.float64_allowed():
+    with float64_allowed():
         return _fine_uniform(noise) >= game.discount
 
 
 def _draw(probabilities: Array, noise: Noise) -> Array:
     if len(probabilities) == 1:
         return jnp.int32(0)
-    with path.float64_allowed():
+    with float64_allowed():
         return inverse_distribution(probabilities.astype(jnp.float64), _fine_uniform(noise))
 
 
 def _fine_uniform(noise: Noise) -> Array:
     """`noise.uniform()` with 48 bits. With 24, a chance of 1e-8 would be 0 or 6e-8."""
-    with path.float64_allowed():
+    with float64_allowed():
         coarse, fine = (own.uniform().astype(jnp.float64) for own in (noise, noise.fork(0)))
         return coarse + fine * 2.0**-24
 

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from sejax import checks
 from sejax._compile import xla
+from sejax._text import brief
 from sejax.formats import dense, rules, stationary, validate
 from sejax.model import precision
 from sejax.model.layout import Layout, Slots, ranks
@@ -169,7 +170,7 @@ class Game:
         step = step if self.discount is None else None  # a stationary state is the same at all
         if self.names is None:
             if not isinstance(state, int | np.integer):
-                raise ValueError(f"this game's states are numbers, not {validate.brief(state)}")
+                raise ValueError(f"this game's states are numbers, not {brief(state)}")
             first = int(np.argmax(layout.layer_sizes > state))
             return self._existing_node(first if step is None else step, int(state))
         nodes = np.array(self.names.nodes(state), int)
@@ -180,10 +181,10 @@ class Game:
         if len(found):
             problem = f"names {len(found)} different nodes of one step: {found.tolist()}"
         elif len(nodes):
-            problem = f"cannot occur at step {step}, only at {validate.brief(steps.tolist())}"
+            problem = f"cannot occur at step {step}, only at {brief(steps.tolist())}"
         else:
-            problem = f"is not one that play can reach, such as {validate.brief(self.states[0])}"
-        raise ValueError(f"the state {validate.brief(state)} {problem}")
+            problem = f"is not one that play can reach, such as {brief(self.states[0])}"
+        raise ValueError(f"the state {brief(state)} {problem}")
 
     def actions_at(self, node: int) -> tuple[dict[int, Hashable], dict[int, Hashable]]:
         """The max and the min player's legal actions at a node: your own, by their numbers."""
@@ -224,7 +225,7 @@ class Game:
         elif shape and None not in (bounds := list(map(checks.real, self.return_bounds))):
             parts.append(f"return_bounds=({bounds[0]:g}, {bounds[1]:g})")
         if self.names:
-            parts.append(f"source={validate.brief(self.names.source)}")
+            parts.append(f"source={brief(self.names.source)}")
         return f"Game({', '.join(parts)})"
 
     def _existing_node(self, step: Any, state: Any) -> int:
@@ -232,7 +233,7 @@ class Game:
             raise ValueError("names are looked up in Python: call this outside jit and vmap")
         if checks.real(state) is None:
             raise ValueError(
-                f"give the state's number within its step, not {validate.brief(state)}. For your "
+                f"give the state's number within its step, not {brief(state)}. For your "
                 "own states, use Policy.by_name and Game.node_of."
             )
         if not (0 <= step < self.layout.horizon and 0 <= state < self.layout.layer_sizes[step]):

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax.formats import validate
+from sejax._text import not_one
 from sejax.model.game import Game
 
 
@@ -53,10 +54,8 @@ class Policy(NamedTuple):
             step, state = jnp.asarray(step), jnp.asarray(state)
             exists = (step >= 0) & (step < game.layout.horizon) & (state >= 0)
             exists &= state < jnp.asarray(game.layout.layer_sizes)[step]
-            rows, columns = (
-                jnp.where(exists, x[step, state], jnp.nan) for x in self.to_dense(game)
-            )
-            return rows, columns
+            dense = self.to_dense(game)
+            return jax.tree.map(lambda table: jnp.where(exists, table[step, state], jnp.nan), dense)
         node = game._existing_node(step, state)
         max_player, min_player = (
             np.zeros(count, self.max_player.dtype) for count in game.layout.action_counts
@@ -148,7 +147,7 @@ def from_weights(
         sums = np.bincount(nodes, weights)[nodes]
         if (wrong := ~((weights >= 0) & (abs(sums - 1) < 1e-4))).any():
             at = int(wrong.argmax())
-            found = f"sum to {validate.not_one(sums[at])}"
+            found = f"sum to {not_one(sums[at])}"
             raise ValueError(
                 f"{describe(at)} must hold probabilities that sum to 1 over the legal actions. "
                 f"They {found if weights[at] >= 0 else f'include {weights[at]}'}"

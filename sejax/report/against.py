@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
+from sejax._text import match_name
 from sejax.errors import InputError, unknown
 from sejax.report import axes, names
 from sejax.report.curves import final_values, known_curves
@@ -18,7 +19,7 @@ from sejax.report.lettering import extent, letter
 from sejax.report.statistics import bootstrap_mean, time_to_solve
 from sejax.report.styles import Subject, line_styles
 from sejax.results import Results, Runs
-from sejax.results.panel import Clock, match_name
+from sejax.results.panel import Clock
 
 _MAX_LINES = 36
 _MAX_TICKS = 13

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
+from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.report.against import plot_against
 from sejax.report.axes import hang_below, inches
@@ -19,7 +20,6 @@ from sejax.report.lettering import extent, letter, missing_glyphs_reported
 from sejax.report.panels import choose_panels
 from sejax.report.plots import plot_curves
 from sejax.results import Results
-from sejax.results.store import atomic_write
 
 # The figure is laid out by hand, in inches: a layout engine would draw everything twice.
 _CELL_WIDTH, _LEAST_CELL_WIDTH, _MOST_WIDTH = 5.1, 2.2, 40

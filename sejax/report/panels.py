@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from sejax._text import match_name
 from sejax.report.against import find_setting
 from sejax.report.curves import asked_curves, known_curves
 from sejax.results import Results
-from sejax.results.panel import match_name
 
 Panels = list[dict[str, Any]]
 

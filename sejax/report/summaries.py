@@ -55,7 +55,11 @@ def format_summary(results: Results, style: Style = "text") -> str:
         notes.append("Runs whose verdict is withheld count in no time to solve.")
     finished = sum(int(runs.finished.sum()) for runs in results)
     if finished < (planned := sum(runs.finished.size for runs in results)):
-        notes.append(f"The sweep is partial: {finished:,} of {planned:,} runs are finished.")
+        instances, seeds = np.max([runs.finished.shape for runs in results], axis=0)
+        notes.append(
+            f"The sweep is partial: {finished:,} of {planned:,} runs are finished. To complete it, "
+            f"repeat the sweep with --instances {instances} --seeds {seeds}."
+        )
     return render(sections, notes, style)
 
 

@@ -9,10 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-import sejax
 from sejax import environment
 from sejax.errors import InputError
-from sejax.results import store
+from sejax.formats.storage import load_game
+from sejax.games import FAMILIES
+from sejax.model.game import Game
+from sejax.planning import expected_return
+from sejax.results import manifest, store
 from sejax.results.runs import Runs
 
 
@@ -23,8 +26,8 @@ def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
     for row, runs in zip(finished, pairs, strict=True):
         row[tuple(map(slice, runs.finished.shape))] = runs.finished
     returns = np.full((len(pairs), *finished.shape), np.nan)
-    load = functools.lru_cache(maxsize=1)(sejax.load_game)
-    play = jax.jit(sejax.expected_return)
+    load = functools.lru_cache(maxsize=1)(load_game)
+    play = jax.jit(expected_return)
     with _as_swept(pairs[0]):
         for instance in np.flatnonzero(finished.any((0, 2))).tolist():
             present = np.flatnonzero(finished[:, instance].any(1))
@@ -39,27 +42,26 @@ def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
     return returns
 
 
-def rebuild(folder: Path, runs: Runs, instance: int) -> sejax.Game:
+def rebuild(folder: Path, runs: Runs, instance: int) -> Game:
     with _as_swept(runs):
-        return _rebuild(folder, runs, instance, None, sejax.load_game)
+        return _rebuild(folder, runs, instance, None, load_game)
 
 
 def _as_swept(runs: Runs) -> contextlib.AbstractContextManager[None]:
-    definition = runs.record["game_definition"]
-    return environment.applied(definition["x64"], definition["jax"] or {})
+    return environment.applied(manifest.jax_settings(runs.record))
 
 
 def _rebuild(
-    folder: Path, runs: Runs, instance: int, source: Any, load: Callable[[Path], sejax.Game]
-) -> sejax.Game:
+    folder: Path, runs: Runs, instance: int, source: Any, load: Callable[[Path], Game]
+) -> Game:
     if source is not None:
-        return source if isinstance(source, sejax.Game) else source(runs.instance_key(instance))
+        return source if isinstance(source, Game) else source(runs.instance_key(instance))
     for digest in runs.game_digests[instance : instance + 1].ravel().tolist():
         if digest and (path := folder / store.game_name(digest.decode())).exists():
             return load(path)
     is_recorded = not any(str(value).startswith("<") for value in runs.game_settings.values())
     if is_recorded and runs.record["game_definition"]["digest"] is None:
-        family = sejax.games.FAMILIES[runs.family]
+        family = FAMILIES[runs.family]
         return family(runs.instance_key(instance), **runs.game_settings)
     raise InputError(
         f"{folder} does not hold instance {instance} of {runs.game}: a sweep keeps your own games "

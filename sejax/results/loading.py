@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sejax.errors import InputError, as_path, unknown
+from sejax._files import as_path
+from sejax.errors import InputError, unknown
 from sejax.results.batches import scan_batches
-from sejax.results.cautions import cautions
 from sejax.results.frames import to_frame
 from sejax.results.keys import as_index
 from sejax.results.manifest import Manifest, read_manifest
@@ -19,11 +19,12 @@ from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import Protocol
 from sejax.results.runs import DERIVED_CURVES, Runs
 from sejax.results.store import MANIFEST
+from sejax.results.warnings import list_warnings
 
 if TYPE_CHECKING:
     import pandas
 
-    from sejax import Game
+    from sejax.model.game import Game
 
 
 class Results:
@@ -115,7 +116,7 @@ class Results:
     def warnings(self) -> list[str]:
         """What a reader must know before trusting the numbers."""
         damage = [f"{path} is damaged. Repeat the sweep to redo it." for path in self.damaged]
-        return [*damage, *cautions(list(self), self._protocol)]
+        return [*damage, *list_warnings(list(self), self._protocol)]
 
     def __repr__(self) -> str:
         finished = sum(runs.finished.sum() for runs in self)

@@ -8,14 +8,23 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
-from sejax.results.store import MANIFEST, atomic_write
+from sejax.results.store import MANIFEST
 
 FORMAT = 2
 
 Manifest = dict[str, Any]
 
+# A game's definition holds those of these that had other values. It is part of a pair's id.
+_JAX_DEFAULTS = {
+    "threefry_partitionable": True,
+    "default_prng_impl": "threefry2x32",
+    "default_matmul_precision": None,
+    "random_seed_offset": 0,
+    "high_dynamic_range_gumbel": False,
+}
 _TEXT, _NOTHING = str, type(None)
 _DEFINITION = {"name": _TEXT, "settings": dict, "digest": (_TEXT, _NOTHING)}
 
@@ -95,6 +104,21 @@ def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
         stream.write(json.dumps({"format": FORMAT, **manifest}, indent=1) + "\n")
 
 
+def record_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys `x64` and `jax` of a game's definition, from `environment.settings`."""
+    now = {name: settings.get(f"jax_{name}", default) for name, default in _JAX_DEFAULTS.items()}
+    changed = {name: value for name, value in now.items() if value != _JAX_DEFAULTS[name]}
+    return {"x64": bool(settings["jax_enable_x64"]), "jax": changed}
+
+
+def jax_settings(record: Mapping[str, Any]) -> dict[str, Any]:
+    """JAX's settings while this pair's runs were made, as far as the folder has them."""
+    definition = record["game_definition"]
+    changed = {} if definition["jax"] is None else _JAX_DEFAULTS | definition["jax"]
+    settings = {f"jax_{name}": value for name, value in changed.items()}
+    return settings | {"jax_enable_x64": definition["x64"]} | record.get("jax_settings", {})
+
+
 def _complete(manifest: Manifest) -> None:
     """Fill in what format 1 lacks, and check the whole."""
     if manifest["format"] == 1:
@@ -106,6 +130,7 @@ def _complete(manifest: Manifest) -> None:
             pair["game_definition"]["jax"] = None  # not recorded
             pair["game_definition"]["settings"].pop("key", None)  # recorded by mistake
     _check(manifest, _RULES)
+    _check([pair.get("jax_settings", {}) for pair in manifest["pairs"]], [dict], "jax_settings")
 
     if extra := manifest["protocol"].keys() - {f.name for f in dataclasses.fields(Protocol)}:
         raise ValueError(f"protocol.{min(extra)} is no setting")

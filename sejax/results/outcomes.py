@@ -59,6 +59,13 @@ def judge(
     return runs
 
 
+def certifying_gaps(tolerance: np.ndarray, resolution: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """For each run, the largest gap of that type that `judge` certifies; negative if none is."""
+    limits = tolerance - resolution * (resolution > SLACK * tolerance)
+    gaps = limits.astype(dtype)
+    return np.where(gaps <= limits, gaps, np.nextafter(gaps, dtype.type(-np.inf)))
+
+
 def usual_difference(rewards: np.ndarray) -> float:
     """How much the bulk of these differ, if that is nothing beside a few extreme ones. Else 0."""
     distinct = np.unique(rewards).astype(float)

@@ -1,6 +1,5 @@
 """What one plot of a folder shows. A sweep stores its panels, and `sejax.report` draws them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -34,12 +33,3 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     x_max: float | None = None
-
-
-def match_name(given: str, names: Sequence[str]) -> str | None:
-    """The name that was meant, whatever the case, hyphens and spaces around it."""
-
-    def plain(name: str) -> str:
-        return name.strip().lower().replace("-", "_")
-
-    return given if given in names else next((n for n in names if plain(n) == plain(given)), None)

@@ -17,7 +17,7 @@ from sejax.results.protocol import Protocol
 if TYPE_CHECKING:
     import jax
 
-    from sejax import Policy
+    from sejax.model.policy import Policy
 
 CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 DERIVED_CURVES = ("gap", "regret")  # which follow from the others, and so every folder has
@@ -110,7 +110,7 @@ class Runs:
         """A run's final policy, if the sweep saved them."""
         import jax.numpy as jnp
 
-        from sejax import Policy
+        from sejax.model.policy import Policy
 
         for path, rows, instances, seeds in self._batches:
             for row in rows[(instances == instance) & (seeds == seed)]:

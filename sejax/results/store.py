@@ -1,12 +1,11 @@
 """The results folder on disk: its files' names, who may write there, and how."""
 
 import contextlib
-import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
 
+from sejax._files import PARTIAL_NAME, atomic_write
 from sejax.errors import InputError
 
 MANIFEST = "sweep.json"
@@ -16,14 +15,13 @@ BATCH_NAME = re.compile(r"[0-9a-f]{12}-\d+-\d+\.npz")
 
 _OUTPUTS = (BATCHES, "runs.csv", "curves.csv", "curves.png", "curves.pdf")
 _LOCK = ".lock"
-_PARTIAL = ".partial"
 _OWN_FILES = (
     *map(re.escape, (MANIFEST, *_OUTPUTS[1:])),
     BATCH_NAME.pattern,
     r"[0-9a-f]{12}\.npz",
     r"(against|curves)-.+\.(png|pdf)",
 )
-_OWN_PARTIAL = re.compile(rf"\.({'|'.join(_OWN_FILES)})\.\d+{re.escape(_PARTIAL)}")
+_OWN_FILE = re.compile("|".join(_OWN_FILES))
 
 
 class InUse(InputError):
@@ -31,47 +29,33 @@ class InUse(InputError):
 
 
 @contextlib.contextmanager
-def atomic_write(path: Path, mode: str = "wb", **options: Any) -> Iterator[IO[Any]]:
-    """Open a file that takes the place of `path` only once all of it is on the disk."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}{_PARTIAL}")
-    try:
-        with partial.open(mode, **options) as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-
-
-@contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Be the only sweep that writes to `folder`. The lock ends with the process, even if killed."""
+    """Be the only sweep that writes to `folder`.
+
+    The lock ends with the process, even if that is killed. Only on a file system without `flock`,
+    where `filelock` takes the file itself for the lock, can it stay behind.
+    """
     import filelock
 
-    lock = filelock.FileLock(folder / _LOCK)
+    path = folder / _LOCK
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
+        lock = filelock.FileLock(path).acquire(blocking=False)
     except filelock.Timeout:
         raise InUse(
-            f"Another sweep is writing to {folder}. Wait for it, or choose another --out."
+            f"Another sweep is writing to {folder}. Wait for it, or choose another --out. If none "
+            f"is running, delete {path}."
         ) from None
     except OSError as error:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another --out."
         ) from None
-    try:
+    with lock:
         for place in (folder, folder / BATCHES, folder / GAMES):
-            for path in place.glob(f".*{_PARTIAL}"):
-                if _OWN_PARTIAL.fullmatch(path.name):
+            for path in place.glob(".*.partial"):
+                if (match := PARTIAL_NAME.fullmatch(path.name)) and _OWN_FILE.fullmatch(match[1]):
                     path.unlink(missing_ok=True)  # left by a sweep that was killed
         yield
-    finally:
-        lock.release()
 
 
 def check_unclaimed(folder: Path) -> None:
@@ -82,7 +66,14 @@ def check_unclaimed(folder: Path) -> None:
         if (folder / name).exists():
             raise InputError(f"{folder} holds {name} but no {MANIFEST}. Choose another --out.")
     if (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size:  # locking would empty it
-        raise InputError(f"{folder} holds another program's {_LOCK}. Choose another --out.")
+        raise InputError(
+            f"{folder} is locked by another program. Choose another --out, or if a sweep was "
+            f"killed there, delete {folder / _LOCK}."
+        )
+
+
+def batch_files(folder: Path) -> set[Path]:
+    return set(folder.glob(f"{BATCHES}/*.npz"))
 
 
 def game_name(digest: str) -> str:

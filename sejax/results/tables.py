@@ -7,10 +7,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from sejax._files import atomic_write
 from sejax.results.loading import Results
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.runs import Runs
-from sejax.results.store import atomic_write
 
 _ROWS_AT_ONCE = 10_000
 

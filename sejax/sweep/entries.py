@@ -9,10 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sejax.errors import InputError, as_path
+import numpy as np
+
+from sejax._files import as_path
+from sejax._text import normalise
+from sejax.errors import InputError
 from sejax.formats import SUFFIXES
-from sejax.sweep import typed
-from sejax.sweep.typed import normalise
+from sejax.sweep import values
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"
@@ -29,7 +32,7 @@ class Entry:
 
 def parse_entries(given: Any, folder: Path = Path()) -> tuple[Entry, ...]:
     """Expand one item, a list of items or a `{label: item}` mapping. Paths start at `folder`."""
-    typed.check_nesting(given)
+    values.check_nesting(given)
     if isinstance(given, Mapping) and not _is_table(given):
         return tuple(_labelled(str(label), item, folder) for label, item in given.items())
     entries: list[Entry] = []
@@ -42,8 +45,8 @@ def parse_entries(given: Any, folder: Path = Path()) -> tuple[Entry, ...]:
 
 def format_label(name: str, settings: Mapping[str, Any]) -> str:
     """The text that `parse_entries` reads as this name and these settings."""
-    values = ",".join(f"{key}={_format_value(value)}" for key, value in settings.items())
-    return f"{name}:{values}" if values else name
+    listed = ",".join(f"{key}={_format_value(value)}" for key, value in settings.items())
+    return f"{name}:{listed}" if listed else name
 
 
 def _is_table(item: Mapping[str, Any]) -> bool:
@@ -59,7 +62,7 @@ def _labelled(label: str, item: Any, folder: Path) -> Entry:
 
 def _expand(item: Any, folder: Path) -> list[Entry]:
     if isinstance(item, Mapping):
-        settings = {normalise(str(key)): value for key, value in item.items()}
+        settings = {normalise(str(key)): _as_python(value) for key, value in item.items()}
         name = settings.pop("name", None)
         if not isinstance(name, str):
             raise InputError(f'The table {dict(item)} needs a name, as in name = "decoy".')
@@ -86,6 +89,18 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
     return [Entry(text, name, settings)]
 
 
+def _as_python(value: Any) -> Any:
+    """A tuple, a range or a vector as a list, and NumPy's numbers as Python's."""
+    if type(value) in (list, tuple, range):
+        _check_size(len(value) if isinstance(value, range) else 0)
+        return [_as_python(item) for item in value]
+    if getattr(value, "dtype", None) is not None and getattr(value, "ndim", 2) < 2:
+        # Through text, so that a float32 0.1 stays 0.1.
+        is_real = value.dtype.kind == "f"
+        return (np.asarray(value).astype(str).astype(float) if is_real else value).tolist()
+    return value
+
+
 def _is_file(text: str) -> bool:
     """Whether this names a game file, and not a family with a file among its settings."""
     has_settings = re.match(r"[\w.-]{2,}\s*:\s*[\w-]+\s*=", text)
@@ -94,8 +109,8 @@ def _is_file(text: str) -> bool:
 
 def _grid(name: str, settings: dict[str, Any]) -> list[Entry]:
     axes = {key: value if _is_grid(value) else [value] for key, value in settings.items()}
-    for key, values in axes.items():
-        if not values:
+    for key, axis in axes.items():
+        if not axis:
             raise InputError(f"{name}: {key} is an empty list. Give it at least one value.")
     _check_size(math.prod(map(len, axes.values())))
     points = (dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values()))
@@ -119,8 +134,8 @@ def _parse_settings(tail: str, whole: str) -> dict[str, Any]:
     if tail.count("[") != tail.count("]"):
         raise InputError(f"The brackets in {whole!r:.200} do not match.")
     depths = itertools.accumulate({"[": 1, "]": -1}.get(mark, 0) for mark in tail)
-    if max(depths, default=0) > typed.MAX_NESTING:
-        raise typed.too_deep()
+    if max(depths, default=0) > values.MAX_NESTING:
+        raise values.too_deep()
     settings = {}
     for assignment in _split(tail):
         key, _, value = assignment.partition("=")
@@ -149,7 +164,7 @@ def _split(text: str) -> Iterator[str]:
 def _parse_value(text: str) -> Any:
     if text.startswith("[") and text.endswith("]"):
         return [_parse_value(piece) for piece in _split(text[1:-1])]
-    return typed.parse_scalar(text)
+    return values.parse_scalar(text)
 
 
 def _format_value(value: Any) -> str:

@@ -1,7 +1,8 @@
-"""Digests of games, and of users' code.
+"""What a results folder records to identify a game or a learner: its name, settings and digests.
 
-A game's covers all of its content. That of other Python objects comes from inspecting them, which
-always misses some: a difference shows an edit, but equality proves nothing.
+A game's digest covers all of its arrays, and so tells whether two games are the same. A setting
+that JSON cannot hold, such as a schedule, gets a digest only to give it a name. That one comes from
+inspecting the object, and can miss a difference.
 """
 
 import contextlib
@@ -12,7 +13,6 @@ import hashlib
 import itertools
 import json
 import os
-import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -22,9 +22,11 @@ import numpy as np
 
 from sejax.model.game import Game
 from sejax.model.layout import Layout
+from sejax.sweep.user_code import LIBRARIES
 
 _MAX_DEPTH = 16  # closures can refer to themselves
 _MAX_PIECES = 50_000
+_ROUNDING_STEPS = 3
 # Folders hold digests of these, so a field that is added must count only where it is used.
 _OF_A_GAME = (
     "layout",
@@ -36,16 +38,31 @@ _OF_A_GAME = (
     "target",
 )
 _OF_A_LAYOUT = ("layer_sizes", "rows", "columns", "max_actions", "min_actions", "action_counts")
-_LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "sejax"}
-_LIBRARIES |= sys.stdlib_module_names
+_OWN_CODE = "own"
 
 
-def recordable(value: Any) -> Any:
-    """The value itself if JSON can hold it, else its digest."""
-    try:
-        return json.loads(json.dumps(value, allow_nan=False, default=_as_json))
-    except (TypeError, ValueError, RecursionError):
-        return f"<{type(value).__name__} {inspected(value)}>"
+def define(code: Any, settings: Mapping[str, Any], built_in: Mapping[str, Any]) -> dict[str, Any]:
+    """A family's or a learner's definition in sweep.json. Its `digest` is None if it is ours."""
+    name = next((name for name, ours in built_in.items() if ours is code), None)
+    return {
+        "name": name or getattr(code, "__name__", type(code).__name__),
+        "settings": recorded(settings),
+        "digest": None if name else _OWN_CODE,
+    }
+
+
+def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings, with a digest in place of each value that JSON cannot hold."""
+
+    def of(value: Any) -> Any:
+        try:
+            return json.loads(json.dumps(value, allow_nan=False, default=_as_json))
+        except (TypeError, ValueError, RecursionError):
+            # In bounded time, as a whole library may be reachable from one object.
+            text = digest(value, None if is_plain(value) else _MAX_PIECES)
+            return f"<{type(value).__name__} {text}>"
+
+    return {name: of(value) for name, value in settings.items()}
 
 
 def is_plain(value: Any) -> bool:
@@ -63,9 +80,22 @@ def digest(value: Any, most_pieces: int | None = None) -> str:
     return hasher.hexdigest()[:12]
 
 
-def inspected(value: Any) -> str:
-    """The digest of any object, in bounded time: from one, a whole library may be reachable."""
-    return digest(value, None if is_plain(value) else _MAX_PIECES)
+def earlier_digests(game: Game) -> set[str]:
+    """The digests that the same game can have in a folder of an earlier release.
+
+    There `from_dense` gave a traced probability of 0 no successor, and format 1 could round the
+    return bounds inward.
+    """
+    possible, successors = np.asarray(game.probabilities) > 0, np.asarray(game.successors)
+    ending = np.where(possible, successors, np.int32(game.num_states))
+    low, high = map(np.asarray, game.return_bounds)
+    lows, highs = (
+        itertools.accumulate([toward] * _ROUNDING_STEPS, np.nextafter, initial=bound)
+        for bound, toward in ((low, high), (high, low))
+    )
+    changes: list[dict[str, Any]] = [{"successors": ending}]
+    changes += [{"return_bounds": bounds} for bounds in itertools.product(lows, highs)]
+    return {digest(dataclasses.replace(game, **change)) for change in changes}
 
 
 def _as_json(value: Any) -> Any:
@@ -128,13 +158,7 @@ def _class_parts(kind: type) -> list[Any]:
     special = ("__call__", "__post_init__")
     members = {k: v for k, v in vars(kind).items() if not k.startswith("__") or k in special}
     members.pop("_abc_impl", None)
-    return [{name: _as_written(member) for name, member in members.items()}, kind.__bases__]
-
-
-def _as_written(member: Any) -> Any:
-    """Without the wrapper that `Learner` puts around a method."""
-    is_ours = getattr(member, "__globals__", {}).get("__package__") == "sejax.learners"
-    return getattr(member, "__wrapped__", member) if is_ours else member
+    return [members, kind.__bases__]
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
@@ -153,4 +177,4 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
 
 def _is_library(value: Any) -> bool:
     """Whether its name identifies it, so that an upgrade does not stop a sweep from resuming."""
-    return str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES
+    return str(getattr(value, "__module__", "")).partition(".")[0] in LIBRARIES

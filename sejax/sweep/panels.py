@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from sejax._text import match_name, normalise
 from sejax.errors import InputError, unknown
-from sejax.results.panel import BUILT_IN_CURVES, Panel, match_name
-from sejax.sweep.entries import Entry, normalise, parse_entries
-from sejax.sweep.fields import check_fields, parameters
+from sejax.results.panel import BUILT_IN_CURVES, Panel
+from sejax.sweep.entries import Entry, parse_entries
+from sejax.sweep.values import check_fields, parameters
 
 
 def parse_panel(

@@ -1,236 +1,128 @@
-"""Cutting a sweep into batches that fit the memory budget."""
+"""Comparing what a sweep asks for with what its folder holds. Nothing here writes."""
 
-from __future__ import annotations
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+import numpy as np
 
-from sejax.errors import InputError
-from sejax.results.protocol import Protocol
+from sejax import environment
+from sejax._text import counted, name_some
+from sejax.results.batches import StoredBatch, scan_batches
+from sejax.results.manifest import FORMAT, Manifest
+from sejax.results.warnings import mixed_releases
+from sejax.sweep import resume
+from sejax.sweep.batches import Batch, make_batches
+from sejax.sweep.executor import Executor
+from sejax.sweep.pairs import Pair
+from sejax.sweep.replay import Replay
 from sejax.sweep.spec import Spec
-from sejax.sweep.typed import format_bytes
 
-if TYPE_CHECKING:
-    import numpy as np
-
-WORKER_BYTES = 400_000_000  # Python, JAX and the compiler, on top of the budget for arrays
-
-# A CPU gains nothing from large batches, so its batches are sized for balance and progress.
-_BATCHES_PER_LANE = 32
-_MIN_BATCH_EPISODES = 20_000  # below this, storing a batch costs more than running it
-_MAX_BATCH_EPISODES = 4_000_000
-_MAX_BATCH_RUNS = 4096
-_MAX_ACCELERATOR_RUNS = 2**16
-_ASSUMED_ACCELERATOR_BYTES = 4 * 10**9  # for one that does not tell its memory
-
-
-class Process(NamedTuple):
-    """What the processes of a sweep must have in common."""
-
-    versions: dict[str, str]
-    settings: dict[str, Any]  # JAX's, where they cannot travel with a job
-
-    def mismatch(self, worker: Process) -> str | None:
-        """The rest of a sentence about a worker that would give other results."""
-        if self._essentials() != worker._essentials():
-            return f"has {worker}, and the command has {self}. Install the same on both."
-        if self.settings != worker.settings:
-            return f"has the JAX settings {worker.settings}, and the command has {self.settings}."
-        return None
-
-    def _essentials(self) -> list[str]:
-        python = self.versions["python"].rpartition(".")[0]
-        return [python, *(self.versions[name] for name in ("sejax", "source", "jax", "jaxlib"))]
-
-    def __str__(self) -> str:
-        text = "Python {python}, JAX {jax}, jaxlib {jaxlib} and sejax {sejax} (source {source})"
-        return text.format(**self.versions)
-
-
-class Devices(NamedTuple):
-    """The JAX devices of one worker."""
-
-    platform: str
-    count: int  # type: ignore[assignment]
-    memory: int | None  # of each accelerator, if it tells
-
-    @property
-    def usable_memory(self) -> int:
-        return self.memory or _ASSUMED_ACCELERATOR_BYTES
-
-
-class Capacity(NamedTuple):
-    platform: str
-    lanes: int  # batches that can run at once
-    sharing: int  # lanes that draw on the same memory
-    memory: int  # the size of that memory
-
-
-class Workload(NamedTuple):
-    """What decides the cost of an episode."""
-
-    steps: float = 1
-    outcomes: int = 1  # of all edges together
-    stochastic: bool = False
-    simultaneous: bool = False
-    stationary: bool = False
-    wide: bool = False  # its values need more digits than its rewards have
-    plans: bool = True  # the learner keeps a model
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether rounding decides nothing, so that every release and device repeats a run."""
-        return not (self.stochastic or self.simultaneous or self.stationary or self.wide)
-
-
-@dataclass(frozen=True, eq=False)
-class Pair:
-    """A game and a learner, checked and ready to run."""
-
-    record: dict[str, Any]  # what the results folder keeps of it
-    game: bytes  # pickled, like the next two, so that a process without JAX can pass it on
-    learner: bytes
-    metrics: bytes
-    program: int  # equal for pairs that share a compilation
-    run_bytes: int
-    workload: Workload = Workload()  # noqa: RUF009
-    hasty: bool = False  # as in `Job`
-    own_game: bool = False  # its definition does not determine it
-    own_learner: bool = False  # likewise, or there are metrics
-    defaults: dict[str, Any] = field(default_factory=dict)  # of the "game" and the "learner"
-    files: dict[str, bytes] = field(default_factory=dict)  # for the folder, by their paths there
-
-    @property
-    def id(self) -> str:
-        return self.record["id"]
-
-    @property
-    def labels(self) -> tuple[str, str]:
-        return self.record["game"], self.record["learner"]
-
-    @property
-    def platform(self) -> str:
-        return self.record["device"]
-
-    @property
-    def is_own(self) -> bool:
-        return self.own_game or self.own_learner
-
-    def __str__(self) -> str:
-        return f"{self.record['learner']} on {self.record['game']}"
-
-
-class Resolved(NamedTuple):
-    pairs: list[Pair]
-    versions: dict[str, str]
-    metric_digests: dict[str, str]
-
-
-class Job(NamedTuple):
-    """What a worker needs of a batch. The pickles come from this sweep's own processes."""
-
-    game: bytes
-    learner: bytes
-    metrics: bytes
-    protocol: Protocol
-    runs: np.ndarray  # [runs, 2]: instance and seed
-    width: int
-    platform: str
-    hasty: bool  # its program runs too briefly to repay the compiler's optimisations
-
-
-class Finished(NamedTuple):
-    content: bytes  # of the batch file
-    files: dict[str, bytes]  # the games that go with it, by their paths in the folder
-    versions: dict[str, str]  # the worker's
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    pair: Pair
-    protocol: Protocol
-    runs: np.ndarray  # [runs, 2]: instance and seed
-    width: int  # runs in one vmapped call; a short call is padded, and so compiles nothing new
-
-    def job(self) -> Job:
-        pair = self.pair
-        pickles = pair.game, pair.learner, pair.metrics
-        return Job(*pickles, self.protocol, self.runs, self.width, pair.platform, pair.hasty)
+_MANY_SHAPES = 3
 
 
 @dataclass(frozen=True)
 class Plan:
-    batches: list[Batch]
-    lanes: int
-    budget: int
-    capacity: Capacity
+    batches: list[Batch]  # that the folder lacks
+    runs: int  # in the whole sweep
+    manifest: Manifest
+    changes_manifest: bool
+    damaged: list[Path]
+    notes: list[str]  # for the user; the last one sums the plan up
 
     @property
-    def runs(self) -> int:
+    def runs_left(self) -> int:
         return sum(len(batch.runs) for batch in self.batches)
-
-    @property
-    def peak_bytes(self) -> int:
-        """The most that the batches take of any one memory."""
-        sizes = (max(len(b.runs), b.width) * b.pair.run_bytes for b in self.batches)
-        largest = max(sizes, default=0)
-        return largest * min(self.lanes, self.capacity.sharing, len(self.batches))
 
 
 def make_plan(
-    spec: Spec,
-    protocol: Protocol,
-    pairs: Sequence[Pair],
-    missing: Mapping[str, np.ndarray],  # for each pair's id, [runs, 2]: instance and seed
-    capacity: Capacity,
-    budget: int,
+    spec: Spec, pairs: Sequence[Pair], executor: Executor, warn: Callable[[str], None]
 ) -> Plan:
-    largest = max(pair.run_bytes for pair in pairs)
-    lanes, sharing = capacity.lanes, capacity.sharing
-    if lanes == sharing:  # on one machine, leave cores idle rather than refuse a large game
-        lanes = sharing = max(1, min(lanes, budget // largest))
+    """List the batches that the folder lacks. Refuses a sweep that conflicts with its runs."""
+    stored, protocol = resume.read_folder(spec)
+    sound, damaged = scan_batches(spec.out, protocol)
+    # A pair without stored runs may still be redefined.
+    records = [record for record in stored["pairs"] if record["id"] in sound] if stored else []
+    pairs = resume.adopt(spec, pairs, records)
+    missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in pairs}
 
-    batches = []
-    # Two spellings of the same pair share an id, and so their runs.
-    for pair in {pair.id: pair for pair in pairs}.values():
-        fitting = budget // sharing // pair.run_bytes
-        size = _batch_size(spec, capacity._replace(lanes=lanes), max(1, fitting))
-        if size > fitting:
-            needed = format_bytes(size * pair.run_bytes * sharing)
-            raise InputError(
-                f"Batches of {size:,} runs of {pair} need {needed}, and the budget is "
-                f"{format_bytes(budget)}. Lower --batch-size or raise --memory."
-            )
-        # A CPU takes a call's runs one after another anyway, and with one run in each call the
-        # same compilation serves sweeps of every size.
-        width = 1 if capacity.platform == "cpu" and not spec.batch_size else size
-        runs = missing[pair.id]
-        batches += [
-            Batch(pair, protocol, runs[i : i + size], width) for i in range(0, len(runs), size)
+    def has_work(pair: Pair) -> bool:
+        return len(missing[pair.id]) > 0
+
+    manifest = resume.extend(stored, spec, protocol, pairs)
+    versions = manifest["versions"] = manifest["versions"] if records else []
+    Replay(spec, protocol, executor, records, sound, versions, warn).check(pairs, has_work)
+    batches = make_batches(spec, protocol, pairs, missing, executor.capacity)
+
+    notes, platform = _notes_on_games(pairs), executor.capacity.platform
+    if batches and environment.versions() not in versions:
+        versions.append(environment.versions())
+    if batches and len(versions) > 1:
+        notes.append(f"{spec.out} mixes runs from different versions, listed in sweep.json.")
+    if mixed := [str(pair) for pair in pairs if "revised" in pair.record and has_work(pair)]:
+        notes.append(mixed_releases(mixed))
+    continued = {pair.labels[0] for pair in pairs if has_work(pair)}
+    elsewhere = (r["game"] for r in records if r["device"] not in (None, platform))
+    if moved := sorted(continued.intersection(elsewhere)):
+        warn(
+            f"{name_some(moved)} has stored runs from another device, and now runs on the "
+            f"{platform.upper()}, whose rounding can break a tie another way."
+        )
+    runs = len(missing) * spec.instances * spec.seeds
+    notes.append(_summary(spec, runs, batches, executor))
+
+    # A finished folder stays in the format that its own release reads.
+    is_new = stored is None or stored["format"] == FORMAT or _asks_for_more(stored, manifest)
+    damaged = [path for path in damaged if path.name[:12] in missing]
+    return Plan(batches, runs, manifest, bool(batches) or is_new, damaged, notes)
+
+
+def _missing(spec: Spec, batches: Sequence[StoredBatch]) -> np.ndarray:  # [runs, 2]
+    missing = np.ones((spec.instances, spec.seeds), bool)
+    for _, runs, _ in batches:
+        wanted = runs[(runs["instance"] < spec.instances) & (runs["seed"] < spec.seeds)]
+        missing[wanted["instance"], wanted["seed"]] = False
+    return np.argwhere(missing).astype(np.int32)
+
+
+def _notes_on_games(pairs: Sequence[Pair]) -> list[str]:
+    """Which practical defaults are in use, and which games need many compilations."""
+    users: dict[tuple[str, str], list[str]] = {}
+    for pair in pairs:
+        game, learner = pair.labels
+        for name in pair.record["practical"]:
+            value = pair.record["learner_definition"]["settings"][name]
+            users.setdefault((game, f"{name}={value:.4g}"), []).append(learner)
+    notes = [
+        f"{name_some(learners)} on {game}: using {setting}, the practical default for this game."
+        for (game, setting), learners in users.items()
+    ]
+    return notes + [
+        f"The instances of {family.label} have {len(family.examples):,} different layouts, and "
+        "each takes a few seconds to compile for each learner. Instances share a compilation if "
+        "they have the same states, legal actions and most outcomes of a move."
+        for family in dict.fromkeys(pair.family for pair in pairs)
+        if len(family.examples) > _MANY_SHAPES
+    ]
+
+
+def _summary(spec: Spec, runs: int, batches: Sequence[Batch], executor: Executor) -> str:
+    text = f"{counted(runs, 'run')} of {counted(spec.episodes, 'episode')} in {spec.out}: "
+    if not batches:
+        return text + "all are finished."
+    if (left := sum(len(batch.runs) for batch in batches)) < runs:
+        text += f"{runs - left:,} are finished, and {left:,} are left, in "
+    platform, workers, *_ = executor.capacity
+    busy = counted(min(workers, len(batches)), f"{platform.upper()} worker")
+    return f"{text}{counted(len(batches), 'batch')} on {busy}."
+
+
+def _asks_for_more(stored: Manifest, manifest: Manifest) -> bool:
+    def extent(whole: Manifest) -> object:
+        pairs = [
+            [p[key] for key in ("game", "learner", "instances", "seeds")] for p in whole["pairs"]
         ]
-    return Plan(batches, lanes, budget, capacity)
+        return pairs, whole["regret"], json.loads(json.dumps(whole["panels"]))
 
-
-def accelerator_width(spec: Spec, capacity: Capacity, fitting: int) -> int:
-    """As many runs as its memory holds, while every device gets some."""
-    return _evened(spec, min(fitting, _MAX_ACCELERATOR_RUNS, math.ceil(spec.runs / capacity.lanes)))
-
-
-def _batch_size(spec: Spec, capacity: Capacity, fitting: int) -> int:
-    """The size for the whole sweep, not for what is left, so that a resume compiles nothing."""
-    if spec.batch_size:
-        return min(spec.batch_size, spec.instances * spec.seeds)
-    if capacity.platform != "cpu":
-        return accelerator_width(spec, capacity, fitting)
-    episodes = spec.runs * spec.episodes // (capacity.lanes * _BATCHES_PER_LANE)
-    episodes = min(max(episodes, _MIN_BATCH_EPISODES), _MAX_BATCH_EPISODES)
-    share = math.ceil(spec.runs / capacity.lanes)
-    return _evened(spec, min(fitting, _MAX_BATCH_RUNS, share, max(1, episodes // spec.episodes)))
-
-
-def _evened(spec: Spec, size: int) -> int:
-    """Even batches need the least padding."""
-    runs = spec.instances * spec.seeds
-    return math.ceil(runs / math.ceil(runs / size))
+    return extent(stored) != extent(manifest)

@@ -1,27 +1,32 @@
 """Adding to a folder: each label must still stand for what its stored runs were made with.
 
-Definitions are compared here. What they cannot show, `probes` finds out by running users' code.
+Names and settings are compared here. What they cannot show, `replay` finds out.
 """
 
+import contextlib
 import dataclasses
-import math
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sejax._text import normalise
 from sejax.errors import InputError
+from sejax.results import manifest, store
 from sejax.results.manifest import Manifest
 from sejax.results.protocol import Protocol
-from sejax.sweep.plan import Pair, Resolved
+from sejax.sweep import fingerprint, values
+from sejax.sweep.entries import parse_entries
+from sejax.sweep.pairs import Pair
 from sejax.sweep.spec import Spec
 
 Record = dict[str, Any]  # a pair's entry in sweep.json
 
-_SAME_DEFAULT = 1e-6  # a practical setting follows the return bounds, down to their last bit
 
-
-def protocol_for(stored: Manifest | None, spec: Spec) -> Protocol:
+def read_folder(spec: Spec) -> tuple[Manifest | None, Protocol]:
+    """The folder's manifest if it has one, and the protocol under which to add to it."""
+    stored = manifest.read_manifest(spec.out)
     if stored is None:
-        return spec.protocol
+        store.check_unclaimed(spec.out)
+        return None, spec.protocol
     before = Protocol.from_json(stored["protocol"])
     # A folder's verdicts follow one rule.
     wanted = dataclasses.replace(spec.protocol, tolerance_of=before.tolerance_of)
@@ -30,68 +35,43 @@ def protocol_for(stored: Manifest | None, spec: Spec) -> Protocol:
             f"{spec.out} holds a sweep with {difference}. "
             "Use the same setting to add to it, or choose another --out."
         )
-    return wanted
+    return stored, wanted
 
 
-def begun_records(stored: Manifest | None, begun: Container[str]) -> list[Record]:
-    """Those with stored runs. Any other pair may still be redefined."""
-    return [record for record in (stored or {"pairs": []})["pairs"] if record["id"] in begun]
-
-
-def same_release(stored: Manifest | None, versions: Mapping[str, str]) -> bool:
-    """Whether code must have the digest, and give the numbers, that it had in this folder."""
-
-    def essentials(listed: Mapping[str, str]) -> tuple[Any, ...]:
-        python = str(listed.get("python")).rpartition(".")[0]
-        return python, *(listed.get(name) for name in ("source", "jax", "jaxlib"))
-
-    return not stored or all(essentials(x) == essentials(versions) for x in stored["versions"])
-
-
-def adopt(
-    stored: Manifest | None,
-    spec: Spec,
-    resolved: Resolved,
-    begun: Container[str],
-    format_1_digests: Callable[[Pair], Container[str]],  # that its fixed game may have had
-) -> list[Pair]:
-    """The sweep's pairs, each with the id of its label's stored runs."""
-    records, strict = begun_records(stored, begun), same_release(stored, resolved.versions)
+def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[Pair]:
+    """The sweep's pairs, each joined to the stored runs of its labels. Refuses one that changed."""
     by_labels = {(record["game"], record["learner"]): record for record in records}
     by_game = {record["game"]: record for record in records}
     by_learner = {record["learner"]: record for record in records}
-    if stored and records and strict:
-        for name, digest in resolved.metric_digests.items():
-            if stored["metric_digests"].get(name) != digest:
-                raise changed(spec, f"metric {name!r}", "its code changed")
-
-    pairs, owners = [], {}  # type: list[Pair], dict[str, Pair]
-    for pair in resolved.pairs:
-        before = by_labels.get(pair.labels)
+    spellings = {
+        "game": {_meaning(label): label for label in by_game},
+        "learner": {_meaning(label): label for label in by_learner},
+    }
+    adopted, owners = {}, {}  # type: dict[tuple[str, str], Pair], dict[str, Pair]
+    for pair in pairs:
+        for part, stored in ("game", by_game), ("learner", by_learner):
+            if (label := pair.record[part]) not in stored:
+                pair = pair.with_record(**{part: spellings[part].get(_meaning(label), label)})
+        if before := by_labels.get(pair.labels):
+            pair = _continuing(pair, before)
         if same_game := before or by_game.get(pair.labels[0]):
-            _check_game(spec, same_game, pair, format_1_digests)
+            _check_game(spec, same_game, pair)
         if same_learner := before or by_learner.get(pair.labels[1]):
-            _check_learner(spec, same_learner, pair, strict)
-        if before:
-            kept = {name: before[name] for name in ("id", "first_format")}
-            if before["first_format"] == 1 and _is_revised(pair):
-                kept["revised"] = True
-            pair = dataclasses.replace(pair, record=pair.record | kept)
-            first = owners.setdefault(pair.id, pair)
-            if before["first_format"] == 1 and first is not pair and pair.is_own:
-                raise InputError(
-                    f"{spec.out} holds one set of runs for both {first} and {pair}, which an "
-                    "earlier sejax took to be the same. Choose another --out."
-                )
-        pairs.append(pair)
-    return pairs
+            _check_learner(spec, same_learner, pair)
+        first = owners.setdefault(pair.id, pair)
+        if pair.record["first_format"] == 1 and first.labels != pair.labels and pair.is_own:
+            raise InputError(
+                f"{spec.out} holds one set of runs for both {first} and {pair}, which an "
+                "earlier sejax took to be the same. Choose another --out."
+            )
+        adopted[pair.labels] = pair
+    return list(adopted.values())
 
 
 def extend(
-    stored: Manifest | None, spec: Spec, resolved: Resolved, pairs: Sequence[Pair]
+    stored: Manifest | None, spec: Spec, protocol: Protocol, pairs: Sequence[Pair]
 ) -> Manifest:
     """The manifest of a folder that holds both what it held and this sweep."""
-    protocol = protocol_for(stored, spec)
     stored = stored or {"pairs": [], "regret": False, "panels": [], "versions": []}
     old = {(record["game"], record["learner"]): record for record in stored["pairs"]}
     new = {}
@@ -107,75 +87,83 @@ def extend(
         "protocol": dataclasses.asdict(protocol),
         "pairs": list(records.values()),
         "regret": spec.regret or stored["regret"],
-        "metric_digests": resolved.metric_digests,
-        "panels": list(spec.panels) or stored["panels"],
+        "metric_digests": {},
+        "panels": [_relabelled(panel, records) for panel in spec.panels] or stored["panels"],
         "versions": list(stored["versions"]),
     }
 
 
-def differences(before: Record, pair: Pair, part: str) -> list[str]:
-    """What differs in the definition of the `game` or the `learner`."""
-    old, new = before[f"{part}_definition"], pair.record[f"{part}_definition"]
-    if old["name"] != new["name"]:
-        return ["name"]
-    # Settings that were added since count as their defaults.
-    added = {k: v for k, v in pair.defaults[part].items() if k in new["settings"]}
-    was, now = added | old["settings"], new["settings"]
-    found = [
-        "code" if _is_digest(was.get(name)) else name
-        for name in {**was, **now}
-        # Format 1 kept no more of a path than that it was one.
-        if was.get(name) != now.get(name) and "Path " not in _is_digest(was.get(name))
-    ]
-    if old["digest"] != new["digest"]:
-        found.append("content" if new["name"] == "fixed" else "code")
-    return found
-
-
-def changed(spec: Spec, subject: str, how: str) -> InputError:
+def changed(spec: Spec, part: str, label: str, how: str) -> InputError:
+    """The refusal of a game or a learner that is not what the folder holds."""
     return InputError(
-        f"The {subject} is not the one that {spec.out} holds under that name: {how}. "
+        f"The {part} {label!r} is not the one that {spec.out} holds under that name: {how}. "
         "Choose another --out."
     )
 
 
-def _is_digest(value: Any) -> str:
-    return value if isinstance(value, str) and value.startswith("<") else ""
+def _meaning(label: str) -> Any:
+    """Equal for labels that give one name the same settings, in whatever order."""
+    with contextlib.suppress(ValueError):
+        (entry,) = parse_entries(label)
+        if entry.settings:
+            return normalise(entry.source), repr(sorted(entry.settings.items()))
+    return label
 
 
-def _is_revised(pair: Pair) -> bool:
-    """Whether its learner is one of ours, and now plays this game otherwise than in format 1."""
+def _relabelled(panel: dict[str, Any], records: Mapping[tuple[str, str], Record]) -> Any:
+    """The panel with its pairs spelt as in the folder."""
+    known = {tuple(map(_meaning, labels)): labels for labels in records}
+    pairs = [x if x in records else known.get(tuple(map(_meaning, x)), x) for x in panel["pairs"]]
+    return panel | {"pairs": pairs}
+
+
+def _continuing(pair: Pair, before: Record) -> Pair:
+    """The pair with the id of its stored runs, and the practical defaults that those recorded."""
+    settings = before["learner_definition"]["settings"]
+    kept = (name for name in pair.record["practical"] if name in before["practical"])
+    pair = pair.with_settings({name: settings[name] for name in kept if name in settings})
+    pair = pair.with_record(id=before["id"], first_format=before["first_format"])
+    # Since format 1 our learners round and break ties otherwise, and V-learning has another rate.
     learner = pair.record["learner_definition"]
-    return not learner["digest"] and (learner["name"] == "v_learning" or not pair.workload.is_exact)
+    is_revised = learner["name"] == "v_learning" or pair.family.rounding_matters
+    if before["first_format"] == 1 and not learner["digest"] and is_revised:
+        return pair.with_record(revised=True)
+    return pair
 
 
-def _check_game(
-    spec: Spec, before: Record, pair: Pair, format_1_digests: Callable[[Pair], Container[str]]
-) -> None:
-    subject = f"game {pair.labels[0]!r}"
+def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
+    label, family = pair.labels[0], pair.family
+    then, now = manifest.jax_settings(before), family.jax_settings
+    for name in sorted(then.keys() & now.keys()):
+        if then[name] != now[name]:
+            value = int(then[name]) if isinstance(then[name], bool) else then[name]
+            raise changed(spec, "game", label, f"it was built with {name.upper()}={value}")
     old, new = before["game_definition"], pair.record["game_definition"]
-    if old["x64"] != new["x64"]:
-        raise changed(spec, subject, f"it was built with JAX_ENABLE_X64={int(old['x64'])}")
-    if old["jax"] not in (None, new["jax"]):
-        then, now = (definition["jax"] or "the defaults" for definition in (old, new))
-        raise changed(spec, subject, f"JAX's settings were {then}, and are now {now}")
-    found = [what for what in differences(before, pair, "game") if what != "code"]
-    if found == ["content"] and before["first_format"] == 1:
-        if old["digest"] in format_1_digests(pair):
-            return
-        raise changed(spec, subject, "its content changed, or this sejax imports it differently")
-    if found or (old["digest"] and not new["digest"]):
-        raise changed(spec, subject, f"its {[*found, 'code'][0]} changed")
+    if found := _differences(old, new, family.source.defaults):
+        raise changed(spec, "game", label, f"its {found[0]} changed")
+    is_other = new["name"] == "fixed" and old["digest"] != new["digest"]
+    if is_other and old["digest"] not in fingerprint.earlier_digests(family.first):
+        raise changed(spec, "game", label, "its content changed")
 
 
-def _check_learner(spec: Spec, before: Record, pair: Pair, strict: bool) -> None:
-    subject, old = f"learner {pair.labels[1]!r}", before["learner_definition"]
-    ignored = [] if strict else ["code"]  # another Python or sejax gives other digests
-    if before["game"] != pair.labels[0]:
-        ignored += [*before["practical"], *pair.record["practical"]]
-    for name in pair.record["practical"]:
-        was, now = old["settings"].get(name), pair.record["learner_definition"]["settings"][name]
-        if isinstance(was, float) and math.isclose(was, now, rel_tol=_SAME_DEFAULT):
-            ignored.append(name)
-    if found := [what for what in differences(before, pair, "learner") if what not in ignored]:
-        raise changed(spec, subject, f"its {found[0]} changed")
+def _check_learner(spec: Spec, before: Record, pair: Pair) -> None:
+    defaults = fingerprint.recorded(values.defaults(type(pair.learner)))
+    found = _differences(before["learner_definition"], pair.record["learner_definition"], defaults)
+    if before["game"] != pair.labels[0]:  # each game has its own practical defaults
+        practical = {*before["practical"], *pair.record["practical"]}
+        found = [name for name in found if name not in practical]
+    if found:
+        raise changed(spec, "learner", pair.labels[1], f"its {found[0]} changed")
+
+
+def _differences(old: Record, new: Record, defaults: Mapping[str, Any]) -> list[str]:
+    """What differs between two definitions. Users' code and objects are left to `replay`."""
+    if old["name"] != new["name"]:
+        return ["name"]
+    if bool(old["digest"]) != bool(new["digest"]):
+        return ["code"]
+    now = new["settings"]
+    # Settings that were added since count as their defaults.
+    was = {name: value for name, value in defaults.items() if name in now} | old["settings"]
+    is_object = {name for name, value in was.items() if str(value).startswith("<")}
+    return [name for name in was | now if was.get(name) != now.get(name) and name not in is_object]

@@ -1,26 +1,36 @@
-"""One sweep from start to end: check, plan, run, store."""
+"""One sweep from start to end: read what it asks for, list what is missing, run it, store it."""
 
 import contextlib
+import functools
 import os
+import shutil
 import sys
-import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from sejax.errors import SweepError
+from tqdm import tqdm
+
+from sejax._text import counted, format_bytes
+from sejax.errors import InputError
+from sejax.formats.storage import save_game
+from sejax.model.precision import RoundingWarning
 from sejax.results import Results, load_results, store
 from sejax.results.batches import batch_name
 from sejax.results.manifest import write_manifest
 from sejax.results.tables import write_runs_csv
-from sejax.sweep.pools.fleet import Fleet
+from sejax.results.warnings import caveats
+from sejax.sweep import resume, user_code
+from sejax.sweep.batches import Batch, Finished
+from sejax.sweep.cluster import DaskExecutor
+from sejax.sweep.compilation_cache import compilation_cache
+from sejax.sweep.executor import Executor, LocalExecutor, choose_platform
+from sejax.sweep.pairs import Pair, make_pairs
+from sejax.sweep.plan import Plan, make_plan
 from sejax.sweep.spec import Spec, make_spec
-from sejax.sweep.survey import Survey, Surveyor, read_compatible
 
 _Tell = Callable[[str], None]
 _LOG_SECONDS = 20  # between updates of the progress bar when it goes to a file
-_FRUITLESS_WORKERS = 3
-_LOCK_SECONDS = 5
 
 
 def run_sweep(
@@ -45,125 +55,143 @@ def run_sweep(
     """
     unchecked: list[str] = []
     results = execute(make_spec(file, **settings), quiet=quiet, warn=unchecked.append)
-    categories = {w["text"]: w["category"] for runs in results for w in runs.record["warnings"]}
+    recorded = (warning for runs in results for warning in runs.record["warnings"])
+    of_rounding = {w["text"] for w in recorded if w["category"] == RoundingWarning.__name__}
     for text in (*unchecked, *results.warnings):
-        warnings.warn(text, _category(categories.get(text)), stacklevel=2)
+        warnings.warn(text, RoundingWarning if text in of_rounding else UserWarning, stacklevel=2)
     return results
 
 
-def execute(
-    spec: Spec, *, quiet: bool, warn: _Tell, on_start: Callable[[], None] = lambda: None
-) -> Results:
-    """Carry out a sweep. `on_start` is called when the workers are up, and a core may be idle."""
-    notify: _Tell = (lambda _: None) if quiet else print_note
-    read_compatible(spec)  # the quickest refusal comes before the workers start
-    with contextlib.closing(Fleet(spec, notify, print_note)) as fleet:
-        import filelock  # noqa: F401  # while the workers start
-        import tqdm  # noqa: F401
-
-        fleet.muster()
-        on_start()
-        surveyor = Surveyor(spec, fleet, notify, warn)
-        if not spec.out.exists():
-            surveyor.survey()  # a refusal should leave no empty folder behind
-        if fleet.cluster:
-            return _outlast_workers(surveyor, quiet)
-        return _work(surveyor, quiet)
+def execute(spec: Spec, *, quiet: bool, warn: _Tell) -> Results:
+    """Carry out a sweep."""
+    notify: _Tell = functools.cache((lambda _: None) if quiet else print_note)  # each text once
+    with _started(spec, notify) as (executor, pairs):
+        work = functools.partial(_fill_folder, spec, pairs, executor, notify, functools.cache(warn))
+        if isinstance(executor, DaskExecutor):
+            return executor.outlasting_workers(functools.partial(work, quiet), spec.out)
+        return work(quiet)
 
 
 def dry_run(spec: Spec, warn: _Tell) -> str:
-    """Check a sweep and describe its runs, batches and memory, without writing anything."""
-    with contextlib.closing(Fleet(spec, print_note, print_note)) as fleet:
-        fleet.muster()
-        return Surveyor(spec, fleet, print_note, warn).survey().in_detail()
+    """Check and compile a sweep, and describe its runs, batches and memory. It stores no run."""
+    with _started(spec, print_note) as (executor, pairs):
+        plan, capacity = make_plan(spec, pairs, executor, warn), executor.capacity
+        programs = list({batch.program: batch for batch in plan.batches}.values())
+        sizes = {}
+        if isinstance(executor, LocalExecutor):
+            measured = tqdm(executor.measure(programs), "Compiling", len(programs), False, delay=5)
+            sizes = {batch.program: size for batch, size in measured}
+
+    by_pair: dict[Pair, list[Batch]] = {}
+    for batch in plan.batches:
+        by_pair.setdefault(batch.pair, []).append(batch)
+    lines, largest = list(plan.notes), 0
+    for pair, batches in by_pair.items():
+        counts = [len(batch.runs) for batch in batches]
+        size = max(sizes.get(batch.program, batch.width * pair.run_bytes) for batch in batches)
+        largest = max(largest, size)
+        lines.append(
+            f"  {pair}: {counted(sum(counts), 'run')} in {counted(len(counts), 'batch')} of up to "
+            f"{max(counts):,}, with {format_bytes(size)} for each worker"
+        )
+    lines += [f"  {path} is damaged, and would be redone" for path in plan.damaged]
+    peak = min(largest * min(capacity.sharing, len(plan.batches)), capacity.budget)
+    lines += [
+        f"Compilations: {len(programs)}",
+        f"Memory: {format_bytes(peak)} of a budget of {format_bytes(capacity.budget)}",
+    ]
+    records = [pair.record for pair in by_pair]
+    lines += dict.fromkeys(w["text"] for record in records for w in record["warnings"])
+    return "\n".join([*lines, *caveats(records)])
 
 
 def print_note(text: str) -> None:
-    from tqdm import tqdm
-
     tqdm.write(text, file=sys.stderr)
 
 
-def _work(surveyor: Surveyor, quiet: bool) -> Results:
-    """Hold the folder, and run what it lacks."""
-    out = surveyor.spec.out
-    with store.locked(out):
-        survey = surveyor.survey()
-        if survey.changes_manifest:
-            write_manifest(out, survey.manifest)
-        for path in survey.damaged:
+@contextlib.contextmanager
+def _started(spec: Spec, notify: _Tell) -> Iterator[tuple[Executor, list[Pair]]]:
+    """The executor and the checked pairs, with users' modules and the compilation cache at hand."""
+    stored, _ = resume.read_folder(spec)  # the quickest refusal comes first
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(compilation_cache(notify))
+        entries = (*spec.games, *spec.learners, *spec.metrics)
+        if any(user_code.is_dotted(entry.source) for entry in entries):
+            stack.enter_context(user_code.importing_afresh(spec.folders))
+        executor: Executor
+        if spec.scheduler is None:
+            earlier = stored["pairs"][0]["device"] if stored else None
+            executor = LocalExecutor(spec, choose_platform(spec.device, earlier, notify))
+        else:
+            executor = DaskExecutor(spec, print_note)
+        stack.callback(executor.close)
+        yield executor, make_pairs(spec, executor.capacity.budget, executor.capacity.platform)
+
+
+def _fill_folder(
+    spec: Spec, pairs: Sequence[Pair], executor: Executor, notify: _Tell, warn: _Tell, quiet: bool
+) -> Results:
+    with _held(spec):
+        plan = make_plan(spec, pairs, executor, warn)
+        if plan.changes_manifest:
+            write_manifest(spec.out, plan.manifest)
+        for path in plan.damaged:
             print_note(f"{path} is damaged. Its runs are redone.")
             path.unlink()
-        if survey.runs_left and len(survey.manifest["versions"]) > 1:
-            surveyor.notify(
-                f"{out} mixes runs from different versions, listed in {store.MANIFEST}."
-            )
-        surveyor.notify(survey.summary())
-        _run(survey, surveyor.fleet, quiet)
-        results = load_results(out)
+        for note in plan.notes:
+            notify(note)
+
+        with _progress_bar(plan, quiet) as bar:
+            for batch, finished in executor.run(plan.batches):
+                _store(spec, plan, batch, finished)
+                bar.update(len(batch.runs))
+        results = load_results(spec.out)
         write_runs_csv(results)
         return results
 
 
-def _run(survey: Survey, fleet: Fleet, quiet: bool) -> None:
-    from tqdm import tqdm
+@contextlib.contextmanager
+def _held(spec: Spec) -> Iterator[None]:
+    """Lock the folder. If the sweep is refused before it has stored a batch, leave no trace."""
+    out, is_new, refused = spec.out, not spec.out.exists(), False
+    try:
+        with store.locked(out):
+            manifest, batches = out / store.MANIFEST, store.batch_files(out)
+            before = {store.MANIFEST: manifest.read_bytes()} if manifest.exists() else {}
+            try:
+                yield
+            except InputError:
+                refused = store.batch_files(out) <= batches
+                if refused and not before:
+                    manifest.unlink(missing_ok=True)
+                elif refused and manifest.read_bytes() != before[store.MANIFEST]:
+                    store.add_files(out, before)
+                raise
+    finally:
+        if is_new and refused:
+            shutil.rmtree(out, ignore_errors=True)
 
-    out, versions = survey.spec.out, survey.manifest["versions"]
-    with tqdm(
-        total=survey.runs,
-        initial=survey.runs - survey.runs_left,
+
+def _store(spec: Spec, plan: Plan, batch: Batch, finished: Finished) -> None:
+    if finished.versions not in plan.manifest["versions"]:  # a Dask worker's
+        plan.manifest["versions"].append(finished.versions)
+        write_manifest(spec.out, plan.manifest)
+    family = batch.pair.family
+    is_rebuilt_by_name = family.source.definition and not family.source.is_own
+    path = spec.out / store.game_name(family.digests[0])
+    if spec.save_policies and family.is_fixed and not is_rebuilt_by_name and not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        save_game(path, family.first)
+    games = {name: file for name, file in finished.games.items() if not (spec.out / name).exists()}
+    store.add_files(spec.out, games | {batch_name(batch.pair.id, *batch.runs[0]): finished.content})
+
+
+def _progress_bar(plan: Plan, quiet: bool) -> tqdm:
+    return tqdm(
+        total=plan.runs,
+        initial=plan.runs - plan.runs_left,
         unit="run",
-        disable=quiet or not survey.runs_left,
+        disable=quiet or not plan.batches,
         smoothing=0.05,
         mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG_SECONDS,
-    ) as bar:
-        for plan in survey.plans:
-            for batch, finished in fleet.run(plan):
-                if finished.versions not in versions:
-                    versions.append(finished.versions)
-                    write_manifest(out, survey.manifest)
-                games = (batch.pair.files | finished.files).items()
-                files = {name: content for name, content in games if not (out / name).exists()}
-                files[batch_name(batch.pair.id, *batch.runs[0])] = finished.content
-                store.add_files(out, files)
-                bar.update(len(batch.runs))
-
-
-def _outlast_workers(surveyor: Surveyor, quiet: bool) -> Results:
-    """While a cluster has no workers, leave the folder free for a sweep that has some."""
-    from sejax.sweep.pools.cluster import Vacated
-
-    cluster, out = surveyor.fleet.cluster, surveyor.spec.out
-    assert cluster
-    stored_at_each_loss: list[int] = []
-    told = False
-    while True:
-        try:
-            return _work(surveyor, quiet)
-        except store.InUse:
-            if not stored_at_each_loss:
-                raise
-            if not told:
-                print_note(f"Waiting for the other sweep that is now writing to {out}.")
-            told = True
-            time.sleep(_LOCK_SECONDS)
-        except Vacated:
-            stored_at_each_loss.append(sum(1 for _ in (out / store.BATCHES).glob("*.npz")))
-            if stored_at_each_loss.count(stored_at_each_loss[-1]) > _FRUITLESS_WORKERS:
-                raise SweepError(
-                    "The Dask workers keep leaving before they finish a batch. Give them more "
-                    "time or memory, or lower --batch-size."
-                ) from None
-            cluster.wait_for_worker(
-                f"Waiting for a worker: the cluster has none left. Finished batches are kept, and "
-                f"another sweep may take over {out} meanwhile."
-            )
-            cluster.capacity()  # checks the newcomers
-
-
-def _category(name: str | None) -> type[Warning]:
-    if name != "RoundingWarning":
-        return UserWarning
-    from sejax.model.precision import RoundingWarning
-
-    return RoundingWarning
+    )

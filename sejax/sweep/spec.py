@@ -9,15 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from sejax.errors import InputError, as_path, unknown
+from sejax._files import as_path
+from sejax._text import normalise
+from sejax.errors import InputError, unknown
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
 from sejax.results.runs import CURVES, DERIVED_CURVES
-from sejax.sweep import typed
+from sejax.sweep import values
 from sejax.sweep.entries import MAX_PAIRS, Entry, parse_entries
-from sejax.sweep.fields import check_fields, convert, parameters
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
+from sejax.sweep.values import check_fields, convert, parameters
 
 PAPER_LEARNERS = (
     "strategic_ulcb",
@@ -99,8 +101,8 @@ class Spec:
                 f"is {MAX_RUNS:,} runs and {MAX_PAIRS:,} pairs. Split it into several sweeps."
             )
         if self.workers and self.scheduler:
-            raise InputError("workers counts local processes. Drop it, or drop scheduler.")
-        typed.parse_bytes(self.memory)
+            raise InputError("workers counts local threads. Drop it, or drop scheduler.")
+        values.parse_bytes(self.memory)
 
     @property
     def runs(self) -> int:
@@ -108,7 +110,12 @@ class Spec:
 
     @property
     def memory_bytes(self) -> int | None:
-        return typed.parse_bytes(self.memory)
+        return values.parse_bytes(self.memory)
+
+    @property
+    def folders(self) -> list[str]:
+        """Where a dotted name is looked for first."""
+        return [os.path.abspath(x) for x in ([self.file.parent] if self.file else []) + [Path()]]
 
     @property
     def regret(self) -> bool:
@@ -205,9 +212,9 @@ def _parse_metrics(given: Any) -> tuple[Entry, ...]:
     for entry in parse_entries(given):
         label = entry.label or getattr(entry.source, "__name__", "<unnamed>")
         if isinstance(entry.source, str) and "." not in entry.source:
-            if typed.normalise(entry.source) in (*CURVES, "gap"):
+            if normalise(entry.source) in (*CURVES, "gap"):
                 continue  # always recorded
-            if typed.normalise(entry.source) != "regret":
+            if normalise(entry.source) != "regret":
                 raise unknown("metric", entry.source, ["regret", "your own module.function"])
             metrics["regret"] = Entry("regret", "regret")
         elif label in (*_TAKEN, *metrics) or label.startswith("<") or not label.strip():
@@ -221,10 +228,10 @@ def _parse_metrics(given: Any) -> tuple[Entry, ...]:
 
 
 def _parse_schedule(given: Any) -> tuple[int, ...]:
-    typed.check_nesting(given)
+    values.check_nesting(given)
     if isinstance(given, str):
         for piece in given.split():
-            typed.refuse_thousands("eval_at", piece if ",0" in piece else None)
+            values.refuse_thousands("eval_at", piece if ",0" in piece else None)
         given = given.strip().strip("[]").replace(",", " ").split()
     elif hasattr(given, "tolist"):
         given = given.tolist()

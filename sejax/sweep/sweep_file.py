@@ -1,14 +1,14 @@
 """Reading a sweep file, however it was saved."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from sejax._files import encoding_of
 from sejax.errors import InputError
 from sejax.formats import SUFFIXES
-from sejax.sweep import typed
+from sejax.sweep import values
 
 _MAX_BYTES = 2**22
 _STRING_OR_COMMENT = (
@@ -28,15 +28,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     ):
         raise InputError("This is not a TOML sweep file. To sweep a game file, use --game.")
     table = _parse(_ODD_SPACE.sub(lambda match: match[1] or " ", _decode(content)))
-    typed.check_nesting(table)
+    values.check_nesting(table)
     return table
 
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text, parse_float=typed.parse_float)
+        return tomllib.loads(text, parse_float=values.parse_float)
     except RecursionError:
-        raise typed.too_deep() from None
+        raise values.too_deep() from None
     except ValueError as error:
         # Escapes reveal the curly quotes of pasted text.
         number = re.search(r"at line (\d+)", str(error))
@@ -45,16 +45,8 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in content[:2]:  # UTF-16 without its mark: a TOML file starts with an ASCII character
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        return re.sub(r"\r+\n?", "\n", content.decode(encoding))
+        return re.sub(r"\r+\n?", "\n", content.decode(encoding_of(content) or "utf-8"))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"Line {line} is not valid text. Save the file as UTF-8.") from None

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from sejax._compat import METADATA_PRIMITIVE
 from sejax._compile import path, program, rewrite, xla
 from sejax.learners import Learner
 from sejax.model.episode import idle_step
@@ -21,7 +22,7 @@ from sejax.model.noise import Noise
 from sejax.model.stage import Stage, stage_of
 
 _STATES = 4099  # at least, so that no state's own array is as long as a table
-_TOUCH_A_PART = {"dynamic_slice", "dynamic_update_slice", "slice", "gather", "xla_metadata_value"}
+_TOUCH_A_PART = {"dynamic_slice", "dynamic_update_slice", "slice", "gather", METADATA_PRIMITIVE}
 _COST_NOTHING = {"reshape", "squeeze", "optimization_barrier", "stop_gradient"}
 
 

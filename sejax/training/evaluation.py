@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sejax._compat import float64_allowed
 from sejax._compile import path
 from sejax.learners import Learner, Model
 from sejax.model.game import Game
@@ -27,7 +28,7 @@ class Truth(NamedTuple):
 
     @classmethod
     def of(cls, game: Game) -> "Truth":
-        with path.float64_allowed():
+        with float64_allowed():
             return cls(Dynamics.of(game), Predecessors.of(game) if _is_incremental(game) else None)
 
 
@@ -55,7 +56,7 @@ def evaluate(
     else:
         last = last._replace(policy=Learner.policy(learner, game, progress.state))
 
-    with path.float64_allowed():
+    with float64_allowed():
         responses = last.responses or response_values(game, truth.dynamics, last.policy)
         return gain_from(game, responses).astype(game.rewards.dtype), progress, last
 

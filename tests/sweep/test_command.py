@@ -7,11 +7,11 @@ import subprocess
 import sys
 
 import pytest
+from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, snapshot, start
 

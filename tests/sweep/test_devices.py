@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 import pytest
+from sejax.sweep.pools import fleet, local
+from sejax.sweep.resolve import resolve
 
 from sejax.sweep import compute, devices, programs
 from sejax.sweep.plan import Batch, Devices
-from sejax.sweep.pools import fleet, local
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.own import Methodical
 

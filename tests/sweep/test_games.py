@@ -1,9 +1,9 @@
 """Games as people have them, on the command line: rules, discounts and files."""
 
 import pytest
+from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import HERE
 

@@ -13,10 +13,10 @@ import optax
 import pandas
 import pytest
 import scipy.sparse
+from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.results.tables import write_runs_csv
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.own import Methodical
 from tests.sweep.support import FORMAT_1, HERE, snapshot

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sejax._compile import path
+from sejax._compat import float64_allowed
 from sejax.sweep import programs
 
 
@@ -22,7 +22,7 @@ def test_a_stored_program_keeps_its_float64_constants():
 
     def excess(x):
         traces.append(x)
-        with path.float64_allowed():
+        with float64_allowed():
             constant = jnp.asarray(1 + 2.0**-40 * np.arange(200), jnp.float64)
             return (constant - x.astype(jnp.float64)).astype(jnp.float32)
 

@@ -5,11 +5,11 @@ import shutil
 
 import jax
 import numpy as np
+from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.sweep import compute
 from sejax.sweep.plan import Batch
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.own import Methodical
 from tests.sweep.support import (

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import optax
 import pytest
+from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import HERE, environment
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sejax.sweep.fields import check_fields, parameters
 
 from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
-from sejax.sweep.fields import check_fields, parameters
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import QUICK, ROOT
 

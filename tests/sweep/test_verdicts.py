@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sejax.results.cautions import caveats
+from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.results.cautions import caveats
 from sejax.results.outcomes import judge
-from sejax.sweep.resolve import resolve
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import QUICK
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sejax import checks
+from sejax._text import not_one
 from sejax.formats import text, validate
 from sejax.formats.gambit.tokens import Payoffs, Tokens, check_constant_sum
 
@@ -112,9 +113,7 @@ class _Reader:
         if chances and min(chances) < 0:
             raise tokens.error(f"the probability {min(chances):g} is negative", position)
         if chances and abs(sum(chances) - 1) > validate.ROUNDING:
-            raise tokens.error(
-                f"its probabilities sum to {validate.not_one(sum(chances))}", position
-            )
+            raise tokens.error(f"its probabilities sum to {not_one(sum(chances))}", position)
         total = sum(chances)
         found = InformationSet(
             player, text.distinct(actions), tuple(chance / total for chance in chances), position

@@ -4,10 +4,10 @@ from array import array
 
 import numpy as np
 
+from sejax._text import brief
 from sejax.formats import text
 from sejax.formats.edge_list import EdgeList
 from sejax.formats.gambit.tokens import Payoffs, Tokens, check_constant_sum
-from sejax.formats.validate import brief
 
 
 def read(tokens: Tokens) -> EdgeList:

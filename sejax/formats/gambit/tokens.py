@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sejax._text import brief
 from sejax.formats import text
-from sejax.formats.validate import brief
 
 # Commas only separate. A quote that is never closed is a token of its own.
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"|[{}"]|[^\s,{}"]++', re.DOTALL)

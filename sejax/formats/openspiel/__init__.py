@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from sejax import checks
+from sejax._text import brief
 from sejax.formats import validate
 from sejax.formats.openspiel import admission, clockless, merging, simulator, tabulation, walk
 from sejax.model.game import Game, assemble
@@ -83,7 +84,7 @@ def from_openspiel_policy(
     `spec` is as in `to_openspiel_policy`.
     """
     if not hasattr(policy, "action_probabilities"):
-        raise ValueError(f"give an OpenSpiel policy, not {validate.brief(policy)}")
+        raise ValueError(f"give an OpenSpiel policy, not {brief(policy)}")
     source = _source_of(game, spec)
     if game.discount is not None:
         source = clockless.without_clock(source)

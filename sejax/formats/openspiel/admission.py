@@ -1,10 +1,9 @@
 """Which of OpenSpiel's games can be imported, and whose strings can be trusted."""
 
-import difflib
 import math
-from collections.abc import Iterable
 from typing import Any
 
+from sejax._text import did_you_mean
 from sejax.formats.openspiel.simulator import pyspiel
 
 # At a decision in these games, the mover, the string and any `horizon` fix all that can follow.
@@ -50,7 +49,7 @@ def load(spec: Any, limit: float = math.inf) -> Any:
     kinds = {kind.short_name: kind for kind in spiel.registered_games()}
     name = spec.partition("(")[0]
     if name not in kinds:
-        hint = _nearest(name, kinds) or "pyspiel.registered_names() lists its games."
+        hint = did_you_mean(name, kinds) or "pyspiel.registered_names() lists its games."
         raise ValueError(f"OpenSpiel has no game {name!r}. {hint}")
     if spec.count("(") != spec.count(")"):
         raise ValueError(f"the brackets of {spec!r} do not match: write NAME(SETTING=VALUE,...)")
@@ -63,7 +62,7 @@ def load(spec: Any, limit: float = math.inf) -> Any:
                 "or on the command line write openspiel:NAME(...):discount=0.9"
             )
         for setting in settings.keys() - {"name", *known}:
-            hint = _nearest(setting, known) or f"It has: {', '.join(known) or 'none'}."
+            hint = did_you_mean(setting, known) or f"It has: {', '.join(known) or 'none'}."
             raise ValueError(f"OpenSpiel's {name} has no setting {setting!r}. {hint}")
         _check_settings(spec, settings, limit)
         return spiel.load_game(spec)
@@ -141,8 +140,3 @@ def has_telling_strings(game: Any) -> bool:
 
 def is_repeated(game: Any) -> bool:
     return is_built_in(game) and short_name(game) == "repeated_game"
-
-
-def _nearest(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), list(choices), n=1)
-    return f"Did you mean {close[0]!r}?" if close else ""

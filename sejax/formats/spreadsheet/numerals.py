@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sejax._text import brief
 from sejax.formats import text
-from sejax.formats.validate import brief
 
 _OTHER_MARK = {".": ",", ",": "."}
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("$€£¥"))

@@ -5,9 +5,9 @@ import re
 import warnings
 from collections.abc import Sequence
 
+from sejax._text import brief
 from sejax.formats import text
 from sejax.formats.spreadsheet.numerals import Row, is_broken, is_name, is_number, value
-from sejax.formats.validate import brief
 
 _SUMMARY = re.compile(
     r"(grand |row |column )?(totals?|sum|mean|average)|(row|col|column) (min|max)\w*", re.IGNORECASE

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sejax._compat import float64_allowed
 from sejax._compile import path, xla
 from sejax.learners.kit.outcomes import Outcomes
 from sejax.learners.kit.tally import Tally
@@ -75,7 +76,7 @@ class Model:
             followed: keep the record that lets `follow` pass over unchanged states.
             settled: a promise that backing up an unvisited state would leave its first entries.
         """
-        with path.float64_allowed():
+        with float64_allowed():
             lags = replan is not None
             return cls(
                 Tally.empty(game),

@@ -1,42 +1,31 @@
 """What `sejax solve` prints: a game's value, and the states that its equilibrium reaches."""
 
 import collections
-import math
 from collections.abc import Iterator
-from pathlib import Path
 
-import jax
 import numpy as np
 
-import sejax
-from sejax import checks
-from sejax.errors import SweepError
-from sejax.sweep import lookup, sources
-from sejax.sweep.entries import Entry
-from sejax.sweep.pools.worker import announce
+from sejax._text import counted
+from sejax.model.game import Game
+from sejax.model.policy import Policy
+from sejax.planning import Solution
 
 
-def describe(entry: Entry, base_seed: int, instance: int, states: int, budget: int) -> str:
-    blamed = lookup.blaming("Game", entry)
-    with lookup.recorded_warnings() as raised, blamed, checks.memory_limit(budget):
-        game = sources.build(sources.find_source(entry, [Path()]), base_seed, instance)
-    announce(f"The equilibrium of {entry.label!r}")
-    value, policy = jax.jit(sejax.solve)(game)
-    if math.isnan(value):
-        raise SweepError(f"{entry.label}: a Nash solve failed, so there is no value to show.")
-
+def describe_solution(game: Game, solution: Solution, most_states: int) -> str:
     time = f"horizon {game.horizon}" if game.discount is None else f"discount {game.discount:g}"
-    size = f"{game.num_states:,} state{'s' * (game.num_states > 1)}"
-    lines = [f"{entry.label}: {size}, {time}", f"Value for the max player: {value + 0.0:.7g}"]
-    for count, text in enumerate(_choices(game, policy)):
-        if count == states:
+    lines = [
+        f"{counted(game.num_states, 'state')}, {time}",
+        f"Value for the max player: {solution.value + 0.0:.7g}",
+    ]
+    for count, text in enumerate(_choices(game, solution.policy)):
+        if count == most_states:
             lines.append("More states are reached. Show them with --states all.")
             break
         lines.append(text)
-    return "\n".join([*lines, *(f"Warning: {text}" for text in raised)])
+    return "\n".join(lines)
 
 
-def _choices(game: sejax.Game, policy: sejax.Policy) -> Iterator[str]:
+def _choices(game: Game, policy: Policy) -> Iterator[str]:
     """The states with a choice that `policy` reaches, nearest to the start first."""
     layout = game.layout
     successors, possible = np.asarray(game.successors), np.asarray(game.probabilities) > 0

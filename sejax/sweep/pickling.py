@@ -1,4 +1,4 @@
-"""Pickling users' games and learners for the workers, which may be unable to import them."""
+"""Pickling users' games and learners for Dask workers, which may be unable to import them."""
 
 import dataclasses
 import io
@@ -7,10 +7,11 @@ import os
 import pickle
 import sys
 import types
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
+import jax
 
 from sejax.errors import InputError
 
@@ -21,16 +22,8 @@ def dumps(value: Any) -> bytes:
     try:
         _Pickler(buffer).dump(value)
     except (TypeError, RecursionError, pickle.PicklingError) as error:
-        raise InputError(f"A game or learner cannot be sent to the workers: {error}.") from None
+        raise InputError(f"A game or learner cannot be sent to Dask workers: {error}.") from None
     return buffer.getvalue()
-
-
-def signature(learner: Any) -> Hashable:
-    """Equal for learners that differ only in numbers, and so are traced alike."""
-    import jax
-
-    leaves, structure = jax.tree.flatten(learner)
-    return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
 
 
 def include_modules(folders: Sequence[str]) -> None:
@@ -50,8 +43,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, types.CodeType):  # cloudpickle would drop the file from tracebacks
             return marshal.loads, (marshal.dumps(value),)
         reduced = super().reducer_override(value)
-        jax = sys.modules.get("jax")
-        if reduced is NotImplemented or not (jax and isinstance(value, type)):
+        if reduced is NotImplemented or not isinstance(value, type):
             return reduced
         known = issubclass(value, tuple | types.NoneType)  # pytrees without being registered
         if known or not jax.tree_util.is_tree_node(value):
@@ -62,8 +54,6 @@ class _Pickler(cloudpickle.Pickler):
 
 def _data_fields(kind: type) -> list[str] | None:
     """The fields of a registered dataclass that are not static. None if it flattens itself."""
-    import jax
-
     if hasattr(kind, "tree_unflatten"):
         return None
     if not dataclasses.is_dataclass(kind):
@@ -75,8 +65,6 @@ def _data_fields(kind: type) -> list[str] | None:
 
 
 def _restore(kind: Any, shipped: tuple[Any, Any, list[str] | None]) -> None:
-    import jax
-
     set_state, state, data_fields = shipped
     set_state(kind, state)
     if jax.tree_util.is_tree_node(kind):  # it has come before

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from sejax._text import name_some
 from sejax.results.protocol import Protocol
 from sejax.results.runs import Runs
 
-_NAMED = 3  # pairs or games in one warning
 _TOO_SOON = 0.25  # the share of a pair's runs that may solve at the first evaluation
 _NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
-def cautions(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
+def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     yield from _from_building(pairs)
     yield from caveats([runs.record for runs in pairs])
     for runs in pairs:
@@ -67,12 +67,6 @@ def mixed_releases(names: Sequence[str]) -> str:
         "differently on games with simultaneous moves, chance or a wide range of rewards. For runs "
         "that are all alike, sweep into a new folder."
     )
-
-
-def name_some(names: Sequence[str]) -> str:
-    if len(names) > _NAMED + 1:
-        names = [*names[:_NAMED], f"{len(names) - _NAMED:,} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _name_pairs(pairs: Sequence[Runs]) -> str:

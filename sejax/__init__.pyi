@@ -1,0 +1,35 @@
+from . import games as games
+from . import learners as learners
+from . import nash as nash
+from . import report as report
+from . import sweep as sweep
+from . import testing as testing
+from . import theory as theory
+from .formats.storage import load_game as load_game
+from .formats.storage import save_game as save_game
+from .learners import IndependentQ as IndependentQ
+from .learners import Learner as Learner
+from .learners import NashVI as NashVI
+from .learners import OptimisticNashQ as OptimisticNashQ
+from .learners import OptimisticULCB as OptimisticULCB
+from .learners import StrategicNashQ as StrategicNashQ
+from .learners import StrategicULCB as StrategicULCB
+from .learners import ThresholdULCB as ThresholdULCB
+from .learners import VLearning as VLearning
+from .model.episode import Episode as Episode
+from .model.game import Game as Game
+from .model.policy import Policy as Policy
+from .model.policy import uniform_policy as uniform_policy
+from .parallel import parallel_map as parallel_map
+from .planning import best_response as best_response
+from .planning import expected_return as expected_return
+from .planning import nash_conv as nash_conv
+from .planning import sample_episode as sample_episode
+from .planning import solve as solve
+from .planning import state_values as state_values
+from .results import load_results as load_results
+from .sweep import run_sweep as run_sweep
+from .training import Run as Run
+from .training import train as train
+
+__version__: str

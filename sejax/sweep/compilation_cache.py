@@ -1,0 +1,73 @@
+"""Switching on JAX's persistent compilation cache for a sweep."""
+
+import contextlib
+import os
+import stat
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from sejax import _compat
+
+_MOST_BYTES = 10**9
+
+
+@contextlib.contextmanager
+def compilation_cache(notify: Callable[[str], None]) -> Iterator[None]:
+    """Within this, compiled programs are kept where JAX is told to, or else in the user's cache."""
+    before = turn_on(notify)
+    try:
+        yield
+    finally:
+        _update(before)
+
+
+def turn_on(notify: Callable[[str], None]) -> dict[str, Any]:
+    """Set JAX's cache up, and return the settings that this has replaced."""
+    chosen = jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"] or "://" in (chosen or ""):
+        return {}
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(chosen or os.path.join(home, "sejax", "compiled"))
+    if problem := _why_unfit(folder):
+        notify(f"Compiled programs are not kept in {folder}: {problem}.")
+        return _update({"jax_enable_compilation_cache": False})
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }
+    return _update(
+        settings if chosen else settings | {"jax_compilation_cache_max_size": _MOST_BYTES}
+    )
+
+
+def _why_unfit(folder: Path) -> str | None:
+    """The cache holds machine code, so nobody else may be able to put anything there."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        return error.strerror
+    if not hasattr(os, "getuid"):  # Windows has no such permissions
+        return None
+    folder = folder.resolve()
+    for place in (folder, *folder.parents):
+        status = place.stat()
+        # In a sticky folder, such as /tmp, others can add entries but cannot replace ours.
+        is_guarded = place != folder and status.st_mode & stat.S_ISVTX
+        is_open = status.st_mode & stat.S_IWOTH or (
+            status.st_mode & stat.S_IWGRP
+            and status.st_gid != os.getuid()  # not the user's own group
+        )
+        if status.st_uid not in (0, os.getuid()) or (is_open and not is_guarded):
+            return f"another user can write to {place}"
+    return None
+
+
+def _update(settings: dict[str, Any]) -> dict[str, Any]:
+    before = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    _compat.reopen_compilation_cache()
+    return before

@@ -1,0 +1,121 @@
+"""The two functions that run on a Dask worker: one describes it, and one runs a batch."""
+
+import dataclasses
+import functools
+import pickle
+import threading
+import traceback
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+from sejax import environment, parallel
+from sejax._threads import Threads
+from sejax.errors import InputError, SweepError
+from sejax.sweep import compilation_cache, pickling
+from sejax.sweep.batches import Batch, Capacity, Finished
+from sejax.sweep.compute import Trainer
+from sejax.sweep.executor import accelerator_memory
+from sejax.sweep.families import Family
+
+PROCESS_BYTES = 400_000_000  # Python, JAX and the compiler, on top of the budget for arrays
+
+_preparing = threading.Lock()  # users' Python runs on one thread at a time, as it does locally
+
+
+class Offer(NamedTuple):
+    versions: dict[str, str]
+    threads: int
+    memory_limit: int
+    usable: int  # the bytes that are left below the point at which Dask pauses it
+    gpu_bytes: int  # 0 without a GPU
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What is the same for all of a sweep's batches."""
+
+    sweep_id: str
+    versions: dict[str, str] = dataclasses.field(compare=False)  # the command's
+    capacity: Capacity
+
+
+def describe(dask_worker: Any) -> Offer:
+    import distributed
+
+    manager = dask_worker.memory_manager
+    limit = manager.memory_limit or distributed.system.MEMORY_LIMIT
+    usable = int(limit * (manager.memory_pause_fraction or 1)) - PROCESS_BYTES
+    gpu_bytes = accelerator_memory() if jax.default_backend() == "gpu" else 0
+    return Offer(environment.versions(), dask_worker.state.nthreads, limit, usable, gpu_bytes)
+
+
+def pack(batch: Batch) -> tuple[bytes, Any]:
+    """The batch without its family, which travels only once."""
+    pair = dataclasses.replace(batch.pair, family=None)  # type: ignore[arg-type]
+    return pickling.dumps(pair), (batch.protocol, batch.runs, batch.width)
+
+
+def run_batch(setup: Setup, family: bytes, packed: tuple[bytes, Any]) -> Finished | Exception:
+    """Run a batch. An error is returned, in a form that needs none of the user's code."""
+    try:
+        # Before anything is unpickled: this worker may have joined after the others were checked.
+        if problem := mismatch(setup.versions, environment.versions()):
+            raise SweepError(f"A Dask worker {problem}")
+        with _preparing:
+            trainer = _trainer(setup)
+            pair = dataclasses.replace(_load(setup, packed[0]), family=_load_family(setup, family))
+            run = trainer.prepare(Batch(pair, *packed[1]))
+        return run()
+    except (InputError, SweepError) as error:
+        return error
+    except (Exception, SystemExit):
+        return SweepError(f"A Dask worker failed.\n\n{traceback.format_exc().strip()}")
+
+
+def mismatch(command: Mapping[str, str], worker: Mapping[str, str]) -> str | None:
+    """The rest of a sentence about a worker that would give other results."""
+
+    def essentials(versions: Mapping[str, str]) -> list[str]:
+        python = versions["python"].rpartition(".")[0]
+        return [python, *(versions[name] for name in ("sejax", "source", "jax", "jaxlib"))]
+
+    if essentials(command) == essentials(worker):
+        return None
+    return (
+        f"has {in_words(worker)}, and the command has {in_words(command)}. "
+        "Install the same on both."
+    )
+
+
+def in_words(versions: Mapping[str, str]) -> str:
+    text = "Python {python}, JAX {jax}, jaxlib {jaxlib} and sejax {sejax} (source {source})"
+    return text.format(**versions)
+
+
+@functools.lru_cache(maxsize=2)
+def _trainer(setup: Setup) -> Trainer:
+    jax.clear_caches()  # an earlier sweep may have traced the same function with other data
+    platform, _, _, budget = setup.capacity
+    return Trainer(parallel.devices(platform)[0], budget, _compiler())
+
+
+@functools.cache
+def _compiler() -> Threads:
+    compilation_cache.turn_on(print)
+    return Threads(1)
+
+
+@functools.lru_cache(maxsize=64)
+def _load(setup: Setup, pickled: bytes) -> Any:
+    """Unpickle what the sweep's own process sent, once, so that functions keep their identity."""
+    with jax.enable_x64(True):  # or unpickling would narrow float64 arrays
+        return pickle.loads(pickled)
+
+
+@functools.lru_cache(maxsize=4)
+def _load_family(setup: Setup, pickled: bytes) -> Family:
+    family = _load.__wrapped__(setup, pickled)
+    family.arrive()
+    return family

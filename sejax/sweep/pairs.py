@@ -1,0 +1,281 @@
+"""Making a sweep's pairs of a game and a learner, each checked and ready to run."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+from sejax import checks, training
+from sejax._text import format_bytes
+from sejax.errors import InputError
+from sejax.learners import LEARNERS, Learner
+from sejax.model.game import Game
+from sejax.results import manifest
+from sejax.results.protocol import MAX_EPISODES
+from sejax.sweep import fingerprint, user_code, values
+from sejax.sweep.entries import Entry, format_label
+from sejax.sweep.families import Family, Source, find_source
+from sejax.sweep.spec import Spec
+
+Metrics = dict[str, Callable[..., Any]]
+Labelled = TypeVar("Labelled", Source, "_Learner")
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """One learner on one game."""
+
+    family: Family
+    learner: Learner
+    metrics: Metrics
+    record: dict[str, Any]  # its entry in sweep.json
+    run_bytes: int  # a rough count of one run's memory, by which batches are sized
+    own_learner: bool  # its name and settings do not determine the learner, or there are metrics
+
+    @property
+    def id(self) -> str:
+        return self.record["id"]
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        return self.record["game"], self.record["learner"]
+
+    @property
+    def is_own(self) -> bool:
+        return self.family.source.is_own or self.own_learner
+
+    def with_record(self, **changes: Any) -> "Pair":
+        return dataclasses.replace(self, record=self.record | changes)
+
+    def with_settings(self, settings: dict[str, Any]) -> "Pair":
+        """The same pair, with some of the learner's settings replaced."""
+        learner = _replace(self.learner, settings)
+        changed = self.with_record(learner_definition=_define(learner))
+        return dataclasses.replace(changed, learner=learner)
+
+    def __str__(self) -> str:
+        return f"{self.record['learner']} on {self.record['game']}"
+
+
+@dataclass(frozen=True)
+class _Learner:
+    label: str
+    learner: Learner
+    chosen: frozenset[str]  # the settings that the user gave, which no default replaces
+    is_own: bool  # code or data that its name and settings do not determine
+
+
+def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
+    """Look up every name, build and check the games, and pair each with every learner."""
+    # All names come first, as a slip in one should not wait for the import of a large game.
+    learners = [*_find_all("Learner", _find_learner, spec.learners)]
+    functions = _find_all("Metric", _find_metric, spec.own_metrics.values())
+    metrics = dict(zip(spec.own_metrics, functions, strict=True))
+    sources = [*_find_all("Game", find_source, spec.games)]
+    learners, sources = _distinct("learner", learners), _distinct("game", sources)
+    if metrics or any(found.is_own for found in (*learners, *sources)):
+        # JAX remembers the trace of a function, even if a global that it reads has since changed.
+        jax.clear_caches()
+
+    pairs = []
+    for source in sources:
+        blamed, limited = user_code.blaming("Game", source.label), checks.memory_limit(budget)
+        with blamed, limited, user_code.recorded_warnings() as raised:
+            family = Family(source, spec.base_seed)
+            if source.is_own and source.takes_key:  # one key must give one game
+                family.expect(0, Family(source, spec.base_seed).digests[0])
+            family.check(range(spec.instances))
+        of_game = {
+            "device": platform,
+            "warnings": [
+                {"category": category, "text": f"{source.label}: {text}"}
+                for text, category in raised.items()
+            ],
+        }
+        sizes: dict[Hashable, int] = {}  # tracing finds one, so a numeric grid shares the answer
+        for found in learners:
+            if (key := signature(found.learner)) not in sizes:
+                sizes[key] = _run_bytes(family, found, metrics, spec, budget)
+            pair = _make_pair(family, found, metrics, sizes[key], spec.episodes)
+            pairs.append(pair.with_record(**of_game))
+    return pairs
+
+
+def signature(learner: Learner) -> Hashable:
+    """Equal for learners that differ only in numbers, and so share a compiled program."""
+    leaves, structure = jax.tree.flatten(learner)
+    return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
+
+
+def _find_all(kind: str, find: Callable[[Entry], Any], entries: Iterable[Entry]) -> Iterator[Any]:
+    for entry in entries:
+        with user_code.blaming(kind, entry.label):
+            found = find(entry)
+        yield found
+
+
+def _find_learner(entry: Entry) -> _Learner:
+    source = entry.source
+    if isinstance(source, str):
+        source = user_code.look_up(source, LEARNERS, "learner")
+    kind = source if isinstance(source, type) else type(source)
+    if not issubclass(kind, Learner):
+        raise InputError(f"{source!r} is not a subclass of sejax.Learner, nor an instance of one.")
+    if inspect.isabstract(kind):
+        missing = ", ".join(sorted(kind.__abstractmethods__))
+        raise InputError(f"{kind.__name__} has yet to define {missing}.")
+    if not dataclasses.is_dataclass(kind) or not jax.tree_util.is_tree_node(kind):
+        raise InputError(
+            f"{kind.__name__} is no pytree. Make it a frozen dataclass, and decorate it "
+            "with jax.tree_util.register_dataclass."
+        )
+    if source is kind:
+        chosen = values.check_settings(kind, entry.settings)
+        learner = kind(**chosen)
+    elif entry.settings:
+        raise InputError("A learner that is already built takes no settings. Name its class.")
+    else:
+        learner, chosen = source, _settings(source)
+
+    definition, defaults = _define(learner), fingerprint.recorded(values.defaults(kind))
+    changed = {k: v for k, v in definition["settings"].items() if v != defaults.get(k, ...)}
+    label = entry.label or format_label(definition["name"], changed)
+    has_own_data = not fingerprint.is_plain([*_settings(learner).values()])
+    is_own = bool(definition["digest"]) or user_code.is_dotted(entry.source) or has_own_data
+    return _Learner(label, learner, frozenset(chosen), is_own)
+
+
+def _find_metric(entry: Entry) -> Callable[..., Any]:
+    found = entry.source
+    if isinstance(found, str):
+        found = user_code.look_up(found, {}, "metric")
+    if not callable(found):
+        raise InputError(f"{found!r} is not a function of a game and a learner's state.")
+    if not entry.settings:
+        return found
+    return functools.partial(found, **values.check_settings(found, entry.settings, skip=2))
+
+
+def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
+    """The entries, each with a label of its own. Only what is surely a repeat is dropped."""
+    kept, seen = [], {}  # type: list[Labelled], dict[str, list[Hashable]]
+    for entry in entries:
+        namesakes = seen.setdefault(entry.label, [])
+        if (identity := _identity(entry)) in namesakes:
+            continue
+        namesakes.append(identity)
+        if len(namesakes) > 1 and "=<" not in entry.label:  # unless no text can show a setting
+            raise InputError(
+                f"Two different {kind}s would both be called {entry.label}. Label them with a "
+                f"mapping, as in {kind}s={{'small': ..., 'large': ...}}."
+            )
+        number = f" #{len(namesakes)}" * (len(namesakes) > 1)
+        kept.append(dataclasses.replace(entry, label=entry.label + number))
+    return kept
+
+
+def _identity(entry: Source | _Learner) -> Hashable:
+    """Equal only for the very same code and objects, with equal numbers and texts."""
+    code: Any
+    if isinstance(entry, _Learner):
+        code, items = type(entry.learner), [*_settings(entry.learner).items()]
+    else:
+        code, items = entry.make.func, [*entry.make.keywords.items()]
+        items += [(str(place), argument) for place, argument in enumerate(entry.make.args)]
+
+    def of(value: Any) -> Hashable:
+        if isinstance(value, Game):
+            return fingerprint.digest(value)
+        is_shown = fingerprint.is_plain(value) or isinstance(value, Path)
+        return repr(value) if is_shown else id(value)
+
+    return id(code), frozenset((name, of(value)) for name, value in items)
+
+
+def _run_bytes(family: Family, found: _Learner, metrics: Metrics, spec: Spec, budget: int) -> int:
+    """Count one run's memory roughly, and refuse a run that is too long or too large."""
+    name, examples = f"{found.label} on {family.label}", family.examples
+    most = MAX_EPISODES // math.ceil(max(game.effective_horizon for game in examples))
+    if spec.episodes > most:
+        raise InputError(
+            f"{family.label} allows at most {most:,} episodes, "
+            "because samples are counted in 32 bits."
+        )
+    largest, evaluations = max(examples, key=lambda g: g.rewards.size), spec.protocol.evaluations
+    with user_code.blaming("The pair", name):
+        size = training.run_bytes(found.learner, largest, evaluations)
+        for label, metric in metrics.items():
+            _check_metric(label, metric, found.learner, largest)
+    size += 16 * evaluations * len(metrics)
+    if size > budget:
+        raise too_large(name, size, budget)
+    return size
+
+
+def too_large(pair: object, size: int, budget: int) -> InputError:
+    return InputError(
+        f"One run of {pair} needs {format_bytes(size)}, and the memory budget is "
+        f"{format_bytes(budget)}. Choose a smaller game, or raise --memory or --eval-every."
+    )
+
+
+def _check_metric(name: str, metric: Callable[..., Any], learner: Learner, game: Game) -> None:
+    try:
+        value = jax.eval_shape(lambda it, game: metric(game, it.init(game)), learner, game)
+    except (AttributeError, KeyError, IndexError, TypeError) as error:
+        cause = f"{type(error).__name__}: {error}".partition("\n")[0]
+        raise ValueError(
+            f"the metric {name!r} fails with {cause}. For a learner that it does not apply to, "
+            "let it return jnp.nan."
+        ) from None
+    if getattr(value, "shape", None) != ():
+        raise ValueError(f"the metric {name!r} must give one number, not {value}.")
+
+
+def _make_pair(
+    family: Family, found: _Learner, metrics: Metrics, run_bytes: int, episodes: int
+) -> Pair:
+    # Instances may differ in whether they have chance, so any of them can call for these.
+    examples = family.examples
+    suggested: Any = next(filter(None, map(found.learner.practical_settings, examples)), {})
+    practical = {key: float(value) for key, value in suggested.items() if key not in found.chosen}
+    learner = _replace(found.learner, practical)
+    caveat = next(filter(None, (learner.caveat(game, episodes) for game in examples)), None)
+
+    of_game = family.definition | manifest.record_settings(family.jax_settings)
+    of_learner = _define(learner)
+    # Two spellings of the same thing share their runs. No definition can vouch for users' own.
+    identity = [
+        family.label if family.source.is_own else of_game,
+        found.label if found.is_own else of_learner,
+    ]
+    record = {
+        "id": fingerprint.digest(identity),
+        "game": family.label,
+        "learner": found.label,
+        "game_definition": of_game,
+        "learner_definition": of_learner,
+        "jax_settings": family.jax_settings,
+        "caveat": caveat and f"{found.label} on {family.label}: {caveat}",
+        "practical": list(practical),
+        "first_format": manifest.FORMAT,
+    }
+    return Pair(family, learner, metrics, record, run_bytes, found.is_own or bool(metrics))
+
+
+def _settings(learner: Any) -> dict[str, Any]:
+    return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
+
+
+def _replace(learner: Any, settings: dict[str, Any]) -> Learner:
+    return dataclasses.replace(learner, **settings)
+
+
+def _define(learner: Learner) -> dict[str, Any]:
+    return fingerprint.define(type(learner), _settings(learner), LEARNERS)

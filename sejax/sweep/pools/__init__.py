@@ -1,1 +1,0 @@
-"""Where batches run: processes on this machine, or a Dask cluster."""
