@@ -21,6 +21,7 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python experiments/benchmark.py $(ARGS)

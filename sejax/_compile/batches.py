@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from sejax._compile import xla
+from sejax._compile import execution, xla
 
 
 @custom_vmap
@@ -45,8 +45,8 @@ def _put_along(axis: int) -> Callable[[Array, Array, Array], Array]:
 
 
 def computed_once(arrays: Any) -> Any:
-    """`xla.fence`, in one long loop for all of a block, which the CPU can vectorise."""
-    return jax.tree.map(_flat_fence, arrays) if xla.on_cpu() else arrays
+    """In a block of states, `xla.fence` in one long loop, which the CPU can vectorise."""
+    return jax.tree.map(_flat_fence, arrays) if xla.on_cpu() and execution.is_batched() else arrays
 
 
 @custom_vmap
@@ -58,8 +58,9 @@ _flat_fence.def_vmap(lambda size, batched, array: (_flat_fence(array), True))
 
 
 def gather(tables: Any, indices: Array) -> Any:
-    """`xla.gather` for the many states of a block. It has no gradient."""
-    if xla.on_cpu():  # arithmetic that is fused with a gather takes one number at a time
+    """`xla.gather`, in the form that suits a block of states. There it has no gradient."""
+    if xla.on_cpu() or not execution.is_batched():
+        # Arithmetic that is fused with a gather takes one number at a time
         return computed_once(xla.gather(tables, indices))
 
     def one(table: Array) -> Array:

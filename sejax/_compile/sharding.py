@@ -100,7 +100,7 @@ mlir.register_lowering(_retype, lambda context, array, varying: [array])
 batching.defvectorized(_retype)
 ad.deflinear2(
     _retype,
-    lambda slope, array, varying: [
-        _retype.bind(slope, varying=array.aval.manual_axis_type.varying)
+    lambda tangent, array, varying: [
+        _retype.bind(tangent, varying=array.aval.manual_axis_type.varying)
     ],
 )

@@ -22,8 +22,6 @@ from sejax.model.names import Names, to_json
 Actions = Callable[[Any], tuple[Iterable[Any], Iterable[Any]]]
 Outcomes = Callable[[Any, Any, Any], Iterable[tuple[Any, Any, Any]]]
 
-MOST_STATES = 1_000_000
-MOST_TRANSITIONS = 5_000_000
 # Python hashes nested tuples by recursion, and crashes on very deep ones.
 _MOST_NESTING = 200
 _BYTES_PER_STATE = 1_000  # on average, of what the rules may allocate
@@ -111,8 +109,10 @@ class _Explorer:
 
     def run(self, horizon: int | None, subject: str) -> None:
         step, layer_end = 1, len(self.states)
-        allowance = max(self.max_states, MOST_STATES) * _BYTES_PER_STATE
-        allowance += max(self.max_transitions - MOST_TRANSITIONS, 0) * checks.BYTES_PER_OUTCOME
+        allowance = max(self.max_states, checks.MOST_STATES) * _BYTES_PER_STATE
+        allowance += (
+            max(self.max_transitions - checks.MOST_TRANSITIONS, 0) * checks.BYTES_PER_OUTCOME
+        )
         with Watch(subject, allowance, _GROWING.format("max_states")) as watch:
             for number, state in enumerate(self.states):  # which grow meanwhile
                 if number == layer_end:

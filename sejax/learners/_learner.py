@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import path, rewrite, xla
+from sejax._compile import execution, rewrite, xla
 from sejax.learners import _local
 from sejax.learners._settings import check_settings
 from sejax.model.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
@@ -19,8 +19,8 @@ from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies
+from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds
-from sejax.planning.induction import tabulate
 from sejax.planning.minimax import marginals
 
 
@@ -141,19 +141,28 @@ class Learner(abc.ABC):
         return _tabulate(self, game, strategies)
 
 
+def overrides(learner: Learner, base: type, *methods: str) -> bool:
+    """Whether the learner's class has its own version of any of these methods of `base`.
+
+    Some shortcuts are right only for the methods that they were written with. A subclass that
+    changes such a method must not inherit them, or its results would be wrong.
+    """
+    return any(getattr(type(learner), name) is not getattr(base, name) for name in methods)
+
+
 def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) -> Policy:
     def padded(stage: Stage) -> Strategies:
         return _local.resized_strategies(strategies(game.stage(stage.node)), stage)
 
     if not learner.local:
         return tabulate(game, padded)
-    with path.taking(lockstep=True):
+    with execution.tracing(batched=True):
         return rewrite.rewritten(lambda: tabulate(game, strategies))()
 
 
 @jax.jit
 def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple[Any, Array, Array]:
-    lockstep = _local.runs_in_lockstep(learner)
+    batched = _local.runs_batched(learner)
 
     def learn(learner: Learner, game: Game, state: Any, steps: Step, length: Array) -> Any:
         def observe(time: Array, state: Any) -> Any:
@@ -161,11 +170,11 @@ def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple
             step = step._replace(stage=game.stage(step.node), discount=game.discount)
             return learner.observe(game, state, step)
 
-        count = jnp.int32(len(steps.node)) if lockstep else length
+        count = jnp.int32(len(steps.node)) if batched else length
         return learner.plan(game, lax.fori_loop(jnp.int32(0), count, observe, state))
 
     steps, impossible = steps_of(game, episode)
     length = jnp.sum(steps.node != game.num_states, dtype=jnp.int32)
-    kernel = path.kernel(learn, lockstep) if learner.local else learn
+    kernel = execution.kernel(learn, batched) if learner.local else learn
     state = kernel(learner, game, state, steps, length)
     return state, impossible, jnp.isnan(jnp.stack(learner.bounds(game, state))).any()

@@ -1,6 +1,6 @@
 """What a `local` learner's methods can count on, whoever calls them.
 
-They are traced for one of the two ways to run, may use float64, and get each stage at its own
+They are traced for one of the two executors, may use float64, and get each stage at its own
 size.
 """
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import path, rewrite, xla
+from sejax._compile import execution, rewrite, xla
 from sejax.model.episode import Step, idle_step
 from sejax.model.game import Game
 from sejax.model.stage import Stage, Strategies, at_own_size, group_of, stage_or_end
@@ -21,7 +21,8 @@ from sejax.model.stage import Stage, Strategies, at_own_size, group_of, stage_or
 METHODS = ("init", "explore", "exploration_weights", "observe", "plan", "strategies", "bounds")
 
 
-def runs_in_lockstep(learner: Any) -> bool:
+def runs_batched(learner: Any) -> bool:
+    """Choose the executor: true for the batched one, and false for the sequential one."""
     if not learner.local:
         return True
     planner = getattr(learner, "planner", "auto")
@@ -36,9 +37,9 @@ def prepared(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
         bound = functools.partial(method, learner)
         if named:
             arguments = _positional(bound, arguments, named)
-        if path.is_taken():
+        if execution.is_chosen():
             return _at_own_size(name, bound, *arguments)
-        with path.taking(runs_in_lockstep(learner)):
+        with execution.tracing(runs_batched(learner)):
             if name == "init":
                 return bound(*arguments)
             results = rewrite.rewritten(lambda: _at_own_size(name, bound, *arguments))()
@@ -103,5 +104,5 @@ def _observe(observe: Callable[..., Any], game: Game, state: Any, step: Step) ->
         fits = group_of(game.layout, step.node) == group
         own = Step(*xla.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount)
         own = own._replace(stage=stage_or_end(game.layout, own.node, shape))
-        state = path.only_if(fits, functools.partial(observed, own), state)
+        state = execution.only_if(fits, functools.partial(observed, own), state)
     return state

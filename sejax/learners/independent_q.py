@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import Game
-from sejax.learners import (
+from sejax.learners.kit import (
     Bounds,
     Learner,
     Noise,
@@ -20,6 +19,7 @@ from sejax.learners import (
     rate_at,
     setting,
 )
+from sejax.model.game import Game
 
 
 class QLearner(NamedTuple):

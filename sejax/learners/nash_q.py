@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import Game, Policy, uniform_policy
-from sejax.learners import (
+from sejax.learners.kit import (
     Bounds,
     BoundsLearner,
     Estimates,
@@ -22,6 +21,8 @@ from sejax.learners import (
     rate_at,
     setting,
 )
+from sejax.model.game import Game
+from sejax.model.policy import Policy, uniform_policy
 
 
 class NashQState(NamedTuple):
@@ -55,8 +56,8 @@ class NashQ(BoundsLearner):
             state = state._replace(estimates=stage.write(state.estimates, entries))
             return self._averaged(game, state, stage, rate) if self.averaging else state
 
-        news = (lower != old.lower) | (upper != old.upper) | (visit == 1) | (self.bonus != 0)
-        return only_if(self.averaging or news, learn, state)
+        changes = (lower != old.lower) | (upper != old.upper) | (visit == 1) | (self.bonus != 0)
+        return only_if(self.averaging or changes, learn, state)
 
     def strategies(self, game: Game, state: NashQState, stage: Stage) -> Strategies:
         if state.average is None:

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import Game, Policy, uniform_policy
-from sejax.learners import (
+from sejax.learners.kit import (
     Bounds,
     Learner,
     Model,
     Noise,
-    OptimisticULCB,
     Outcomes,
     Stage,
     Step,
     Strategies,
     setting,
 )
+from sejax.learners.ulcb import OptimisticULCB
+from sejax.model.game import Game
+from sejax.model.policy import Policy, uniform_policy
 
 
 @dataclass(frozen=True, kw_only=True)

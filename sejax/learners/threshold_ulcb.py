@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import Game
-from sejax.learners import (
+from sejax.learners.kit import (
     Estimates,
     Model,
     Stage,
     Step,
-    StrategicULCB,
     persistent,
     setting,
 )
+from sejax.learners.ulcb import StrategicULCB
+from sejax.model.game import Game
 
 _HALFWAY = 0.5
 _DOUBLINGS = 8  # of the visits, between glances at another action. Fewer cost episodes on trees.

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import Game, theory
-from sejax.learners import (
+from sejax import theory
+from sejax.learners._learner import overrides
+from sejax.learners.kit import (
     Bounds,
     BoundsLearner,
     Estimates,
@@ -21,6 +22,7 @@ from sejax.learners import (
     Step,
     setting,
 )
+from sejax.model.game import Game
 
 
 class ULCBState(NamedTuple):
@@ -39,7 +41,7 @@ class ULCB(BoundsLearner):
     early_bonus: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> Any:
-        settled = self.has_paper_rule and type(self).q is ULCB.q
+        settled = self.has_paper_rule and not overrides(self, ULCB, "q")
         model = Model.empty(game, self.replan, self.confidence is not None, settled=settled)
         return ULCBState(model, self.first_estimates(game, key))
 
@@ -98,7 +100,7 @@ class ULCB(BoundsLearner):
 
     @property
     def _has_own_q(self) -> bool:
-        return type(self).width is not ULCB.width or type(self).q is not ULCB.q
+        return overrides(self, ULCB, "width", "q")
 
 
 @jax.tree_util.register_dataclass

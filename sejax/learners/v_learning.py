@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import Game, uniform_policy
-from sejax.learners import Learner, Stage, Step, Strategies, move_toward, setting
+from sejax.learners.kit import Learner, Stage, Step, Strategies, move_toward, setting
+from sejax.model.game import Game
+from sejax.model.policy import uniform_policy
 
 
 class VLearningState(NamedTuple):

@@ -1,6 +1,6 @@
 """The `Game` pytree."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 from sejax import checks
 from sejax._compile import xla
 from sejax._text import brief
-from sejax.formats import dense, rules, stationary, validate
 from sejax.model import precision
 from sejax.model.layout import Layout, Slots, ranks
 from sejax.model.names import Names
@@ -45,14 +44,14 @@ class Game:
     def from_rules(
         cls,
         start: Any,  # a hashable state, or {state: probability}
-        actions: rules.Actions,  # state -> (the max player's actions, the min player's)
-        outcomes: rules.Outcomes,  # (state, a, b) -> [(probability, next state, reward), ...]
+        actions: Callable[..., Any],  # state -> (the max player's actions, the min player's)
+        outcomes: Callable[..., Any],  # (state, a, b) -> [(probability, next state, reward), ...]
         horizon: int | None = None,
         discount: Any = None,
         return_bounds: Any = None,  # (low, high); by default the tightest
         *,
-        max_states: int = rules.MOST_STATES,
-        max_transitions: int = rules.MOST_TRANSITIONS,
+        max_states: int = checks.MOST_STATES,
+        max_transitions: int = checks.MOST_TRANSITIONS,
     ) -> "Game":
         """Build a game from the states that its rules can reach.
 
@@ -64,9 +63,8 @@ class Game:
         Raises:
             ValueError: naming the state at which the rules are wrong, or the limit they exceed.
         """
-        horizon, discount = validate.clock(horizon, discount)
-        edges = rules.explore(start, actions, outcomes, horizon, max_states, max_transitions)
-        return assemble(**edges.to_parts(horizon, discount, return_bounds))
+        rules, limits = (start, actions, outcomes), (max_states, max_transitions)
+        return _constructors().from_rules(*rules, horizon, discount, return_bounds, *limits)
 
     @classmethod
     def from_stationary(
@@ -89,8 +87,8 @@ class Game:
         Raises:
             ValueError: naming the first state and actions that are wrong.
         """
-        edges = stationary.read(transitions, rewards, initial, terminal, max_mask, min_mask)
-        return assemble(**edges.to_parts(horizon, discount, return_bounds))
+        arrays = transitions, rewards, initial, terminal, max_mask, min_mask
+        return _constructors().from_stationary(arrays, horizon, discount, return_bounds)
 
     @classmethod
     def from_dense(
@@ -114,12 +112,12 @@ class Game:
         Raises:
             ValueError: naming the index of the first entry that is wrong.
         """
-        parts = dense.compress(transitions, rewards, initial, max_mask, min_mask, return_bounds)
-        return assemble(**parts)
+        arrays = transitions, rewards, initial, max_mask, min_mask, return_bounds
+        return _constructors().from_dense(*arrays)
 
     def to_dense(self) -> dict[str, np.ndarray]:
         """`from_dense`'s arguments by name, or for a stationary game `from_stationary`'s."""
-        return dense.expand(self)
+        return _constructors().to_dense(self)
 
     @property
     def horizon(self) -> int | None:
@@ -257,6 +255,13 @@ class Game:
     def edge_table(self, value: ArrayLike, dtype: Any = None) -> Array:
         """A table that holds `value` for each edge, and for the padding."""
         return jnp.full(self.layout.padded_edges, value, dtype or self.rewards.dtype)
+
+
+def _constructors() -> Any:
+    """The one import that points upward. `formats` needs `Game`, so it waits until now."""
+    from sejax.formats import constructors
+
+    return constructors
 
 
 def assemble(

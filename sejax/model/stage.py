@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import path, xla
+from sejax._compile import execution, xla
 from sejax.model.layout import Layout, Shape
 from sejax.model.noise import Noise
 
@@ -205,6 +205,4 @@ def at_own_size(layout: Layout, node: Array, function: Callable[[Stage], T]) -> 
         return function(stage_or_end(layout, node, shape))
 
     group = jnp.maximum(group_of(layout, node), 0)
-    if not path.in_lockstep():
-        return lax.switch(group, [functools.partial(case, shape) for shape in layout.groups])
-    return jax.tree.map(lambda *cases: lax.select_n(group, *cases), *map(case, layout.groups))
+    return execution.switch(group, [functools.partial(case, shape) for shape in layout.groups])

@@ -55,7 +55,7 @@ def with_value_gradient(solve: Callable[..., T]) -> Callable[..., T]:
         row, column = lax.stop_gradient((solution.row, solution.column))
         joint = row[..., :, None] * column[..., None, :]
         # An ignored payoff may be infinite, and its tangent NaN.
-        slope = jnp.sum(joint * jnp.where(joint > 0, tangents[0], 0), axis=(-2, -1))
-        return solution, jax.custom_derivatives.zero_from_primal(solution)._replace(value=slope)
+        tangent = jnp.sum(joint * jnp.where(joint > 0, tangents[0], 0), axis=(-2, -1))
+        return solution, jax.custom_derivatives.zero_from_primal(solution)._replace(value=tangent)
 
     return differentiable

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import path, rewrite, sharding, xla
+from sejax._compile import execution, rewrite, sharding, xla
 from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.stage import Stage
@@ -94,7 +94,7 @@ def exact(function: Callable[..., T]) -> Callable[..., T]:
     @jax.jit
     @sharding.on_each_device
     def compiled(*arguments: Any) -> T:
-        with path.taking(lockstep=True):
+        with execution.tracing(batched=True):
             return rewrite.rewritten(narrowed)(*arguments)
 
     return functools.wraps(function)(lambda *arguments: compiled(*lax.stop_gradient(arguments)))

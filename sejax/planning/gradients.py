@@ -44,18 +44,18 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def attach_start(value: Array, values: Array, game: Game, policy: Policy) -> Array:
     """`value`, which is the first state's expected entry of `values`, with its derivative."""
     first = attach(values, game, policy)[: len(game.initial)]
-    return with_slope_of(value, jnp.sum(first * game.initial) / game.initial.sum())
+    return with_gradient_of(value, jnp.sum(first * game.initial) / game.initial.sum())
 
 
 @jax.custom_jvp
-def with_slope_of(value: Array, rough: Array) -> Array:
+def with_gradient_of(value: Array, rough: Array) -> Array:
     """`value`, with the derivative of a less exact version of it."""
     return value
 
 
-@with_slope_of.defjvp
-def _with_slope_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_slope_of(*primals), tangents[1]
+@with_gradient_of.defjvp
+def _with_gradient_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_gradient_of(*primals), tangents[1]
 
 
 def _gain(values: Array, game: Game, policy: Policy) -> Array:

@@ -10,9 +10,9 @@ from sejax.model.game import Game
 from sejax.model.policy import Policy, check_policy
 from sejax.model.stage import Stage, Strategies
 from sejax.planning import gradients
+from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact, mean, zero_values
-from sejax.planning.fixed_point import fixed_point
-from sejax.planning.induction import tabulate
+from sejax.planning.planner import fixed_point
 
 
 class BestResponse(NamedTuple):
@@ -33,7 +33,7 @@ def best_response(game: Game, policy: Policy) -> BestResponse:
 def nash_conv(game: Game, policy: Policy) -> Array:
     """What the two players together gain by best responses, in the game's units."""
     response, gain = _respond(game, policy)
-    return gradients.with_slope_of(gain, response.max_value - response.min_value)
+    return gradients.with_gradient_of(gain, response.max_value - response.min_value)
 
 
 def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:

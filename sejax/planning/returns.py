@@ -16,7 +16,7 @@ from sejax.model.policy import Policy, check_policy
 from sejax.model.stage import Stage
 from sejax.planning import gradients
 from sejax.planning.dynamics import Dynamics, at_start, exact, mean, zero_values
-from sejax.planning.fixed_point import fixed_point
+from sejax.planning.planner import fixed_point
 from sejax.planning.solution import equilibrium
 
 _LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the default room

@@ -8,7 +8,7 @@ from jax import Array
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact, zero_values
-from sejax.planning.fixed_point import fixed_point
+from sejax.planning.planner import fixed_point
 
 _ROUNDING = 2.0**-50  # of one back-up, as a share of its values
 _ITERATION_ERROR = 2.0**-30  # of two fixed points, as a share of their range

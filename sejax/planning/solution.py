@@ -10,10 +10,10 @@ from sejax.model.game import Game
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies
 from sejax.planning import gradients
+from sejax.planning.backups import blank_policy
 from sejax.planning.dynamics import Dynamics, at_start, exact, zero_values
-from sejax.planning.fixed_point import fixed_point
-from sejax.planning.induction import blank_policy
 from sejax.planning.minimax import minimax
+from sejax.planning.planner import fixed_point
 
 
 class Solution(NamedTuple):

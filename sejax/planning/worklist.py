@@ -1,4 +1,4 @@
-"""A set of nodes that hands them out deepest first, each at its own size."""
+"""Sets of states for planners: a worklist of those to back up, and a log of those that were."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import path, xla
+from sejax._compile import execution, xla
 from sejax.model.layout import Layout, Shape
 from sejax.model.stage import Stage, stage_of, stage_or_end
 
@@ -19,7 +19,10 @@ _ABSENT = -2  # the link of a node that is in no list
 
 
 class Worklist(NamedTuple):
-    """A linked list for each *bucket*: the nodes of one layer that are in one group."""
+    """A set of nodes that hands them out deepest first, each at its own size.
+
+    It keeps a linked list for each *bucket*: the nodes of one layer that are in one group.
+    """
 
     # [N + 1 + H * groups]: what follows each node, and then each bucket's first. The end counts as
     # present, so adding it does nothing.
@@ -40,23 +43,12 @@ class Worklist(NamedTuple):
         def push(nodes: Worklist) -> Worklist:
             bucket = xla.get(layout.buckets, node)
             first, link = (xla.get(nodes.links, at) for at in (_head(layout, bucket), node))
-            is_new = (link == _ABSENT) & needed if path.in_lockstep() else link == _ABSENT
+            is_new = execution.if_needed(needed, link == _ABSENT, False)
             links = xla.put(nodes.links, _head(layout, bucket), jnp.where(is_new, node, first))
             links = xla.put(links, node, jnp.where(is_new, first, link))
             return Worklist(links, jnp.maximum(nodes.last, jnp.where(is_new, bucket, -1)))
 
-        return self if needed is False else path.only_if(needed, push, self)
-
-    def absorb(self, layout: Layout, other: "Worklist") -> tuple["Worklist", "Worklist"]:
-        """The union, and `other` emptied."""
-
-        def take_bucket(lists: tuple[Worklist, Worklist]) -> tuple[Worklist, Worklist]:
-            other, union = lists
-            return other._replace(last=other.last - 1)._drain_bucket(
-                layout, other.last, lambda node, rest, union: (rest, union.add(layout, node)), union
-            )
-
-        return lax.while_loop(lambda lists: lists[0].last >= 0, take_bucket, (other, self))[::-1]
+        return self if needed is False else execution.only_if(needed, push, self)
 
     def drain(
         self,
@@ -66,10 +58,10 @@ class Worklist(NamedTuple):
     ) -> tuple["Worklist", T]:
         """Remove and `visit` each node. That may add nodes of earlier layers.
 
-        In lockstep, a run that has no node left visits the end.
+        In a batch, a run that has no node left visits the end.
         """
         groups = len(layout.groups)
-        as_stage = stage_or_end if path.in_lockstep() else stage_of
+        as_stage = stage_or_end if execution.is_batched() else stage_of
 
         def visit_node(shape: Shape, node: Array, rest: Worklist, carry: T) -> tuple[Worklist, T]:
             return visit(as_stage(layout, node, shape), rest, carry)
@@ -100,7 +92,7 @@ class Worklist(NamedTuple):
         def take(loop: tuple[Array, Worklist, T]) -> tuple[Array, Worklist, T]:
             node, rest, carry = loop
             vacant: Any = _ABSENT
-            if path.in_lockstep():
+            if execution.is_batched():
                 vacant = jnp.where(node == _NONE, _NONE, _ABSENT)
                 node = jnp.where(node == _NONE, layout.end, node).astype(jnp.int32)
             following = xla.get(rest.links, node)
@@ -113,9 +105,53 @@ class Worklist(NamedTuple):
             self._replace(links=xla.put(self.links, head, _NONE)),
         )
         loop = lax.while_loop(
-            lambda loop: path.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
+            lambda loop: execution.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
         )
         return loop[1:]
+
+
+class LogPosition(NamedTuple):
+    laps: Array  # [], how often the log has wrapped around
+    slot: Array  # []
+    passes: Array  # [], how often the learner has planned
+
+
+class BackupLog(NamedTuple):
+    """The states that were backed up last, in a ring buffer. Each reader keeps its own position."""
+
+    nodes: Array  # [N]
+    end: LogPosition
+
+    @classmethod
+    def empty(cls, layout: Layout) -> "BackupLog":
+        return cls(jnp.zeros(layout.end, jnp.int32), LogPosition(*[jnp.int32(0)] * 3))
+
+    def append(self, node: Array) -> "BackupLog":
+        laps, slot, passes = self.end
+        wraps = slot == len(self.nodes) - 1
+        end = LogPosition(laps + jnp.int32(wraps), jnp.where(wraps, 0, slot + 1), passes)
+        return BackupLog(xla.put(self.nodes, slot, node), end)
+
+    def append_everything(self, needed: Array) -> "BackupLog":
+        return self._replace(end=self.end._replace(laps=self.end.laps + jnp.int32(needed)))
+
+    def after_pass(self) -> "BackupLog":
+        return self._replace(end=self.end._replace(passes=self.end.passes + 1))
+
+    def add_since(
+        self, position: LogPosition, layout: Layout, states: Worklist, is_lost: Any = False
+    ) -> Worklist:
+        """Add the nodes logged after `position`; or all, if that is overwritten or `is_lost`."""
+        size, laps = len(self.nodes), jnp.minimum(self.end.laps - position.laps, 2)
+        count = jnp.minimum(laps * size + self.end.slot - position.slot, size)
+        count = jnp.where(is_lost, size, count)
+
+        def add(offset: Array, states: Worklist) -> Worklist:
+            slot = position.slot + offset
+            slot = jnp.where(slot < size, slot, slot - size)
+            return states.add(layout, jnp.where(count == size, slot, xla.get(self.nodes, slot)))
+
+        return lax.fori_loop(jnp.int32(0), count, add, states)
 
 
 def _head(layout: Layout, bucket: Any) -> Any:

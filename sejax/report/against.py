@@ -15,7 +15,7 @@ from sejax._text import match_name
 from sejax.errors import InputError, unknown
 from sejax.report import axes, names
 from sejax.report.curves import final_values, known_curves
-from sejax.report.lettering import extent, letter
+from sejax.report.fonts import extent, letter
 from sejax.report.statistics import bootstrap_mean, time_to_solve
 from sejax.report.styles import Subject, line_styles
 from sejax.results import Results, Runs

@@ -11,13 +11,13 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import Bbox, ScaledTranslation
 
-from sejax.report.lettering import extent, letter
+from sejax.report.fonts import extent, letter
 from sejax.results import Results, Runs
 
 Pairs = Sequence[Sequence[str]]
 Place = Literal["auto", "below"]  # of a legend
 
-_NARROW = 3.5  # inches of axes, under which the lettering is that of a paper's column
+_NARROW = 3.5  # inches of axes, under which the type is that of a paper's column
 _MARGIN, _UNDER_Y_LABELS = 0.06, 0.4  # inches
 
 

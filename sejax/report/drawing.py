@@ -13,7 +13,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from sejax.report.axes import inches, own_axes
-from sejax.report.lettering import extent, letter
+from sejax.report.fonts import extent, letter
 
 if TYPE_CHECKING:
     from sejax import Game, Policy

@@ -16,7 +16,7 @@ from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.report.against import plot_against
 from sejax.report.axes import hang_below, inches
-from sejax.report.lettering import extent, letter, missing_glyphs_reported
+from sejax.report.fonts import extent, letter, missing_glyphs_reported
 from sejax.report.panels import choose_panels
 from sejax.report.plots import plot_curves
 from sejax.results import Results

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from sejax._compile import path
+from sejax._compile import execution
 from sejax.learners import Learner
-from sejax.learners._local import runs_in_lockstep
+from sejax.learners._local import runs_batched
 from sejax.model.episode import Step, idle_step
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout, ranks
@@ -22,7 +22,7 @@ from sejax.planning import solve
 from sejax.testing._claims import close, require
 from sejax.testing._speed import SlowLearnerWarning, hindrances
 from sejax.training import Run
-from sejax.training.run import Recording, check_arguments, train_one_way
+from sejax.training.run import Recording, check_arguments, train_with
 
 _TOLERANCE = 1e-4
 _EPISODES = 60
@@ -46,8 +46,8 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         _check_own_sizes(learner, game)
     _check_traces(learner, game)
 
-    lockstep = runs_in_lockstep(learner)
-    runs, policies, around_idle_step = _runs(learner, game, lockstep)
+    batched = runs_batched(learner)
+    runs, policies, around_idle_step = _runs(learner, game, batched)
     _check_results(learner, game, runs)
     require(
         close(*around_idle_step),
@@ -61,8 +61,8 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
             "`observe` or a back-up writes, or set local = False.",
         )
         require(
-            close(runs[:5], _runs(learner, game, not lockstep, alone=True)),
-            "runs must be the same in lockstep as one by one. Look for a step past the end that "
+            close(runs[:5], _runs(learner, game, not batched, alone=True)),
+            "runs must be the same in a batch as one by one. Look for a step past the end that "
             "counts, work that `only_if` skips though it is needed, a count that matters though "
             "`counts_matter` is false, or a back-up that reads more than its own state and its "
             "successors' tables over nodes.",
@@ -73,12 +73,12 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         warnings.warn(message, SlowLearnerWarning, stacklevel=2)
 
 
-@functools.partial(jax.jit, static_argnames=("lockstep", "alone"))
-def _runs(learner: Learner, game: Game, lockstep: bool, alone: bool = False) -> Any:
+@functools.partial(jax.jit, static_argnames=("batched", "alone"))
+def _runs(learner: Learner, game: Game, batched: bool, alone: bool = False) -> Any:
     """A few runs' curves `alone`; or with what `policy` and `bounds` make of their last states."""
 
     def one(key: Array) -> Any:
-        run = train_one_way(learner, game, key, None, Recording(_EPISODES, 1), lockstep)
+        run = train_with(learner, game, key, None, Recording(_EPISODES, 1), batched)
         if alone:
             return run[:5]
 
@@ -149,7 +149,7 @@ def _check_own_sizes(learner: Learner, game: Game) -> None:
                 "`stage` that you are given, not from `game.stage`.",
             )
 
-    with path.taking(lockstep=True):
+    with execution.tracing(batched=True):
         jax.eval_shape(use, game, jax.random.key(0))
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sejax._compat import METADATA_PRIMITIVE
-from sejax._compile import path, program, rewrite, xla
+from sejax._compile import execution, program, rewrite, xla
 from sejax.learners import Learner
 from sejax.model.episode import idle_step
 from sejax.model.game import Game
@@ -67,7 +67,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
         return jax.ShapeDtypeStruct((layout.padded_edges, table.shape[1]), table.dtype)
 
     tables = longer(game.successors), longer(game.probabilities), longer(game.rewards)
-    with jax.default_device("cpu"), path.taking(lockstep=False):
+    with jax.default_device("cpu"), execution.tracing(batched=False):
         jax.eval_shape(inspect, tables, jax.random.key(0))
     return [*dict.fromkeys(found)]
 

@@ -12,13 +12,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax import checks
-from sejax._compile import path, sharding, xla
+from sejax._compat import float64_allowed
+from sejax._compile import execution, sharding
 from sejax.learners import LEARNERS, Learner
-from sejax.learners._local import narrowed, runs_in_lockstep
+from sejax.learners._learner import overrides
+from sejax.learners._local import narrowed, runs_batched
 from sejax.model.game import Game
-from sejax.training.evaluation import Evaluation, Truth, evaluate
+from sejax.model.policy import Policy
+from sejax.planning.backups import blank_policy
+from sejax.planning.responses import gain_from
+from sejax.training import batched, sequential
 from sejax.training.record import Run
-from sejax.training.self_play import Progress, Streams, play_episode
+from sejax.training.step import Progress, Streams
 
 Metric = Callable[[Game, Any], Any]
 
@@ -84,35 +89,35 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _train(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording) -> Run:
-    return train_one_way(learner, game, key, stop_gap, recording, runs_in_lockstep(learner))
+    return train_with(learner, game, key, stop_gap, recording, runs_batched(learner))
 
 
-def train_one_way(
-    learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording, lockstep: bool
+def train_with(
+    learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording, is_batched: bool
 ) -> Run:
-    run = functools.partial(_run, recording=recording)
-    kernel = path.kernel(run, lockstep) if learner.local else path.differentiated_first(run)
+    """Trace a run for the batched executor, or else for the sequential one."""
+    run = functools.partial(_run, batched if is_batched else sequential, recording)
+    if learner.local:
+        kernel = execution.kernel(run, is_batched)
+    else:
+        kernel = execution.differentiated_first(run)
     result = sharding.on_each_device(kernel)(learner, game, key, stop_gap)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
     return result._replace(policy=policy)
 
 
-def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording) -> Run:
-    streams, truth = Streams.from_key(key), Truth.of(game)
-    Carry = tuple[Progress, Evaluation, Array]
+def _run(
+    executor: Any, recording: Recording, learner: Learner, game: Game, key: Array, stop_gap: Any
+) -> Run:
+    streams, evaluate = Streams.from_key(key), executor.evaluator(learner, game)
+    Carry = tuple[Progress, Policy, Any]
 
     def play_and_evaluate(carry: Carry, count: Array) -> tuple[Carry, dict[str, Any]]:
-        before, evaluation, stopped = carry
-        progress = lax.fori_loop(
-            jnp.int32(0),
-            count if stop_gap is None else jnp.where(path.in_any_run(~stopped), count, 0),
-            lambda _, progress: play_episode(learner, game, progress, streams),
-            before,
-        )
-        if stop_gap is not None and path.in_lockstep():
-            progress = xla.select(stopped, before, progress)  # the batch played on
-
-        nash_conv, progress, evaluation = evaluate(learner, game, truth, progress, evaluation)
+        progress, policy, stopped = carry
+        progress = executor.play(learner, game, streams, progress, count, stopped)
+        policy, responses, memory = evaluate(progress, policy)
+        with float64_allowed():
+            nash_conv = gain_from(game, responses).astype(game.rewards.dtype)
         lower, upper = map(jnp.asarray, learner.bounds(game, progress.state))
         gap = upper - lower
         gap = jnp.where(abs(gap) <= _ROUNDING * jnp.minimum(abs(lower), abs(upper)), 0, gap)
@@ -132,11 +137,13 @@ def _run(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Rec
             "target_share": None if game.target is None else share,
             "metrics": narrowed(game, metrics),
         }
-        return (progress._replace(failed=failed), evaluation, stopped), record
+        return (progress._replace(failed=failed, memory=memory), policy, stopped), record
 
-    start = Progress.start(game, learner.init(game, key)), Evaluation.start(game), jnp.bool_(False)
-    (progress, evaluation, _), curves = lax.scan(play_and_evaluate, start, recording.lengths())
-    return Run(**curves, failed=progress.failed, policy=evaluation.policy, state=progress.state)
+    state, zero, no = learner.init(game, key), jnp.int32(0), jnp.bool_(False)
+    progress = Progress(state, zero, zero, zero, no, executor.start(game, state))
+    start = progress, blank_policy(game), None if stop_gap is None else no
+    (progress, policy, _), curves = lax.scan(play_and_evaluate, start, recording.lengths())
+    return Run(**curves, failed=progress.failed, policy=policy, state=progress.state)
 
 
 def _evaluation_times(eval_at: Iterable[int], episodes: int) -> tuple[int, ...]:
@@ -179,7 +186,7 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
             "with jax.tree_util.register_dataclass."
         )
     kind = type(learner)
-    if kind.explore is Learner.explore and kind.exploration_weights is Learner.exploration_weights:
+    if not overrides(learner, Learner, "explore", "exploration_weights"):
         raise TypeError(f"{kind.__name__} needs a method `explore`, or `exploration_weights`")
     if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")

@@ -8,7 +8,7 @@ import pytest
 from sejax._compile import xla
 from sejax.model.layout import Layout
 from sejax.model.stage import Strategies
-from sejax.planning import induction, stretches
+from sejax.planning import backups, block_order
 
 # For each layer, runs of (states, rows, columns).
 LAYOUTS = {
@@ -28,7 +28,7 @@ def layout_of(layers):
 def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeypatch):
     monkeypatch.setattr(xla, "on_cpu", lambda: on_cpu)
     layout, rng = layout_of(LAYOUTS[name]), np.random.default_rng(0)
-    assert stretches.adjacent(layout) is not None
+    assert block_order.adjacent(layout) is not None
     following = np.append(layout.layer_starts[layout.layers + 1], layout.end)
     values = rng.integers(9, size=(2, layout.end + 1), dtype=np.int32)
     q, rows, columns = rng.integers(9, size=(3, 2, layout.padded_edges), dtype=np.int32)
@@ -39,7 +39,7 @@ def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeyp
         played = stage.read_strategies(tables[2])
         return value, own[0] - own[1] + value, Strategies(*(side + 1 for side in played))
 
-    plan = jax.jit(jax.vmap(lambda *tables: induction.plan_all(layout, back_up, tables)))
+    plan = jax.jit(jax.vmap(lambda *tables: backups.backward_induction(layout, back_up, tables)))
     found = jax.device_get(plan(values, q, (rows, columns)))
     for node in reversed(range(layout.end)):
         first, stop = layout.first_edges[node : node + 2]
@@ -51,4 +51,4 @@ def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeyp
 
 
 def test_sizes_that_alternate_are_scattered():
-    assert stretches.adjacent(layout_of([[(1, 2, 1)], [(1, 2, 1), (1, 1, 2)] * 9])) is None
+    assert block_order.adjacent(layout_of([[(1, 2, 1)], [(1, 2, 1), (1, 1, 2)] * 9])) is None

@@ -20,7 +20,7 @@ from open_spiel.python.algorithms import exploitability
 import sejax
 from sejax.formats import game_file
 from sejax.formats.openspiel import walk
-from sejax.formats.openspiel.admission import TELLING_STRINGS
+from sejax.formats.openspiel.supported import TELLING_STRINGS
 from sejax.games import from_openspiel, to_openspiel_policy
 from tests.importers import by_history
 from tests.importers.scripted import BOTH, CHANCE, Position, ScriptedGame, ending

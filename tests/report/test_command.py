@@ -79,7 +79,7 @@ def test_users_text_stays_text(tmp_path):
 
 
 def test_a_letter_without_a_font_gets_one_line_of_warning(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("sejax.report.lettering._installed_fonts", list)
+    monkeypatch.setattr("sejax.report.fonts._installed_fonts", list)
     made_up(tmp_path, {"学习": [10, 20]})
     assert main(["report", str(tmp_path)]) == 0
     (line,) = (line for line in capsys.readouterr().err.splitlines() if "font" in line)

@@ -1,5 +1,6 @@
 """A batch job's limits, as Linux shows them under both versions of control groups."""
 
+import os
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -51,7 +52,7 @@ def test_limits_of_a_job(groups, files, expected, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "read_text", read_text)
-        patch.setattr(machine, "usable_cores", lambda: list(range(64)))
+        patch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
         whole = SimpleNamespace(total=9000 * MB, available=8000 * MB)
         patch.setattr(psutil, "virtual_memory", lambda: whole)
         found = machine.core_count(), machine.total_memory(), machine.available_memory()

@@ -7,7 +7,7 @@ from typing import Any
 from sejax import checks
 from sejax._text import brief
 from sejax.formats import validate
-from sejax.formats.openspiel import admission, clockless, merging, simulator, tabulation, walk
+from sejax.formats.openspiel import clockless, merging, simulator, supported, tabulation, walk
 from sejax.model.game import Game, assemble
 from sejax.model.policy import Policy, check_policy
 
@@ -44,16 +44,16 @@ def from_openspiel(
         raise ValueError(
             "discount must be below 1, such as 0.9999. Leave it out to keep the clock."
         )
-    source = admission.load(spec, max_transitions)
-    admission.check_kind(source)
+    source = supported.load(spec, max_transitions)
+    supported.check_kind(source)
     name, is_trusted = f"{_SOURCE}{source}", trust_strings
     if trust_strings is None:
-        is_trusted = admission.has_telling_strings(source)
+        is_trusted = supported.has_telling_strings(source)
     with _blaming(source):
         if discount is not None:
             edges, bounds = clockless.explore(name, source, max_transitions, bool(is_trusted))
             return assemble(**edges.to_parts(None, discount, bounds))
-        if trust_strings is not False and admission.is_repeated(source):
+        if trust_strings is not False and supported.is_repeated(source):
             layers, starts, bounds = walk.repeat(source, max_transitions)
         else:
             layers, starts, bounds = walk.explore(source, max_transitions, bool(is_trusted))
@@ -94,13 +94,13 @@ def from_openspiel_policy(
 def _source_of(game: Game, spec: Any) -> Any:
     if not isinstance(game, Game) or not game.names or not game.names.source.startswith(_SOURCE):
         raise ValueError("this game has no OpenSpiel names: import it with from_openspiel")
-    return admission.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
+    return supported.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
 
 
 @contextlib.contextmanager
 def _blaming(source: Any) -> Iterator[None]:
     """C++ errors become one line. Those of a game in Python keep their traceback."""
-    native = (IndexError, MemoryError, RuntimeError) if admission.is_built_in(source) else ()
+    native = (IndexError, MemoryError, RuntimeError) if supported.is_built_in(source) else ()
     try:
         yield
     except (simulator.pyspiel().SpielError, *native) as error:

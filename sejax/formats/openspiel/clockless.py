@@ -8,7 +8,7 @@ import numpy as np
 
 from sejax.formats import rules
 from sejax.formats.edge_list import EdgeList
-from sejax.formats.openspiel import admission, simulator, walk
+from sejax.formats.openspiel import simulator, supported, walk
 from sejax.formats.openspiel.simulator import State
 from sejax.model.names import Names
 
@@ -21,7 +21,7 @@ def without_clock(game: Any) -> Any:
     settings = game.get_parameters()
     if "horizon" not in settings:
         return game
-    return simulator.pyspiel().load_game(admission.short_name(game), settings | {"horizon": _NEVER})
+    return simulator.pyspiel().load_game(supported.short_name(game), settings | {"horizon": _NEVER})
 
 
 def explore(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sejax.formats.openspiel import admission, simulator, walk
+from sejax.formats.openspiel import simulator, supported, walk
 from sejax.formats.openspiel.simulator import WAIT, WAITING, State
 from sejax.model.game import Game
 
@@ -18,7 +18,7 @@ class Locator:
         assert game.names is not None
         self._source, self._game, self._names = source, game, game.names.states
         self._successors = np.asarray(game.successors)
-        self._by_round = admission.is_repeated(source) and self._names[0] == walk.round_name(0)
+        self._by_round = supported.is_repeated(source) and self._names[0] == walk.round_name(0)
         uses = Counter(self._names)
         self._nodes = {name: node for node, name in enumerate(self._names) if uses[name] == 1}
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn
 
 from sejax.formats import validate
 from sejax.formats.edge_list import END
-from sejax.formats.openspiel import admission, simulator
+from sejax.formats.openspiel import simulator, supported
 from sejax.formats.openspiel.simulator import State
 from sejax.formats.watch import Watch
 
@@ -78,7 +78,7 @@ def round_name(played: int) -> str:
 
 def refuse(game: Any, limit: int, advice: str, more: str = "") -> NoReturn:
     raise ValueError(
-        f"cannot import {game}: {admission.too_large(limit)}. {advice}, or raise "
+        f"cannot import {game}: {supported.too_large(limit)}. {advice}, or raise "
         f"from_openspiel's max_transitions.{more}"
     )
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import batches, path, xla
-from sejax.learners._learner import Learner
+from sejax._compile import batches, execution, xla
+from sejax.learners._learner import Learner, overrides
 from sejax.learners._settings import setting
-from sejax.learners.kit import marks, ties
+from sejax.learners.kit import greedy_cache, ties
 from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
 from sejax.model.game import Game
 from sejax.model.noise import Noise
@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
-    marks: Any  # [N + 1], what to explore at each turn, so that most steps read no Q
+    marks: Any  # [N + 1], what to explore at each turn, as `greedy_cache` encodes it
     # Kept where they cost a Nash solve, and None in a turn-based game.
     explored: Any  # [E]
     policy: Any
@@ -71,7 +71,7 @@ class BoundsLearner(Learner):
     @property
     def has_paper_rule(self) -> bool:
         """Whether `rule` is the strategic or the optimistic one."""
-        return type(self).rule in (BoundsLearner.rule, OptimisticRule.rule)
+        return not all(overrides(self, base, "rule") for base in (BoundsLearner, OptimisticRule))
 
     def bonus_at(self, game: Game, counts: Array) -> Array:
         bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
@@ -81,11 +81,11 @@ class BoundsLearner(Learner):
         prior, dtype = self._prior(game), game.value_dtype
         q = Bounds(*(game.edge_table(bound, dtype) for bound in prior))
         values = Bounds(*(game.node_table(bound, dtype) for bound in prior))
-        unmarked = game.node_table(0, jnp.int32)
+        cache = game.node_table(0, jnp.int32)
         if game.layout.is_turn_based:
-            return Estimates(q, values, unmarked, None, None, None)
+            return Estimates(q, values, cache, None, None, None)
         salt = Noise.from_key(jnp.zeros(2, jnp.uint32) if key is None else key).fork(2**16)
-        return Estimates(q, values, unmarked, game.edge_table(1), uniform_policy(game), salt)
+        return Estimates(q, values, cache, game.edge_table(1), uniform_policy(game), salt)
 
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
@@ -94,31 +94,27 @@ class BoundsLearner(Learner):
         low, high = self._prior(game)
         q = Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
-        if path.in_lockstep():
-            q = batches.computed_once(q)
+        q = batches.computed_once(q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
-            mark = marks.of(stage, explored, self._marks_ties(stage))
-            return Estimates(q, values, mark, None, None, None)
+            cached = greedy_cache.encode(stage, explored, self._caches_ties(stage))
+            return Estimates(q, values, cached, None, None, None)
         values, explored, policy = self._solve(estimates, stage, q, counts)
         return Estimates(q, values, None, explored, policy, None)
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        if (
-            not stage.is_turn
-            or type(self).exploration_weights is not BoundsLearner.exploration_weights
-        ):
+        if not stage.is_turn or overrides(self, BoundsLearner, "exploration_weights"):
             return stage.draw(self.exploration_weights(game, state, stage), noise)
 
-        def draw(mark: Array) -> Array:
-            if self._marks_ties(stage):
-                edge = marks.draw(stage, mark, noise)
+        def draw(cached: Array) -> Array:
+            if self._caches_ties(stage):
+                edge = greedy_cache.draw(stage, cached, noise)
             else:
                 edge = stage.draw(self.exploration_weights(game, state, stage), noise)
-            return jnp.where(mark > 0, mark, edge + 1)
+            return jnp.where(cached > 0, cached, edge + 1)
 
-        mark = xla.get(state.estimates.marks, stage.node)
-        return path.only_if(mark <= 0, draw, mark) - 1
+        cached = xla.get(state.estimates.marks, stage.node)
+        return execution.only_if(cached <= 0, draw, cached) - 1
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
         if not stage.is_turn:
@@ -160,10 +156,10 @@ class BoundsLearner(Learner):
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         return False
 
-    def _marks_ties(self, stage: Stage) -> bool:
+    def _caches_ties(self, stage: Stage) -> bool:
         """Whether exploring here is a uniform draw among actions that all tie at first."""
-        is_uniform = self.ties == "uniform" and type(self).break_ties is BoundsLearner.break_ties
-        return is_uniform and self.has_paper_rule and stage.mask.size <= marks.WIDEST
+        is_uniform = self.ties == "uniform" and not overrides(self, BoundsLearner, "break_ties")
+        return is_uniform and self.has_paper_rule and stage.mask.size <= greedy_cache.WIDEST
 
     def _prior(self, game: Game) -> Bounds:
         low, high = game.return_bounds
@@ -187,18 +183,20 @@ class BoundsLearner(Learner):
             return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
 
         def solve(last: Decision) -> Decision:
-            if type(self).rule is not BoundsLearner.rule or not xla.on_cpu():
+            if overrides(self, BoundsLearner, "rule") or not xla.on_cpu():
                 return redraw(moved, last, last)
             same, holds = strategic_as_before(stage, q, last)
             needed = moved & ~holds
-            return path.only_if(needed, partial(redraw, needed, None), _updated(moved, same, last))
+            return execution.only_if(
+                needed, partial(redraw, needed, None), _updated(moved, same, last)
+            )
 
         last = Decision(
             xla.get(estimates.values, stage.node),
             stage.masked(stage.read(estimates.explored)),
             stage.read_strategies(estimates.policy),
         )
-        return path.only_if(moved, solve, last)
+        return execution.only_if(moved, solve, last)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -258,6 +256,6 @@ class OptimisticRule(BoundsLearner):
 
 
 def _updated(needed: Array, new: Decision, old: Decision) -> Decision:
-    """Inside `only_if(needed)`, where only a run in lockstep may not need it."""
+    """`execution.if_needed`, in the types of `old`."""
     new = jax.tree.map(lambda entry, like: entry.astype(like.dtype), new, old)
-    return xla.select(needed, new, old) if path.in_lockstep() else new
+    return execution.if_needed(needed, new, old)

@@ -10,15 +10,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from sejax._compat import float64_allowed
-from sejax._compile import path, xla
+from sejax._compile import execution, xla
 from sejax.learners.kit.outcomes import Outcomes
 from sejax.learners.kit.tally import Tally
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.stage import Stage
-from sejax.planning.agenda import Agenda
+from sejax.planning.backups import BackUp
 from sejax.planning.dynamics import Bounds
-from sejax.planning.induction import BackUp
+from sejax.planning.planner import Planner
+from sejax.planning.worklist import BackupLog
 
 T = TypeVar("T")
 
@@ -27,13 +28,13 @@ _WAIT = 0.01  # the longest between passes, as a share of `replan` times the epi
 
 
 class _Pace(NamedTuple):
-    """Spaces the passes under `replan`, as one edge's news can move every earlier state."""
+    """Spaces the passes under `replan`, as one edge's new data can move every earlier state."""
 
     share: Array  # []
     episodes: Array  # []
     wait: Array  # [], episodes until the next pass
 
-    def with_news(self, shown: Array, counts: Array) -> "_Pace":
+    def after_update(self, shown: Array, counts: Array) -> "_Pace":
         """A count that reaches another power of two ends the wait, so exploring never stalls."""
         return self._replace(wait=jnp.where(lax.clz(counts) < lax.clz(shown), 0, self.wait))
 
@@ -47,13 +48,13 @@ class _Pace(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """What each joint action has led to, and which states that news has yet to reach."""
+    """What each joint action has led to, and which states await a backup because of it."""
 
     _tally: Tally
     _planned: Tally | None  # what planning sees, if that lags
     _pace: Any  # likewise
     _allowance: Bounds | None  # [] each, on the rest of this episode's return, if strict
-    _agenda: Agenda
+    _planner: Planner
     _strict: bool = field(metadata={"static": True})
 
     @classmethod
@@ -70,7 +71,7 @@ class Model:
 
         Args:
             replan: show an edge's new data only once its count has grown by this share, and
-                let `plan` gather the news of several episodes.
+                let `plan` gather the changes of several episodes.
             strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
                 the game's bounds. `Outcomes.confidence_bounds` needs both.
             followed: keep the record that lets `follow` pass over unchanged states.
@@ -83,7 +84,7 @@ class Model:
                 Tally.empty(game) if lags else None,
                 _Pace(jnp.asarray(replan, jnp.float32), *map(jnp.int32, (0, 0))) if lags else None,
                 _no_limits() if strict else None,
-                Agenda.start(game, followed, settled),
+                Planner.start(game, followed, settled),
                 strict,
             )
 
@@ -109,9 +110,11 @@ class Model:
         model = dataclasses.replace(model, _tally=self._tally._replace(counts=counts))
         if counts_matter is True or game.is_stochastic or game.horizon is None:
             return model._record(game, step, before, True)
-        news = counts_matter | (before.counts == 0) | (before.successors[0] != step.successor)
-        news |= before.rewards[0] != step.reward
-        return path.only_if(news, lambda model: model._record(game, step, before, news), model)
+        is_new = counts_matter | (before.counts == 0) | (before.successors[0] != step.successor)
+        is_new |= before.rewards[0] != step.reward
+        return execution.only_if(
+            is_new, lambda model: model._record(game, step, before, is_new), model
+        )
 
     def plan(
         self, game: Game, back_up: BackUp[T], tables: T, everything: bool = False
@@ -122,18 +125,18 @@ class Model:
         on its successors' entries in tables over nodes. Backing a state up again must change
         nothing, unless `everything` is backed up each time, as a random draw needs.
 
-        In a stationary game each call backs up the states with news, and a few others in turn.
+        In a stationary game each call backs up the states with new data, and a few others in turn.
         """
-        may_wait = self._pace is not None and game.horizon is not None and not everything
+        may_wait = self._pace is not None and not everything
         pace, due = self._pace.after_episode() if may_wait else (self._pace, True)
-        agenda, tables = self._agenda.plan(game, back_up, tables, everything, due)
+        planner, tables = self._planner.plan(game, back_up, tables, everything, due)
         allowance = _no_limits() if self._strict else None
-        return dataclasses.replace(self, _agenda=agenda, _pace=pace, _allowance=allowance), tables
+        return dataclasses.replace(self, _planner=planner, _pace=pace, _allowance=allowance), tables
 
     def follow(self, game: Game, needed: Array, back_up: BackUp[T], tables: T) -> tuple["Model", T]:
         """If `needed`, let other `tables` catch up with the states that `plan` has backed up."""
-        agenda, tables = self._agenda.follow(game, needed, back_up, tables)
-        return dataclasses.replace(self, _agenda=agenda), tables
+        planner, tables = self._planner.follow(game, needed, back_up, tables)
+        return dataclasses.replace(self, _planner=planner), tables
 
     def _record(self, game: Game, step: Step, before: Tally, due: Any) -> "Model":
         entries, place, is_new = before.with_step(step, self._strict)
@@ -144,7 +147,7 @@ class Model:
             broken = jnp.isnan(entries.rewards[0])
             due &= (entries.counts - shown >= pace.share * shown) | broken
             pressing = due & (step.node != game.num_states)
-            pace = pace.with_news(
+            pace = pace.after_update(
                 jnp.where(broken, 0, shown), jnp.where(pressing, entries.counts, 0)
             )
 
@@ -152,10 +155,12 @@ class Model:
                 kept = xla.get(planned, step.edge)
                 return xla.put(planned, step.edge, xla.select(due, entries, kept))
 
-            planned = path.only_if(due, show, planned)
-        agenda = self._agenda.link(step, place, is_new).note(game, step.node, due)
+            planned = execution.only_if(due, show, planned)
+        planner = self._planner.link(step, place, is_new).add(game, step.node, due)
         tally = Tally(self.counts, *rest)
-        return dataclasses.replace(self, _tally=tally, _planned=planned, _pace=pace, _agenda=agenda)
+        return dataclasses.replace(
+            self, _tally=tally, _planned=planned, _pace=pace, _planner=planner
+        )
 
     def _within_bounds(self, game: Game, step: Step) -> tuple["Model", Step]:
         """A strict model takes the reward for NaN if it ends a return outside the bounds."""
@@ -172,6 +177,12 @@ class Model:
         allowance = xla.select(playing, Bounds(least / weight, most / weight), self._allowance)
         step = step._replace(reward=jnp.where(broken, jnp.nan, step.reward))
         return dataclasses.replace(self, _allowance=allowance), step
+
+
+def backup_logs(state: Any) -> list[BackupLog]:
+    """The log of each `Model` in a learner's state. Only the sequential executor keeps them."""
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, Model))
+    return [part._planner.log for part in parts if isinstance(part, Model) and part._planner.log]
 
 
 def _no_limits() -> Bounds:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax._compile import batches, path, xla
+from sejax._compile import batches
 from sejax.learners.kit import confidence as sets
 from sejax.model.episode import discounted
 from sejax.model.game import Game
@@ -30,11 +30,10 @@ class Outcomes:
 
     def following(self, values: Any) -> Any:
         """`[A, B, K]` for each table over nodes: the discounted entry, or 0 at the end."""
-        gather = batches.gather if path.in_lockstep() else xla.gather
         ends = self.successors == self._game.num_states
         return jax.tree.map(
             lambda found: discounted(jnp.where(ends, 0, found), self._game.discount),
-            gather(values, self.successors.astype(jnp.uint32)),  # half the checks of range
+            batches.gather(values, self.successors.astype(jnp.uint32)),  # half the checks of range
         )
 
     def returns(self, values: Any) -> Any:

@@ -37,7 +37,7 @@ def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any
         # As `nextafter`, which takes three times the work.
         word = lax.bitcast_convert_type(new, f"int{8 * new.dtype.itemsize}")
         word += jnp.where((goal > start) == (start > 0), 1, -1).astype(word.dtype)
-        slope = new - lax.stop_gradient(new)  # 0, with the derivative that bits do not carry
-        return jnp.where(stuck, lax.bitcast_convert_type(word, new.dtype) + slope, new)
+        tangent = new - lax.stop_gradient(new)  # 0, with the derivative that bits do not carry
+        return jnp.where(stuck, lax.bitcast_convert_type(word, new.dtype) + tangent, new)
 
     return jax.tree.map(move, old, target)

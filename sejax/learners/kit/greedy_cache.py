@@ -1,7 +1,7 @@
-"""A turn's actions to explore, as one int32.
+"""The actions to explore at a turn, cached as one int32 for each state, so most steps read no Q.
 
-A positive mark is 1 more than the only such edge. Any other leaves a choice. Where it is one
-among ties, each of its bits stands for an action to pass over, so tables can start at 0.
+A positive entry is 1 more than the only such edge. Any other leaves a choice. Where that is one
+among ties, each bit stands for an action to pass over, so tables can start at 0.
 """
 
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from sejax.model.stage import Stage
 WIDEST = bits.WIDTH - 1
 
 
-def of(turn: Stage, weights: Array, with_ties: bool) -> Array:
-    """From `[A, B]` weights."""
+def encode(turn: Stage, weights: Array, with_ties: bool) -> Array:
+    """The entry for these `[A, B]` weights."""
     possible = weights.astype(bool)
     if with_ties:
         word = bits.pack(possible.ravel())
@@ -27,9 +27,9 @@ def of(turn: Stage, weights: Array, with_ties: bool) -> Array:
     return jnp.where(count == 1, only + 1, choice)
 
 
-def draw(turn: Stage, mark: Array, noise: Noise) -> Array:
+def draw(turn: Stage, entry: Array, noise: Noise) -> Array:
     """One of the tied edges, or -1 if there is none."""
     legal = ~jnp.uint32(0) >> (bits.WIDTH - turn.rows * turn.columns).astype(jnp.uint32)
-    tied = legal & ~mark.astype(jnp.uint32)
+    tied = legal & ~entry.astype(jnp.uint32)
     index = bits.choose([tied], turn.mask.size, noise.uniform())
     return jnp.where(tied > 0, turn.first_edge + index, -1)

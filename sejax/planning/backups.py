@@ -1,4 +1,4 @@
-"""Back-ups of every state, a block of states at a time. Trip counts depend on the layout alone."""
+"""Applying a backup to many states: to all of them a block at a time, or to those on a worklist."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,27 +10,41 @@ from sejax.model.game import Game
 from sejax.model.layout import Layout
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies
-from sejax.planning import stretches
+from sejax.planning import block_order
 from sejax.planning.blocks import BackUp, Scattered
+from sejax.planning.worklist import BackupLog, Worklist
 
 T = TypeVar("T")
 
 
-def plan_all(layout: Layout, back_up: BackUp[T], tables: T) -> T:
-    """Backward induction over a layered game."""
-    return _follow(
-        stretches.adjacent(layout) or stretches.scattered(layout), layout, back_up, tables
+def backward_induction(layout: Layout, back_up: BackUp[T], tables: T) -> T:
+    """Back up every state of a layered game, deepest first."""
+    return _run_loops(
+        block_order.adjacent(layout) or block_order.scattered(layout), layout, back_up, tables
     )
 
 
 def sweep(layout: Layout, back_up: BackUp[T], tables: T) -> T:
     """Back up every state at once, from `tables` as they were."""
-    if loops := stretches.adjacent(layout):
-        return _follow(loops, layout, lambda stage, _: back_up(stage, tables), tables)
+    if loops := block_order.adjacent(layout):
+        return _run_loops(loops, layout, lambda stage, _: back_up(stage, tables), tables)
     written = tables
     for shape, nodes in layout.groups.items():
         written = Scattered(shape).back_up(layout, xla.unfolded(nodes), back_up, tables, written)
     return written
+
+
+def back_up_listed(
+    layout: Layout, back_up: BackUp[T], tables: T, states: Worklist, log: BackupLog | None = None
+) -> tuple[T, Worklist, Any]:
+    """Back up each of `states` once. Returns the tables, the emptied list and the extended log."""
+
+    def visit(stage: Stage, rest: Worklist, carry: Any) -> tuple[Worklist, Any]:
+        tables, log = carry
+        return rest, (stage.write(tables, back_up(stage, tables)), log and log.append(stage.node))
+
+    states, (tables, log) = states.drain(layout, visit, (tables, log))
+    return tables, states, log
 
 
 def tabulate(game: Game, strategies: Callable[[Stage], Any]) -> Policy:
@@ -42,7 +56,7 @@ def blank_policy(game: Game) -> Policy:
     return Policy(game.edge_table(0), game.edge_table(0))
 
 
-def _follow(loops: list[stretches.Stretch], layout: Layout, back_up: BackUp[T], tables: T) -> T:
+def _run_loops(loops: list[block_order.Loop], layout: Layout, back_up: BackUp[T], tables: T) -> T:
     for kinds, blocks in loops:
 
         def turn(tables: T, own: list[Any], kinds: list[Any] = kinds) -> tuple[T, None]:

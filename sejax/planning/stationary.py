@@ -1,4 +1,7 @@
-"""The values that a back-up leaves as they are: by induction, or with loops by iteration."""
+"""Planning in a game with loops: fixed points, and a learner's partial sweeps.
+
+`layered` has the same functions for games with a horizon.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeVar
@@ -7,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sejax.model.episode import Step
 from sejax.model.game import Game
-from sejax.planning.induction import BackUp, plan_all, sweep
+from sejax.planning.backups import BackUp, back_up_listed, sweep
+from sejax.planning.worklist import Worklist
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -30,13 +35,7 @@ class _Search(NamedTuple):
 
 
 def fixed_point(game: Game, back_up: BackUp[tuple[T, U]], values: T, others: U) -> tuple[T, U]:
-    """The float64 tables of `values`, and the `others` that the back-up writes along with them.
-
-    In a stationary game the values are NaN unless they converged.
-    """
-    if game.discount is None:
-        return plan_all(game.layout, back_up, (values, others))
-
+    """Value iteration until the `values` have settled. They are NaN if they do not."""
     steps, real = game.effective_horizon, slice(game.num_edges)
     possible = game.probabilities[real] > 0
     can_end = jnp.any(possible & (game.successors[real] == game.num_states))
@@ -81,3 +80,39 @@ def fixed_point(game: Game, back_up: BackUp[tuple[T, U]], values: T, others: U) 
     converged = search.settled | ((steps - 1) * search.error <= _WORST * largest)
     tables = [jnp.where(converged, table, jnp.nan) for table in tables]
     return jax.tree.unflatten(structure, tables), search.tables[1]
+
+
+def first_dirty(game: Game, states: Worklist) -> "RoundRobin":
+    """What a learner keeps of the states that await a backup, which at first are `states`."""
+    return RoundRobin(states, jnp.int32(0))
+
+
+class RoundRobin(NamedTuple):
+    """Around a loop a change never stops spreading, so no predecessors are followed.
+
+    After each episode, the states whose model changed are backed up, and the next H in turn.
+    """
+
+    states: Worklist
+    turn: Array  # [], the node that was queued last
+
+    def link(self, step: Step, place: Array, is_new: Array) -> "RoundRobin":
+        return self
+
+    def add(self, game: Game, node: Array, changed: Array | bool) -> "RoundRobin":
+        return self._replace(states=self.states.add(game.layout, node, changed))
+
+    def plan(
+        self, game: Game, back_up: BackUp[T], tables: T, log: Any, everything: bool, due: Any
+    ) -> tuple[T, "RoundRobin", Any]:
+        """These backups are few, so they never wait until they are `due`."""
+
+        def queue_next(_: Array, queue: RoundRobin) -> RoundRobin:
+            turn = jnp.where(queue.turn > 0, queue.turn, game.num_states) - 1
+            return RoundRobin(queue.states.add(game.layout, turn), turn)
+
+        count = min(math.ceil(game.effective_horizon), game.num_states)
+        states, turn = lax.fori_loop(0, count, queue_next, self)
+        states = Worklist.everything(game.layout) if everything else states
+        tables, states, log = back_up_listed(game.layout, back_up, tables, states, log)
+        return tables, RoundRobin(states, turn), log

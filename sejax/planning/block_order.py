@@ -9,11 +9,11 @@ from sejax._compile import xla
 from sejax.model.layout import Layout
 from sejax.planning.blocks import NO_NODE, Adjacent, Scattered
 
-_EXTRA_STRETCHES = 1  # each compiles a back-up once more
+_EXTRA_LOOPS = 1  # each compiles a back-up once more
 _CACHED_EDGES = 256  # in a block that stays in a CPU's nearest cache
 
 
-class Stretch(NamedTuple):
+class Loop(NamedTuple):
     """A loop, each turn of which backs up one block of each of some kinds."""
 
     kinds: list[Adjacent | Scattered]
@@ -26,18 +26,18 @@ class _Block(NamedTuple):
     numbers: np.ndarray
 
 
-def adjacent(layout: Layout) -> list[Stretch] | None:
+def adjacent(layout: Layout) -> list[Loop] | None:
     """None unless each layer's states come in a few runs of one size."""
     labels = np.stack([layout.layers, layout.rows, layout.columns])
     firsts = np.flatnonzero(np.r_[True, np.diff(labels).any(axis=0)])
     counts = np.diff(firsts, append=layout.end)
     sizes, size_of = np.unique(labels[1:, firsts].T, axis=0, return_inverse=True)
-    if len(sizes) > len(layout.groups) + _EXTRA_STRETCHES or len(firsts) > 2 * len(
+    if len(sizes) > len(layout.groups) + _EXTRA_LOOPS or len(firsts) > 2 * len(
         np.unique(layout.buckets[:-1])
     ):
         return None
 
-    def cut(most_edges: int) -> list[Stretch] | None:
+    def cut(most_edges: int) -> list[Loop] | None:
         blocks = []
         for index, (rows, columns) in enumerate(sizes.tolist()):
             own, size = size_of.ravel() == index, rows * columns
@@ -63,7 +63,7 @@ def adjacent(layout: Layout) -> list[Stretch] | None:
     return cut(_CACHED_EDGES) if is_worth_cutting else whole
 
 
-def scattered(layout: Layout) -> list[Stretch]:
+def scattered(layout: Layout) -> list[Loop]:
     blocks = []
     for shape, nodes in layout.groups.items():
         layers, firsts, counts = np.unique(layout.layers[nodes], True, return_counts=True)
@@ -84,20 +84,20 @@ def _length(counts: np.ndarray) -> int:
     return int(counts.max()) if counts.max() <= 2 * average and not xla.on_cpu() else average
 
 
-def _in_loops(blocks: list[_Block], idle: int) -> list[Stretch]:
+def _in_loops(blocks: list[_Block], idle: int) -> list[Loop]:
     blocks = sorted(blocks, key=lambda block: -block.layer)
     like = {block.kind: block.numbers for block in blocks}
     places = {kind: place for place, kind in enumerate(like)}
     blocks.sort(key=lambda block: (-block.layer, places[block.kind]))
-    stretches = [
-        Stretch([kind], [np.stack([block.numbers for block in same])])
+    loops = [
+        Loop([kind], [np.stack([block.numbers for block in same])])
         for kind, same in itertools.groupby(blocks, key=lambda block: block.kind)
     ]
-    if len(stretches) <= len(like) + _EXTRA_STRETCHES:
-        return stretches
+    if len(loops) <= len(like) + _EXTRA_LOOPS:
+        return loops
     # The kinds take turns, and one that has nothing to do gets an idle block.
     turns = np.r_[0, np.cumsum(np.diff([places[block.kind] for block in blocks]) <= 0)]
     tables = [np.full((turns[-1] + 1, len(one)), idle, np.int32) for one in like.values()]
     for turn, block in zip(turns, blocks, strict=True):
         tables[places[block.kind]][turn] = block.numbers
-    return [Stretch([*like], tables)]
+    return [Loop([*like], tables)]

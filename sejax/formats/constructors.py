@@ -1,0 +1,24 @@
+"""What `Game.from_rules`, `from_stationary`, `from_dense` and `to_dense` do. Those document it."""
+
+from typing import Any
+
+from sejax.formats import dense, rules, stationary, validate
+from sejax.model.game import Game, assemble
+
+to_dense = dense.expand
+
+
+def from_rules(
+    start: Any, actions: Any, outcomes: Any, horizon: Any, discount: Any, bounds: Any, *limits: Any
+) -> Game:
+    steps, _ = validate.clock(horizon, discount)
+    edges = rules.explore(start, actions, outcomes, steps, *limits)
+    return assemble(**edges.to_parts(horizon, discount, bounds))
+
+
+def from_stationary(arrays: tuple[Any, ...], horizon: Any, discount: Any, bounds: Any) -> Game:
+    return assemble(**stationary.read(*arrays).to_parts(horizon, discount, bounds))
+
+
+def from_dense(*arrays: Any) -> Game:
+    return assemble(**dense.compress(*arrays))

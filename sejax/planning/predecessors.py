@@ -1,0 +1,67 @@
+"""For each state, the states that are known to lead to it."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sejax._compile import xla
+from sejax.model.episode import Step
+from sejax.model.game import Game
+from sejax.model.layout import Layout
+from sejax.planning.worklist import Worklist
+
+_NONE = -1  # ends a linked list
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Predecessors:
+    """For each node, a linked list of the outcomes known to lead to it."""
+
+    heads: Array  # [N + 1]
+    links: Array  # [E * K]
+    outcomes_per_edge: int = field(metadata={"static": True})
+
+    @classmethod
+    def empty(cls, game: Game) -> "Predecessors | None":
+        """None where most of a layer leads to each state, so that lists would not pay."""
+        if 2 * game.successors.size >= game.num_states * int(game.layout.layer_sizes.max()):
+            return None
+        links = jnp.zeros(game.successors.size, jnp.int32)
+        return cls(game.node_table(_NONE, jnp.int32), links, game.successors.shape[-1])
+
+    @classmethod
+    def of(cls, game: Game) -> "Predecessors | None":
+        """Those of the true game, which only evaluation may see."""
+        if (empty := cls.empty(game)) is None:
+            return None
+        successors = game.successors.ravel()
+        # The last layer leads nowhere.
+        edges = game.layout.first_edges[game.layout.layer_starts[-2]]
+        return lax.fori_loop(
+            jnp.int32(0),
+            jnp.int32(edges * game.successors.shape[-1]),
+            lambda outcome, known: known.add(outcome, xla.get(successors, outcome)),
+            empty,
+        )
+
+    def add(self, outcome: Array, successor: Array) -> "Predecessors":
+        links = xla.put(self.links, outcome, xla.get(self.heads, successor))
+        return Predecessors(xla.put(self.heads, successor, outcome), links, self.outcomes_per_edge)
+
+    def add_step(self, step: Step, place: Array, is_new: Array) -> "Predecessors":
+        outcome = step.edge * self.outcomes_per_edge + place
+        return lax.cond(
+            is_new & ~step.done, lambda known: known.add(outcome, step.successor), lambda k: k, self
+        )
+
+    def add_to(self, dirty: Worklist, layout: Layout, node: Array, needed: Array) -> Worklist:
+        def add_one(loop: tuple[Array, Worklist]) -> tuple[Array, Worklist]:
+            outcome, dirty = loop
+            parent = xla.get(layout.edge_nodes, lax.div(outcome, jnp.int32(self.outcomes_per_edge)))
+            return xla.get(self.links, outcome), dirty.add(layout, parent)
+
+        first = jnp.where(needed, xla.get(self.heads, node), _NONE)
+        return lax.while_loop(lambda loop: loop[0] != _NONE, add_one, (first, dirty))[1]

@@ -1,0 +1,85 @@
+"""One step of self-play, which both executors share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sejax._compile import xla
+from sejax.learners import Learner
+from sejax.model.episode import Step, first_node, is_cut, outcome_of
+from sejax.model.game import Game
+from sejax.model.noise import Noise
+from sejax.model.stage import Stage
+
+
+class Progress(NamedTuple):
+    """How far a run has come."""
+
+    state: Any  # the learner's
+    episodes: Array  # []
+    samples: Array  # []
+    on_target: Array  # [], episodes whose first move was the game's target
+    failed: Array  # []
+    memory: Any  # the executor's
+
+
+class Streams(NamedTuple):
+    """A run's random numbers. Its `n`-th sample uses the `n`-th draw of each."""
+
+    start: Noise
+    exploration: Noise
+    chance: Noise
+    cut: Noise
+
+    @classmethod
+    def from_key(cls, key: Array) -> "Streams":
+        return cls(*map(Noise.from_key(key).fork, range(len(cls._fields))))
+
+
+class Walk(NamedTuple):
+    """A run in the middle of an episode."""
+
+    layer: Array  # []
+    node: Array  # []
+    progress: Progress
+
+    @classmethod
+    def start(cls, game: Game, streams: Streams, progress: Progress) -> "Walk":
+        return cls(jnp.int32(0), first_node(game, streams.start.skip(progress.samples)), progress)
+
+    def finish(self, learner: Learner, game: Game) -> Progress:
+        """Let the learner plan, now that the episode is over."""
+        state = learner.plan(game, self.progress.state)
+        return self.progress._replace(state=state, episodes=self.progress.episodes + 1)
+
+
+def play_step(
+    learner: Learner,
+    game: Game,
+    streams: Streams,
+    walk: Walk,
+    stage: Stage,
+    playing: Any,  # false for a step past the end
+    observe: Callable[[Any, Any, Step], tuple[Any, Any]],  # updates the state and the memory
+) -> Walk:
+    """Let the learner choose a joint action at `stage`, draw its outcome, and learn from it."""
+    state, episodes, samples, on_target, failed, memory = walk.progress
+    edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
+    legal = stage.owns(edge) & playing
+    edge = xla.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
+    reward, successor = outcome_of(game, edge, streams.chance.skip(samples))
+    move = walk.layer, stage.node, edge, reward, successor, successor == game.num_states
+    state, memory = observe(state, memory, Step(*move, stage=stage, discount=game.discount))
+
+    if game.target is not None:
+        on_target += (edge == game.target).astype(jnp.int32)
+    if game.horizon is None:
+        successor = jnp.where(is_cut(game, streams.cut.skip(samples)), game.num_states, successor)
+    samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
+    return Walk(
+        walk.layer + int(game.horizon is not None),
+        successor if playing is True else jnp.where(playing, successor, walk.node),
+        Progress(state, episodes, samples, on_target, failed, memory),
+    )
