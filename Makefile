@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 # Python compiles the modules that it uses, in half the time that pip takes for all of them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow lint benchmark notebooks
+.PHONY: run test test-slow test-jax lint benchmark notebooks
 
 run: $(VENV)/with-run
 	$(BIN)/python experiments/sweep.py $(ARGS)
@@ -16,6 +16,12 @@ test: $(VENV)/with-test
 
 test-slow: $(VENV)/with-test
 	$(PYTEST) -m slow $(ARGS)
+
+# What depends most on JAX's version: compilation, caches, sweeps and the last bits of runs.
+test-jax: $(VENV)/with-test
+	$(PYTEST) tests/compile tests/sweep tests/test_parallel.py tests/test_sharding.py \
+		tests/*/test_compilation.py tests/learners/test_invariance.py tests/learners/test_kit.py \
+		tests/planning/test_gradients.py tests/planning/test_precision.py $(ARGS)
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from sejax import environment
+
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.5  # on Windows, Ctrl-C does not interrupt a wait without a timeout
@@ -31,13 +33,13 @@ class Threads(concurrent.futures.Executor):
         self, function: Callable[..., T], /, *arguments: Any, **named: Any
     ) -> concurrent.futures.Future[T]:
         future: concurrent.futures.Future[T] = concurrent.futures.Future()
-        x64 = jax.config.values["jax_enable_x64"]  # a thread inherits no context manager
+        settings = dict(jax.config.values)  # a thread inherits none of JAX's context managers
 
         def task() -> None:
             try:
                 if self._is_shut_down:
                     raise concurrent.futures.CancelledError
-                with jax.enable_x64(x64):
+                with environment.applied(settings):
                     future.set_result(function(*arguments, **named))
             except BaseException as error:
                 future.set_exception(error)

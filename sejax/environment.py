@@ -43,11 +43,13 @@ def settings() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def applied(wanted: Mapping[str, Any]) -> Iterator[None]:
-    """Take on what `settings` gave elsewhere, on this thread. Those that JAX lacks are ignored."""
+    """Give these of JAX's settings their values on this thread. Any that it lacks are ignored."""
+    import jax
+
     from sejax import _compat
 
     with contextlib.ExitStack() as stack:
-        for name, value in settings().items():
+        for name, value in jax.config.values.items():
             if wanted.get(name, value) != value:
                 stack.enter_context(_compat.setting_on_this_thread(name, wanted[name]))
         yield

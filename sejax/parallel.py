@@ -67,7 +67,7 @@ def parallel_map(
     # The last batch overlaps the one before, so that it has the same size.
     starts = [*range(0, count - size, size), count - size]
 
-    # Threads inherit none of JAX's context managers, so all tracing happens in this one.
+    # The user's function runs only here, in the caller's thread, while it is traced.
     function = function if isinstance(function, Hashable) else functools.partial(function)
     programs = []
     for device in targets[: min(workers, len(starts))]:

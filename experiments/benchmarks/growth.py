@@ -15,7 +15,7 @@ import numpy as np
 import sejax
 from experiments.benchmarks.measure import cold_sweep, compiled, print_table, timed
 
-FIRST_SWEEP = "--game=decoy:decoys=5,size=6 --learner=strategic_ulcb --episodes=600"
+FIRST_SWEEP = "--game=decoy:decoys=5,size=6 --learner=strategic_ulcb --episodes=600 --instances=10"
 KEY = jax.random.key(0)
 
 

@@ -50,11 +50,9 @@ def cold_command(out: Path, *arguments: str, checkout: Path = ROOT) -> Cost:
 
 
 def cold_sweep(arguments: str, runs: int, checkout: Path = ROOT) -> Cost:
-    """`cold_command` for one game and one learner, whose results are counted and not kept."""
+    """`cold_command` for a sweep of so many `runs`, whose results are counted and not kept."""
     with tempfile.TemporaryDirectory() as folder:
-        cost = cold_command(
-            Path(folder), *arguments.split(), f"--instances={runs}", checkout=checkout
-        )
+        cost = cold_command(Path(folder), *arguments.split(), checkout=checkout)
         rows = Path(folder, "runs.csv").read_bytes().count(b"\n") - 1
     if rows != runs:
         raise RuntimeError(f"The sweep stored {rows:,} of its {runs:,} runs.")

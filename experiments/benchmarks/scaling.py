@@ -2,34 +2,34 @@
 
 from collections.abc import Iterator, Sequence
 
-from experiments.benchmarks.measure import cold_sweep, print_table
-from sejax import machine
-from sejax.sweep.plan import WORKER_BYTES
+import numpy as np
 
-SWEEP = "--game=tree:depth=3,actions=3 --learner=strategic_ulcb --episodes=200 --eval-every=10"
-BUDGET = 100_000_000
-MOST_GROWTH = 11  # in time, for ten times the runs
+from experiments.benchmarks.measure import ROOT, cold_sweep, print_table, release
+from sejax import machine
+
+SMALL = "--game=tree:depth=3,actions=3 --learner=strategic_ulcb --episodes=200 --eval-every=10"
+SWEEPS = {
+    "10,000 small runs": (f"{SMALL} --memory=100MB --instances=10000", 10_000),
+    "100,000 small runs": (f"{SMALL} --memory=100MB --instances=100000", 100_000),
+    "the demonstration": ("", 320),
+}
+ROUNDS = 3
 
 
 def rows() -> Iterator[Sequence[str]]:
-    yield "runs", "seconds", "time against the first row", "peak memory of all processes"
-    first = None
-    for runs in (10_000, 100_000):
-        seconds, peak = cold_sweep(f"{SWEEP} --memory={BUDGET}", runs)
-        first = first or seconds
-        yield f"{runs:,}", f"{seconds:.1f}", f"{seconds / first:.2f}", f"{peak / 1e6:,.0f} MB"
-
-
-def main() -> None:
-    workers = machine.core_count()
-    allowed = BUDGET + workers * WORKER_BYTES
-    print(f"`sejax sweep {SWEEP} --memory={BUDGET // 10**6}MB` on {workers} cores.")
-    print(
-        f"Ten times the runs may take {MOST_GROWTH} times the time. The budget and "
-        f"{WORKER_BYTES // 10**6} MB for each worker allow {allowed // 10**6:,} MB.\n"
-    )
-    print_table(rows())
+    yield "sweep", "the command", "peak memory", "of the release's time", "of its memory"
+    for name, sweep in SWEEPS.items():
+        costs = np.array(
+            [
+                [cold_sweep(*sweep, checkout) for checkout in (ROOT, *release())]
+                for _ in range(ROUNDS)
+            ]
+        )
+        seconds, peak = np.median(costs[:, 0], axis=0)
+        ratios = np.median(costs[:, :1] / costs[:, 1:], axis=0).ravel()
+        yield name, f"{seconds:.1f} s", f"{peak / 1e6:,.0f} MB", *(f"{x:.2f}" for x in ratios)
 
 
 if __name__ == "__main__":
-    main()
+    print(f"On {machine.core_count()} cores. A small run is `{SMALL}`.\n")
+    print_table(rows())

@@ -59,7 +59,7 @@ def rows() -> Iterator[Sequence[str]]:
     )
     for work in WORKLOADS:
         flags = f"--game={work.game} --learner={work.learner} --episodes={work.episodes}"
-        flags += f" --eval-every={work.eval_every}"
+        flags += f" --eval-every={work.eval_every} --instances={work.runs}"
         rounds = []
         for _ in range(ROUNDS):
             baseline = SAMPLE * yardstick_seconds(work._replace(runs=work.runs // SAMPLE))

@@ -59,7 +59,7 @@ def _solve(
     given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array
 ) -> ZeroSumSolution:
     masks = row_mask, column_mask
-    if start is None or not xla.on_cpu():  # in lockstep some game always needs the long way
+    if start is None or not xla.on_cpu():  # in a batch some game always needs the long way
         return _by_pivoting(given, *masks, None, max_steps)
     *numbers, is_exact = on_same_support(given.astype(jnp.float64), masks, start, given.dtype)
     larger_start = start if min(given.shape) > MOST_PLAYED else None

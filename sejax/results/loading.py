@@ -14,6 +14,7 @@ from sejax.errors import InputError, unknown
 from sejax.results.batches import scan_batches
 from sejax.results.frames import to_frame
 from sejax.results.keys import as_index
+from sejax.results.labels import stored_spelling
 from sejax.results.manifest import Manifest, read_manifest
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import Protocol
@@ -48,7 +49,10 @@ class Results:
     def __getitem__(self, labels: tuple[str, str]) -> Runs:
         if not isinstance(labels, tuple) or len(labels) != 2:
             raise TypeError("Select with results[game, learner], or use results.array(name).")
-        game, learner = labels
+        game, learner = labels = (
+            stored_spelling(labels[0], self.games),
+            stored_spelling(labels[1], self.learners),
+        )
         if game not in self.games:
             raise KeyError(str(unknown("game", game, self.games)))
         if labels not in self._pairs:

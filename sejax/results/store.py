@@ -38,6 +38,11 @@ def locked(folder: Path) -> Iterator[None]:
     import filelock
 
     path = folder / _LOCK
+    if path.is_file() and path.stat().st_size and not (folder / MANIFEST).exists():
+        raise InputError(  # locking would empty it
+            f"{folder} holds another program's {_LOCK}. Choose another --out, or if a sweep was "
+            f"killed there, delete {path}."
+        )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(path).acquire(blocking=False)
@@ -65,11 +70,6 @@ def check_unclaimed(folder: Path) -> None:
     for name in _OUTPUTS:
         if (folder / name).exists():
             raise InputError(f"{folder} holds {name} but no {MANIFEST}. Choose another --out.")
-    if (folder / _LOCK).is_file() and (folder / _LOCK).stat().st_size:  # locking would empty it
-        raise InputError(
-            f"{folder} is locked by another program. Choose another --out, or if a sweep was "
-            f"killed there, delete {folder / _LOCK}."
-        )
 
 
 def batch_files(folder: Path) -> set[Path]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sejax._text import format_bytes
 from sejax.errors import InputError
+from sejax.model.game import Game
 from sejax.results.protocol import Protocol
 from sejax.sweep.pairs import Pair, signature
 from sejax.sweep.spec import Spec
@@ -20,9 +21,10 @@ _MIN_BATCH_EPISODES = 20_000  # below this, storing a batch costs more than runn
 _MAX_BATCH_EPISODES = 4_000_000
 _MAX_BATCH_RUNS = 4096
 _MAX_ACCELERATOR_RUNS = 2**16
-# Short runs share a call, as the Python around each call holds the GIL.
-_CPU_WIDTH = 32
-_LEAST_CALLS = 4  # in a batch of such runs
+# Runs share a call where there are many, as the Python around each call holds the GIL. With few
+# widths to choose from, sweeps of different sizes find the same program in the cache.
+_CPU_WIDTHS = (32, 8, 1)
+_LEAST_CALLS = 8  # for each pair, so that padding the last one wastes little
 
 
 class Capacity(NamedTuple):
@@ -40,6 +42,12 @@ class Batch:
     protocol: Protocol
     runs: np.ndarray  # [runs, 2]: instance and seed. All the instances have one shape.
     width: int  # runs in one call of the compiled program; a shorter call is padded
+
+    @property
+    def example(self) -> Game:
+        """A game of the shape that all of its instances have."""
+        family = self.pair.family
+        return family.examples[family.shape_number(int(self.runs[0, 0]))]
 
     @property
     def shape(self) -> Hashable:
@@ -108,9 +116,11 @@ def batch_size(spec: Spec, pair: Pair, capacity: Capacity) -> tuple[int, int]:
         return size, 1 if capacity.platform == "cpu" else min(size, spec.seeds)
     if capacity.platform != "cpu":
         return size, size
-    if size < _LEAST_CALLS * _CPU_WIDTH:
-        return size, 1
-    return spec.batch_size or size - size % _CPU_WIDTH, _CPU_WIDTH
+    for width in _CPU_WIDTHS:
+        is_even = size % width == 0 or not spec.batch_size
+        if is_even and size >= width and runs >= _LEAST_CALLS * width:
+            break
+    return size - size % width, width
 
 
 def by_shape(pair: Pair, runs: np.ndarray) -> list[np.ndarray]:

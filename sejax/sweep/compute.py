@@ -59,9 +59,8 @@ class Trainer:
     def compile(self, batch: Batch) -> Future[Any]:
         """The program that trains the batch, once it is compiled."""
         pair, family = batch.pair, batch.pair.family
-        example = family.examples[family.shape_number(int(batch.runs[0, 0]))]
-        shapes = shape_of(example), family.varying, signature(pair.learner), batch.width
-        lower = functools.partial(program.lower, batch, example, self._device.platform)
+        shapes = shape_of(batch.example), family.varying, signature(pair.learner), batch.width
+        lower = functools.partial(program.lower, batch, self._device.platform)
         with environment.applied(family.jax_settings), jax.default_device(self._device):
             return self._once((shapes, batch.protocol), lower)
 
@@ -97,28 +96,35 @@ class Trainer:
                 built = [next(games) for _ in runs]
                 calls.append(_train(batch, compiled, runs, built))
             if protocol.save_policies and family.source.is_own and not family.is_fixed:
-                named = {store.game_name(one.digest): one.game for one in built}
+                named = {store.game_name(one.game_digest): one.game for one in built}
                 files |= {name: _as_file(game) for name, game in named.items() if name not in files}
         arrays = {name: np.concatenate([call[name] for call in calls]) for name in calls[0]}
-        return Finished(encode_batch(arrays, protocol), files, environment.versions())
+        return Finished(
+            encode_batch(_judged(batch, arrays), protocol), files, environment.versions()
+        )
 
 
 def _train(
     batch: Batch, compiled: Any, runs: np.ndarray, built: list[Instance]
 ) -> dict[str, np.ndarray]:
-    """One call of the program: the batch file's arrays for these `[runs, 2]`."""
-    games, spread, resolution, usual, digests = zip(*built, strict=True)
-    dtype, spreads = games[0].rewards.dtype, np.array(spread)
-    tolerance, resolutions = _tolerances(batch.protocol, games, spreads, np.array(resolution))
-    stop_gaps = outcomes.certifying_gaps(tolerance, resolutions, dtype)
+    """One call of the program: its outputs for these `[runs, 2]`, and the facts of their games."""
+    games, *columns = zip(*built, strict=True)
+    facts = dict(zip(Instance._fields[1:], map(np.array, columns), strict=True))
+    tolerance, resolution = _tolerances(batch.protocol, games, facts["spread"], facts["resolution"])
+    stop_gaps = outcomes.certifying_gaps(tolerance, resolution, games[0].rewards.dtype)
     outputs = compiled(*program.arguments(batch, runs, games, stop_gaps, batch.width))
     arrays = {name: np.asarray(array)[: len(runs)] for name, array in outputs.items()}
+    return arrays | facts | {"tolerance": tolerance, "resolution": resolution}
 
-    policy_error = np.finfo(dtype).eps * games[0].effective_horizon * spreads
-    table = outcomes.judge(arrays, tolerance, resolutions, policy_error)
-    table["instance"], table["seed"] = runs.T
-    table["spread"], table["usual_difference"], table["game_digest"] = spreads, usual, digests
-    table["failed"] = arrays.pop("failed")
+
+def _judged(batch: Batch, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The batch file's arrays: the curves, and a table with each run's verdicts."""
+    rounding = np.finfo(batch.example.rewards.dtype).eps * batch.example.effective_horizon
+    limits = arrays.pop("tolerance"), arrays.pop("resolution"), rounding * arrays["spread"]
+    table = outcomes.judge(arrays, *limits)
+    table["instance"], table["seed"] = batch.runs.T
+    for name in ("failed", "spread", "usual_difference", "game_digest"):
+        table[name] = arrays.pop(name)
     del arrays["episodes"]
     return {"runs": table, **arrays}
 

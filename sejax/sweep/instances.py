@@ -20,7 +20,7 @@ class Instance(NamedTuple):
     spread: float  # as in `planning.Scale`
     resolution: float
     usual_difference: float  # as in `outcomes`
-    digest: str  # empty where the folder keeps none
+    game_digest: str  # empty where the folder keeps none
 
 
 def one_by_one(family: Family, numbers: Sequence[int], first: Instance) -> Iterator[Instance]:

@@ -15,9 +15,9 @@ from sejax.sweep.batches import Batch
 from sejax.sweep.families import shape_of
 
 
-def lower(batch: Batch, example: Game, platform: str) -> Any:
-    """Trace the program for games of `example`'s shape. It is yet to be compiled."""
-    pair, protocol = batch.pair, batch.protocol
+def lower(batch: Batch, platform: str) -> Any:
+    """Trace the program for the batch's learner and shape of game. It is yet to be compiled."""
+    pair, protocol, example = batch.pair, batch.protocol, batch.example
     of_game, of_learner = shape_of(example)[0], jax.tree.structure(pair.learner)
     when: Any = {"eval_every": protocol.eval_every} if protocol.eval_every else {}
 

@@ -3,18 +3,16 @@
 Names and settings are compared here. What they cannot show, `replay` finds out.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sejax._text import normalise
 from sejax.errors import InputError
 from sejax.results import manifest, store
+from sejax.results.labels import stored_spelling
 from sejax.results.manifest import Manifest
 from sejax.results.protocol import Protocol
 from sejax.sweep import fingerprint, values
-from sejax.sweep.entries import parse_entries
 from sejax.sweep.pairs import Pair
 from sejax.sweep.spec import Spec
 
@@ -43,15 +41,10 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
     by_labels = {(record["game"], record["learner"]): record for record in records}
     by_game = {record["game"]: record for record in records}
     by_learner = {record["learner"]: record for record in records}
-    spellings = {
-        "game": {_meaning(label): label for label in by_game},
-        "learner": {_meaning(label): label for label in by_learner},
-    }
     adopted, owners = {}, {}  # type: dict[tuple[str, str], Pair], dict[str, Pair]
     for pair in pairs:
-        for part, stored in ("game", by_game), ("learner", by_learner):
-            if (label := pair.record[part]) not in stored:
-                pair = pair.with_record(**{part: spellings[part].get(_meaning(label), label)})
+        game, learner = map(stored_spelling, pair.labels, (by_game, by_learner))
+        pair = pair.with_record(game=game, learner=learner)
         if before := by_labels.get(pair.labels):
             pair = _continuing(pair, before)
         if same_game := before or by_game.get(pair.labels[0]):
@@ -101,20 +94,10 @@ def changed(spec: Spec, part: str, label: str, how: str) -> InputError:
     )
 
 
-def _meaning(label: str) -> Any:
-    """Equal for labels that give one name the same settings, in whatever order."""
-    with contextlib.suppress(ValueError):
-        (entry,) = parse_entries(label)
-        if entry.settings:
-            return normalise(entry.source), repr(sorted(entry.settings.items()))
-    return label
-
-
 def _relabelled(panel: dict[str, Any], records: Mapping[tuple[str, str], Record]) -> Any:
     """The panel with its pairs spelt as in the folder."""
-    known = {tuple(map(_meaning, labels)): labels for labels in records}
-    pairs = [x if x in records else known.get(tuple(map(_meaning, x)), x) for x in panel["pairs"]]
-    return panel | {"pairs": pairs}
+    known = [{labels[side] for labels in records} for side in (0, 1)]
+    return panel | {"pairs": [tuple(map(stored_spelling, pair, known)) for pair in panel["pairs"]]}
 
 
 def _continuing(pair: Pair, before: Record) -> Pair:

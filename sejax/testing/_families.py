@@ -1,4 +1,4 @@
-"""Whether a family of games can be swept."""
+"""Whether a family of games can be batched."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,10 @@ from sejax.testing._claims import close, require
 
 
 def check_family(family: Callable[..., Game], **settings: Any) -> None:
-    """Raise AssertionError, with the reason, unless `family(key, **settings)` can be swept.
+    """Raise AssertionError, with the reason, unless `family(key, **settings)` is valid and traceable.
 
-    Choose small settings: each instance is checked in its dense form.
+    A sweep also takes a family that JAX cannot trace, but `jax.vmap` does not. Choose small
+    settings: each instance is checked in its dense form.
     """
     keys = jax.random.split(jax.random.key(0), 3)
     try:

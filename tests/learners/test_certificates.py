@@ -108,3 +108,14 @@ def test_the_exploration_policy_outruns_confidence_bounds_and_so_has_a_caveat():
 @pytest.mark.parametrize("game", GAMES)
 def test_strategic_ulcb_can_certify_every_kind_of_game(game):
     assert sejax.StrategicULCB(confidence=CONFIDENCE).caveat(GAMES[game](0), EPISODES) is None
+
+
+def test_optimistic_nash_q_has_a_caveat_where_its_q_can_lag():
+    keys = support.keys(2000)
+    trees = jax.vmap(lambda key: sejax.games.tree(key, 5, 2))(keys)
+    eager = sejax.OptimisticNashQ(learning_rate=1.0, bonus=0.05)
+    runs = support.train_each(eager, trees, keys, 200, 1)
+    assert (runs.nash_conv > runs.gap + ROUNDING).any()
+    assert eager.caveat(support.row(trees, 0), 200)
+    assert sejax.OptimisticNashQ().caveat(GAMES["turns"](0), 200)
+    assert not sejax.OptimisticNashQ().caveat(support.row(trees, 0), 200)

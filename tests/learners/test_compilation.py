@@ -16,6 +16,7 @@ import sejax
 from sejax._compile import xla
 from sejax.learners import LEARNERS
 from sejax.model.noise import Noise
+from tests.compile.kernels import count_kernels
 from tests.learners import support
 from tests.oracle import games
 
@@ -68,9 +69,10 @@ def loop_bodies(text):
 @pytest.mark.parametrize("name", ["optimistic_ulcb", "strategic_nash_q", "iql"])
 def test_a_run_is_one_kernel_that_copies_no_table_in_a_loop(name):
     game = sejax.games.tree(KEY, depth=7, actions=3)
-    text = jax.jit(lambda *given: train(*given).nash_conv).lower(LEARNERS[name](), game, KEY)
-    text = text.compile().as_text()
-    assert "xla_cpu_small_call" in text[text.index("\nENTRY") :]
+    arguments = lambda *given: train(*given).nash_conv, LEARNERS[name](), game, KEY
+    assert count_kernels(*arguments) == 1
+
+    text = jax.jit(arguments[0]).lower(*arguments[1:]).compile().as_text()
     copied = [re.findall(r"\[(\d*)[\d,]*\]\S* copy\(", body) for body in loop_bodies(text)]
     sizes = [int(size or 1) for sizes in copied for size in sizes]
     assert sizes and max(sizes) < game.num_states

@@ -103,3 +103,28 @@ def test_a_batch_keeps_a_learners_settings_and_its_float64(backend, monkeypatch)
     with warnings.catch_warnings(action="error"):
         assert jax.eval_shape(runs, support.keys(2)).shape == (2, 1)
     jax.clear_caches()
+
+
+@jax.tree_util.register_dataclass
+class Restarting(sejax.StrategicULCB):
+    """Forgets its model when the first state's visits reach 40."""
+
+    def plan(self, game, state):
+        restarts = game.stage(0).read(state.counts).sum() == 40
+        model = jax.tree.map(
+            lambda new, old: jax.numpy.where(restarts, new, old),
+            sejax.learners.Model.empty(game),
+            state.model,
+        )
+        return super().plan(game, state._replace(model=model))
+
+    def init(self, game, key=None):
+        return super().init(game, key)._replace(model=sejax.learners.Model.empty(game))
+
+
+def test_evaluation_notices_that_a_model_was_replaced():
+    game, key = sejax.games.tree(jax.random.key(0), 5, 2), jax.random.key(1)
+    learners = Restarting(planner="incremental"), Restarting(planner="full")
+    runs = [sejax.train(x, game, key, episodes=200, eval_every=7) for x in learners]
+    assert runs[1].nash_conv.min() == 0 < runs[1].nash_conv[10:].max()
+    np.testing.assert_array_equal(runs[0].nash_conv, runs[1].nash_conv)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import signal
 import time
 from pathlib import Path
 
@@ -14,20 +13,17 @@ import sejax
 
 
 def gated(key, size: int = 3):
-    """A decoy game whose compilation waits at `support.Gate`, once the sweep has begun."""
+    """A decoy game that cannot be traced, and waits at `support.Gate` once the sweep has begun."""
+    np.asarray(jax.random.key_data(key))
     folder = Path(os.environ.get("GATE", os.devnull))
     while (folder / "closed").exists() and (folder / "out" / "sweep.json").exists():
         (folder / f"held-{os.getpid()}").touch()
         time.sleep(0.02)
-    print("what a family prints must not confuse the sweep")
     return sejax.games.decoy(key, decoys=2, size=size)
 
 
-def fatal(key, manifest: str):
-    """A game that ends any worker that compiles it, once the sweep has begun."""
-    if Path(manifest).exists():
-        os._exit(9)
-    return sejax.games.deep_sea(key, size=2)
+def demanding(key, size: int):
+    return sejax.games.deep_sea(key, size=size)
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +56,15 @@ class Methodical(sejax.Learner):
         return jax.nn.one_hot(seen.argmax(), len(seen)), stage.min_mask
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Endless(Methodical):
+    def plan(self, game, state):
+        jax.debug.callback(lambda: print("running", flush=True))
+        rewards = jax.lax.while_loop(lambda x: x[0] < 2, jnp.sin, state.rewards)
+        return Memory(rewards, state.steps)
+
+
 def steps_seen(game, state):
     """A metric of `Methodical`."""
     return state.steps
@@ -67,23 +72,6 @@ def steps_seen(game, state):
 
 def from_file(key, path="payoffs.txt"):
     return sejax.games.matrix(payoffs=np.loadtxt(path, ndmin=2))
-
-
-def crashing(key):
-    os.kill(os.getpid(), signal.SIGSEGV)
-
-
-def growing(key):
-    hoard = []
-    while len(hoard) < 300:  # bounded, in case nothing stops it
-        hoard.append(b"x" * 10**7)
-        time.sleep(0.005)
-
-
-def stuck(key):
-    """Like an importer that never returns: no other thread of the process gets to run."""
-    Path(os.environ["GATE"], f"held-{os.getpid()}").touch()
-    sum(range(10**11))
 
 
 def corridor(length: int = 3, discount: float | None = None):

@@ -17,6 +17,8 @@ import psutil
 
 from sejax.results import load_results
 from sejax.results.runs import CURVES
+from sejax.sweep import pairs, user_code
+from sejax.sweep.spec import make_spec
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
@@ -43,6 +45,13 @@ def use_private_caches():
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     hypothesis.configuration.set_hypothesis_home_dir(folder)
     os.environ.update(XDG_CACHE_HOME=folder, MPLCONFIGDIR=os.path.join(folder, "matplotlib"))
+
+
+def make_pairs(budget=10**9, **settings):
+    """A sweep's specification and its checked pairs, without running it."""
+    spec = make_spec(**settings)
+    with user_code.importing_afresh(spec.folders):
+        return spec, pairs.make_pairs(spec, budget, "cpu")
 
 
 def environment(**changes):
@@ -114,7 +123,7 @@ class Gate:
         self.environment = {"GATE": str(folder)}
 
     def held_process(self):
-        """Wait until a worker is held and a batch is stored, and return the worker's id."""
+        """Wait until a process is held and a batch is stored, and return that process's id."""
         marker = wait_for(lambda: next(self.out.parent.glob("held-*"), None))
         wait_for(lambda: any(self.out.glob("batches/*.npz")))
         return int(marker.name.removeprefix("held-"))

@@ -95,7 +95,6 @@ def test_losing_the_only_worker(cluster, reference, gate, command, sent):
     [
         ((), "import jax; jax.__version__ = '0.9.9'", r"JAX 0\.9\.9.*the command has Python 3"),
         ((), "import platform; platform.python_version = lambda: '3.9.1'", r"has Python 3\.9\.1"),
-        ((), "import jax; jax.config.update('jax_random_seed_offset', 1)", "random_seed_offset"),
         (("--memory-limit=500MB",), "", "memory limit of 500 MB, and would pause"),
     ],
 )
@@ -118,14 +117,18 @@ def test_the_commands_settings_hold_on_the_workers_and_are_recorded(cluster, tmp
     versions = sejax.load_results(tmp_path / "dask").manifest["versions"]
     assert versions[-1]["numpy"].endswith("+theirs")
     _, printed = finish(start(*SMALL, "--instances=3", "--out", tmp_path / "dask"), status=2)
-    assert "threefry_partitionable" in printed
+    assert "JAX_THREEFRY_PARTITIONABLE=0" in printed
 
 
 def test_a_tasks_own_error_is_shown(cluster, command, tmp_path, monkeypatch):
     cluster.add_worker()
     (tmp_path / "mine").mkdir()
     monkeypatch.chdir(tmp_path / "mine")
-    (tmp_path / "mine" / "own.py").write_text((ROOT / "tests/sweep/own.py").read_text())
+    (tmp_path / "mine" / "own.py").write_text(
+        "import jax, numpy, sejax\ndef from_file(key):\n"
+        "    payoffs = numpy.loadtxt('payoffs.txt', ndmin=2) + jax.random.uniform(key)\n"
+        "    return sejax.games.matrix(payoffs=payoffs)"
+    )
     (tmp_path / "mine" / "payoffs.txt").write_text("1\n2\n")
     printed = command("sweep", "--game=own.from_file", *SMALL[2:], cluster.flag, status=1)
     assert "FileNotFoundError: payoffs.txt not found" in printed
@@ -133,7 +136,7 @@ def test_a_tasks_own_error_is_shown(cluster, command, tmp_path, monkeypatch):
 
 
 def test_paused_workers_are_a_stall(cluster, command, gate, monkeypatch):
-    monkeypatch.setattr("sejax.sweep.pools.cluster._PAUSED_SECONDS", 5)
+    monkeypatch.setattr("sejax.sweep.cluster._PAUSED_SECONDS", 5)
     crowded = (
         "def dask_setup(worker):\n"
         "    limit = worker.memory_manager.memory_limit\n"
@@ -153,7 +156,8 @@ def test_a_scheduler_that_dies_is_one_line(cluster, tmp_path):
     assert printed.startswith("sejax: error: Lost the Dask scheduler")
 
 
-def test_the_slurm_recipe_serves_http_on_the_loopback_only():
+def test_the_slurm_recipe_serves_http_on_the_loopback_only_and_shares_no_cache():
     recipe = (ROOT / "docs" / "clusters.md").read_text()
+    assert "TMPDIR" not in recipe
     assert re.search(r'scheduler_options=.*"dashboard_address": "127\.0\.0\.1:0"', recipe)
     assert re.search(r'worker_extra_args=.*"--dashboard-address", "127\.0\.0\.1:0"', recipe)

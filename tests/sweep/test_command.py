@@ -7,13 +7,11 @@ import subprocess
 import sys
 
 import pytest
-from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
-from sejax.sweep.spec import make_spec
-from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, snapshot, start
+from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, make_pairs, snapshot, start
 
 
 def test_help_lists_every_name_without_importing_jax():
@@ -81,7 +79,7 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"games": "absent.npz"}, "Cannot read absent.npz"),
         ({"games": "absent_module.game"}, "No module named 'absent_module'"),
         ({"games": "own.gate"}, "Did you mean 'gated'"),
-        ({"games": "own.fatal"}, "manifest has no default"),
+        ({"games": "own.demanding"}, "size has no default"),
         ({"games": [lambda key: key]}, "not a Game"),
         ({"games": [3]}, "3 is not a Game"),
         ({"learners": "strategic_ucb"}, "Did you mean 'strategic_ulcb'"),
@@ -98,12 +96,12 @@ def test_bad_arguments(command, tmp_path, arguments, message):
 def test_bad_games_and_learners(settings, message, monkeypatch):
     monkeypatch.chdir(HERE)
     with pytest.raises(InputError, match=message):
-        resolve(make_spec(**settings), budget=10**8)
+        make_pairs(10**8, **settings)
 
 
 def test_spelling_changes_the_label_but_not_the_runs():
     games = ["deep_sea:size=2", "Deep-Sea: SIZE = 2.0"]
-    first, second = resolve(make_spec(games=games, learners="IQL"), budget=10**8).pairs
+    first, second = make_pairs(10**8, games=games, learners="IQL")[1]
     assert [pair.record["game"] for pair in (first, second)] == games
     assert first.id == second.id
 
@@ -174,5 +172,6 @@ def test_dry_run_writes_nothing(command, tmp_path):
     assert "24 runs of 62 episodes" in printed
     assert printed.count("in 2 batches of up to 4") == 4
     assert "Compilations: 2" in printed
+    assert re.search(r"with \d+(\.\d+)? kB for each worker", printed)
     assert "of a budget of 1 GB" in printed
     assert not (tmp_path / "out").exists()

@@ -1,89 +1,75 @@
-"""Choosing a device, and the compiler's effort. The GPU here is a mock, which runs nothing."""
+"""Choosing a device. The accelerators here are mocks, or the CPU in their place."""
 
-import io
-import re
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
-from sejax.sweep.pools import fleet, local
-from sejax.sweep.resolve import resolve
 
-from sejax.sweep import compute, devices, programs
-from sejax.sweep.plan import Batch, Devices
-from sejax.sweep.spec import make_spec
-from tests.sweep.own import Methodical
+from sejax import parallel
+from sejax.sweep import executor, instances, program
+from sejax.sweep.batches import Batch
+from tests.sweep.support import SWEEP, assert_same_results, finish, make_pairs, start
 
-
-@pytest.fixture
-def platforms(monkeypatch):
-    """Two GPUs that do not tell their memory. It lists each worker's JAX_PLATFORMS."""
-    started, ask, start = [], local.LocalPool.ask, local.subprocess.Popen
-
-    def answer(pool, name, *arguments, **options):
-        if name == "compute:describe_devices" and pool._workers[0].core is None:
-            return Devices("gpu", 2, None)
-        return ask(pool, name, *arguments, **options)
-
-    def note(*arguments, env, **options):
-        started.append(env["JAX_PLATFORMS"])
-        return start(*arguments, env=env | {"JAX_PLATFORMS": "cpu"}, **options)
-
-    monkeypatch.setattr(local, "requested_platforms", list)
-    monkeypatch.setattr(fleet, "may_have_accelerator", lambda: True)
-    monkeypatch.setattr(local.LocalPool, "ask", answer)
-    monkeypatch.setattr(local.subprocess, "Popen", note)
-    return started
-
-
-DRY_RUN = "sweep", "--dry-run", "--learner=strategic_ulcb", "--instances=50000", "--workers=1"
-
-
-def test_each_game_gets_a_device_and_the_sweep_says_which(platforms, command):
-    printed = command(*DRY_RUN, "--game=tree:depth=8,actions=4", "--game=stochastic")
-    assert re.search(r"actions=4: using the CPU\. A rough estimate is .* on the GPU", printed)
-    assert "stochastic: using the GPU" in printed
-    assert "on 1 CPU worker, and then" in printed
-    assert sorted(platforms) == ["", "cpu"]  # one process sees the GPUs
-
-
-def test_a_gpus_batches_fill_its_budget(platforms, command):
-    printed = command(*DRY_RUN, "--game=decoy", "--device=GPU")
-    assert "2 GPU workers" in printed
-    assert re.search(r"Memory: (1\.9\d*|2) GB of a budget of 2 GB", printed)
-
-
-def test_the_cpu_can_be_chosen(platforms, command):
-    assert "GPU" not in command(*DRY_RUN, "--game=stochastic", "--device=cpu")
-    assert platforms == ["cpu"]
-
-
-def test_a_missing_gpu_is_refused(command, monkeypatch):
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    assert "JAX finds no GPU" in command(*DRY_RUN, "--device=gpu", status=2)
-
-
-def test_a_game_keeps_the_device_of_its_stored_runs():
-    assert devices.choose("tree", {"cpu": 1, "gpu": 9}, before="gpu")[0] == "gpu"
+SMALL = "sweep", "--game=tree:depth=2", "--learner=iql", "--instances=2", "--episodes=9"
 
 
 @pytest.mark.parametrize(
-    ("learner", "instances", "brief"),
-    [("iql", 2, True), ("iql", 999, False), (Methodical, 2, False)],
+    ("backend", "wanted", "stored", "expected", "note"),
+    [
+        ("cpu", "auto", "gpu", "cpu", ""),
+        ("gpu", "auto", None, "gpu", ""),
+        ("gpu", "cpu", None, "cpu", ""),
+        ("gpu", "auto", "cpu", "cpu", "like the stored runs"),
+        ("gpu", "gpu", "cpu", "gpu", ""),
+        ("METAL", "auto", None, "cpu", "needs float64, which JAX's METAL backend lacks"),
+        ("tpu", "auto", None, "cpu", "needs float64"),
+    ],
 )
-def test_only_brief_runs_of_our_learners_are_compiled_hastily(learner, instances, brief):
-    spec = make_spec(games="tree:depth=2", learners=[learner], episodes=1000, instances=instances)
-    assert devices.is_brief(spec, resolve(spec, 10**9).pairs) == brief
+def test_the_choice_of_platform(backend, wanted, stored, expected, note, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    notes = []
+    assert executor.choose_platform(wanted, stored, notes.append) == expected
+    assert [note in text for text in notes] == [True] * bool(note)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("learner", ["strategic_ulcb", "optimistic_nash_q", "v_learning"])
-def test_the_compilers_effort_changes_no_bit(learner, monkeypatch):
-    monkeypatch.setattr(programs, "_folder", None)
-    spec = make_spec(games="stochastic:depth=3", learners=learner, episodes=2000)
-    (pair,) = resolve(spec, 10**9).pairs
-    job = Batch(pair, spec.protocol, np.argwhere(np.ones((4, 1))), 1).job()
-    careful, hasty = (
-        np.load(io.BytesIO(compute.run_batch(job._replace(hasty=x)).content)) for x in (False, True)
+def test_a_sweep_beside_an_accelerator_without_float64_runs(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "METAL")
+    printed = command(*SMALL, "--out", tmp_path)
+    assert "Using the CPU: sejax needs float64" in printed
+    assert "CPU worker" in printed
+
+
+def test_a_missing_gpu_is_refused(command):
+    assert "JAX finds no GPU" in command(*SMALL, "--dry-run", "--device=gpu", status=2)
+
+
+def test_the_smallest_accelerator_sets_the_budget(monkeypatch):
+    stats = {"bytes_limit": 8 * 10**9}, None
+    mocks = [SimpleNamespace(memory_stats=lambda told=told: told) for told in stats]
+    monkeypatch.setattr(parallel, "devices", lambda platform: mocks)
+    assert executor.accelerator_memory() == 4 * 10**9
+
+
+def test_an_accelerators_program_gives_the_cpus_numbers():
+    spec, (pair,) = make_pairs(games="tree:depth=3", learners="iql", episodes=50)
+    batch = Batch(pair, spec.protocol, np.array([[0, 0], [1, 0], [1, 1]]), 4)
+    games = [instances.build(pair.family, number).game for number in (0, 1, 1)]
+    arguments = program.arguments(batch, batch.runs, games, np.zeros(3), 4)
+    cpu, gpu = (program.lower(batch, name).compile()(*arguments) for name in ("cpu", "gpu"))
+    jax.tree.map(np.testing.assert_array_equal, cpu, gpu)
+    assert len(np.unique(cpu["nash_conv"], axis=0)) == 3
+
+
+def test_several_devices(reference, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import jax, sejax.parallel\nsejax.parallel.devices = lambda _: jax.local_devices()"
     )
-    for name in ("samples", "nash_conv", "lower", "upper", "gap"):
-        np.testing.assert_array_equal(hasty[name], careful[name])
+    variables = {
+        "XLA_FLAGS": "--xla_force_host_platform_device_count=2",
+        "PYTHONPATH": str(tmp_path),
+        "JAX_LOG_COMPILES": "1",
+    }
+    _, log = finish(start("sweep", *SWEEP, "--out", tmp_path / "out", **variables))
+    assert log.count("XLA compilation of jit(train_batch)") == 4  # two games on two devices
+    assert_same_results(tmp_path / "out", reference)

@@ -13,10 +13,8 @@ from tests.sweep.support import (
     SWEEP,
     assert_same_results,
     finish,
-    has_ended,
     snapshot,
     start,
-    wait_for,
 )
 
 
@@ -26,48 +24,44 @@ def stored_batches(folder):
 
 def test_second_writer_then_sigkill_then_resume(reference, gate, command):
     sweep = start("sweep", *SWEEP, "--out", gate.out, **gate.environment)
-    worker = gate.held_process()
-    wait_for(lambda: len(list(gate.out.glob("batches/*.npz"))) == 4)
+    assert gate.held_process() == sweep.pid
+    assert not psutil.Process(sweep.pid).children()
     before = snapshot(gate.out)
     assert "Another sweep is writing" in command("sweep", *SWEEP, "--out", gate.out, status=2)
     assert snapshot(gate.out) == before
 
     sweep.kill()
     finish(sweep, status=-signal.SIGKILL)
-    wait_for(lambda: has_ended(worker))
-    assert sejax.load_results(gate.out).array("finished").sum(axis=(1, 2, 3)).tolist() == [12, 0]
-    assert "12 of 24 runs are finished" in command("report", gate.out)
+    first, second = sejax.load_results(gate.out).array("finished").sum(axis=(1, 2, 3))
+    assert first > second == 0
+    assert f"{first} of 24 runs are finished" in command("report", gate.out)
 
     finished = stored_batches(gate.out)
-    assert "12 are left" in command("sweep", *SWEEP, "--out", gate.out)
+    assert f"{24 - first} are left" in command("sweep", *SWEEP, "--out", gate.out)
     assert finished.items() < stored_batches(gate.out).items()
     assert_same_results(gate.out, reference)
 
 
-def test_ctrl_c_stops_a_busy_sweep_and_its_workers(gate):
-    sweep = start("sweep", *SWEEP, "--out", gate.out, **gate.environment)
-    worker = gate.held_process()
-    os.killpg(sweep.pid, signal.SIGINT)
-    _, printed = finish(sweep, status=130)
-    assert "Repeat the command to resume" in printed
-    assert not psutil.pid_exists(worker)
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_ends_a_sweep_in_the_middle_of_a_long_call(tmp_path, sent, status):
+    flags = "--game=deep_sea:size=2", "--learner=own.Endless", "--instances=2", "--episodes=1"
+    sweep = start("sweep", *flags, "--out", tmp_path)
+    assert sweep.stdout.readline() == "running\n"
+    sweep.send_signal(sent)
+    assert "Repeat the command to resume" in finish(sweep, status)[1]
 
 
-def test_killed_worker_is_replaced(reference, gate):
-    sweep = start("sweep", *SWEEP, "--out", gate.out, **gate.environment)
-    worker = gate.held_process()
-    finished = stored_batches(gate.out)
-    os.kill(worker, signal.SIGKILL)
-    gate.open()
-    assert "A worker died" in finish(sweep)[1]
-    assert finished.items() < stored_batches(gate.out).items()
-    assert_same_results(gate.out, reference)
+def test_a_lock_left_on_a_file_system_without_flock_is_named(command, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
-
-def test_batch_that_kills_every_worker_ends_the_sweep(command, tmp_path):
-    game = f"own.fatal:manifest={tmp_path / 'sweep.json'}"
-    printed = command("sweep", "--game", game, *SWEEP[2:], "--out", tmp_path, status=1)
-    assert "3 workers died" in printed
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    sweep = "sweep", "--game=deep_sea:size=2", "--learner=iql", "--episodes=9", "--out", tmp_path
+    command(*sweep, "--instances=1")
+    (tmp_path / ".lock").write_text("1\nanother-node\n")
+    assert f"delete {tmp_path / '.lock'}" in command(*sweep, "--instances=2", status=2)
+    (tmp_path / ".lock").unlink()
+    assert "1 are left" in command(*sweep, "--instances=2")
 
 
 def test_damaged_batches_are_named_and_redone(reference, command, tmp_path):
@@ -116,27 +110,3 @@ def test_only_a_sweeps_own_leftovers_are_removed(reference, command, tmp_path):
         (folder / name).write_text("draft")
     command("sweep", *SWEEP, "--out", folder)
     assert [name for name in ours + theirs if (folder / name).exists()] == theirs
-
-
-@pytest.mark.slow
-def test_cache_entries_that_were_cut_short_are_replaced(tmp_path):
-    def sweep(out, game):
-        arguments = f"--game={game}", "--learner=iql", "--episodes=9", "--workers=1"
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-        _, log = finish(start("sweep", *arguments, "--out", tmp_path / out, **cache))
-        assert "Error reading" not in log
-        return log
-
-    sweep("cold", "tree:depth=2")
-    for path in (tmp_path / "cache").rglob("*-cache"):
-        path.write_bytes(path.read_bytes()[:100])
-    assert "Compiling jit(one_run)" in sweep("damaged", "tree:depth=2")
-    assert "Compiling jit(one_run)" not in sweep("warm", "tree:depth=2")
-    assert len({path.read_text() for path in tmp_path.glob("*/runs.csv")}) == 1
-
-    # Beside a user's module, which may patch sejax, only its lowered form identifies a program.
-    compiled = "XLA compilation of jit(one_run)"
-    assert compiled in sweep("own", "own.corridor")
-    log = sweep("own again", "own.corridor")
-    assert "Compiling jit(one_run)" in log
-    assert compiled not in log

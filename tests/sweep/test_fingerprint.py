@@ -1,19 +1,14 @@
 """A digest changes with a game's data or a user's code, and with nothing else."""
 
 import dataclasses
-import json
 import math
-import sys
 
 import cloudpickle
 import numpy as np
 import optax
-import pytest
 
 import sejax
-from sejax.sweep.fingerprint import digest, inspected, recordable
-from tests.sweep.own import Methodical
-from tests.sweep.support import HERE
+from sejax.sweep.fingerprint import digest, recorded
 
 
 def defined(source):
@@ -60,16 +55,9 @@ def test_inspecting_a_densely_linked_object_ends():
             node["neighbours"] = nodes
         return nodes
 
-    assert inspected(web(1)) == inspected(web(1)) != inspected(web(2))
+    first, again, other = recorded({"a": web(1), "b": web(1), "c": web(2)}).values()
+    assert first == again != other
 
 
 def test_plain_data_counts_in_full():
-    assert recordable([math.inf] * 60_000 + [1]) != recordable([math.inf] * 60_000 + [2])
-
-
-def test_a_learner_keeps_the_digest_that_format_1_stored():
-    manifest = json.loads((HERE / "format1_mixed" / "sweep.json").read_text())
-    stored = next(pair for pair in manifest["pairs"] if pair["learner"] == "own.Methodical")
-    if not manifest["versions"][0]["python"].startswith("{}.{}.".format(*sys.version_info)):
-        pytest.skip("a digest covers bytecode, which depends on Python's version")
-    assert inspected([Methodical, ()]) == stored["learner_definition"]["digest"]
+    assert len({*recorded({last: [math.inf] * 60_000 + [last] for last in (1, 2)}).values()}) == 2

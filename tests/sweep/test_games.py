@@ -1,11 +1,9 @@
 """Games as people have them, on the command line: rules, discounts and files."""
 
 import pytest
-from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.sweep.spec import make_spec
-from tests.sweep.support import HERE
+from tests.sweep.support import HERE, make_pairs
 
 FILES = {
     "duel.csv": "\ufeff;left;right\r\nhigh;3,0;-1\r\nlow;-2;1\r\n",
@@ -59,15 +57,14 @@ def test_soccer_by_name(command, tmp_path):
 @pytest.mark.parametrize("text", ["pig(winscore=4):discount=0.9", "pig(winscore=4), Discount=.9"])
 def test_openspiel_takes_a_discount(text):
     pytest.importorskip("pyspiel")
-    (pair,) = resolve(make_spec(games=f"openspiel:{text}", learners="iql"), 10**9).pairs
-    assert pair.workload.stationary
-    assert pair.workload.steps == pytest.approx(10)
+    (pair,) = make_pairs(games=f"openspiel:{text}", learners="iql")[1]
+    assert pair.family.first.discount == 0.9
 
 
 def test_a_grid_of_rules_games(monkeypatch):
     monkeypatch.chdir(HERE)
-    spec = make_spec(games="own.corridor:length=[2,5]", learners="iql")
-    assert [pair.workload.steps for pair in resolve(spec, 10**9).pairs] == [3, 6]
+    _, pairs = make_pairs(games="own.corridor:length=[2,5]", learners="iql")
+    assert [pair.family.first.horizon for pair in pairs] == [3, 6]
 
 
 @pytest.mark.slow

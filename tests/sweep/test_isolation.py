@@ -1,18 +1,17 @@
-"""A game that crashes or runs away takes down only the process that builds it."""
+"""A game that is too large is refused, and OpenSpiel's crashes end only its own process."""
 
 import signal
 
 import numpy as np
+import psutil
 import pytest
 
-from tests.sweep.support import finish, has_ended, start, wait_for
+from tests.sweep.support import has_ended, start, wait_for
 
 
 @pytest.mark.parametrize(
     ("game", "message"),
     [
-        ("own.crashing", "crashed the process that was building it (SIGSEGV)"),
-        ("own.growing", "outgrew the memory budget of 100 MB"),
         ("tree:depth=10,actions=6", "the memory budget is 100 MB"),
         ("deep_sea:size=9000", "the memory budget is 100 MB"),
         ("openspiel:hex(num_cols=3,num_rows=2,swap=true)", ""),
@@ -39,15 +38,21 @@ def test_a_small_file_of_huge_arrays_is_refused_from_its_sizes(command, tmp_path
 
 
 def test_an_importer_that_stops_answering_is_ended(command, monkeypatch):
-    monkeypatch.setattr("sejax.sweep.pools.watchdog._SILENT_SECONDS", 1)
+    monkeypatch.setattr("sejax.sweep.openspiel_process._PATIENCE_SECONDS", 1)
     printed = command("solve", "openspiel:hex(board_size=20000)", status=2)
-    assert "Game 'openspiel:hex(board_size=20000)' is too large" in printed
+    assert "Game 'openspiel:hex(board_size=20000)': it is too large" in printed
 
 
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
-def test_a_stuck_worker_does_not_outlive_the_command(tmp_path, sent, status):
-    sweep = start("sweep", "--game=own.stuck", "--dry-run", "--workers=1", GATE=str(tmp_path))
-    marker = wait_for(lambda: next(tmp_path.glob("held-*"), None))
+def test_an_importer_does_not_outlive_the_command(sent, status):
+    sweep = start("sweep", "--game=openspiel:tic_tac_toe", "--dry-run")
+    (importer,) = wait_for(psutil.Process(sweep.pid).children)
     sweep.send_signal(sent)
-    finish(sweep, status)
-    wait_for(lambda: has_ended(int(marker.name.removeprefix("held-"))))
+    assert sweep.wait(timeout=240) == status
+    wait_for(lambda: has_ended(importer.pid))
+
+
+def test_an_importer_that_crashes_is_one_line(command, monkeypatch):
+    monkeypatch.setattr("sejax.sweep.openspiel_process._CHILD", "import os; os.abort()")
+    printed = command("solve", "openspiel:tic_tac_toe", status=2)
+    assert "Game 'openspiel:tic_tac_toe': OpenSpiel crashed (SIGABRT)" in printed

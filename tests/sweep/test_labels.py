@@ -4,7 +4,6 @@ import csv
 import functools
 import json
 import shutil
-import sys
 import warnings
 from pathlib import Path
 
@@ -13,13 +12,11 @@ import optax
 import pandas
 import pytest
 import scipy.sparse
-from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.results.tables import write_runs_csv
-from sejax.sweep.spec import make_spec
 from tests.sweep.own import Methodical
-from tests.sweep.support import FORMAT_1, HERE, snapshot
+from tests.sweep.support import FORMAT_1, HERE, make_pairs, snapshot
 
 HELPERS = "def payoffs(): return [[0.0], [2.0], [8.0], [4.0]]\ndef turn(): return 1\n"
 IDEAS = """
@@ -89,7 +86,7 @@ def test_learners_with_opaque_settings_are_never_merged():
     rates = [*schedules, np.reciprocal, np.sign]
     learners = [sejax.StrategicNashQ(learning_rate=rate) for rate in rates]
     learners.append(learners[-1])  # only the very same object is a repeat
-    pairs = resolve(make_spec(games="deep_sea:size=2", learners=learners), 10**9).pairs
+    pairs = make_pairs(games="deep_sea:size=2", learners=learners)[1]
     assert len({pair.id for pair in pairs}) == len({pair.labels for pair in pairs}) == 4
 
 
@@ -129,13 +126,39 @@ def test_edits_that_no_digest_sees_are_refused(command, project):
     assert "Cannot fully check that ideas.Mine" in printed
 
 
-def test_a_family_that_ignores_its_key_for_its_randomness_is_exposed(tmp_path):
-    def family(key):
-        return sejax.games.matrix(payoffs=np.random.default_rng().random((2, 1)))
+def test_settings_in_another_order_find_the_stored_runs(command, tmp_path):
+    sweep = "sweep", "--episodes=20", "--out", tmp_path
+    labels = "tree:depth=2,actions=2", "strategic_ulcb:bonus=0.3,replan=0.1"
+    swapped = "tree:actions=2,depth=2", "strategic_ulcb:replan=0.1,bonus=0.3"
+    command(*sweep, "--game", labels[0], "--learner", labels[1])
+    assert "all are finished" in command(*sweep, "--game", swapped[0], "--learner", swapped[1])
+    results = sejax.load_results(tmp_path)
+    assert [(runs.game, runs.learner) for runs in results] == [labels]
+    assert results[swapped] is results[labels]
 
-    settings = {"instances": 1, "episodes": 1, "workers": 2, "out": tmp_path}
-    with pytest.warns(UserWarning, match="runs of the same instance met different games"):
-        sejax.run_sweep(games=family, learners=[Methodical(), Methodical(order="down")], **settings)
+
+def test_a_folder_that_is_no_full_grid_says_how_to_complete_it(command, tmp_path):
+    sweep = "sweep", "--game=deep_sea:size=2", "--learner=iql", "--episodes=9", "--out", tmp_path
+    command(*sweep, "--instances=10")
+    assert "--instances 10 --seeds 3" in command(*sweep, "--instances=2", "--seeds=3")
+    assert "partial" not in command(*sweep, "--instances=10", "--seeds=3")
+
+
+def test_a_folder_keeps_the_practical_bonus_that_it_recorded(tmp_path, monkeypatch):
+    sweep = {"games": "stochastic:depth=2,moves=turn_based", "learners": "strategic_nash_q"}
+    sweep |= {"episodes": 50, "out": tmp_path, "quiet": True}
+    with warnings.catch_warnings(action="ignore"):
+        sejax.run_sweep(
+            **sweep | {"learners": "strategic_nash_q:bonus=0.07", "out": tmp_path / "x"}
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(sejax.StrategicNashQ, "practical_settings", lambda *_: {"bonus": 0.07})
+            sejax.run_sweep(instances=2, **sweep)
+        (runs,) = sejax.run_sweep(**sweep)
+    assert runs.learner_settings["bonus"] == 0.07
+    np.testing.assert_array_equal(
+        runs.curve("upper"), sejax.load_results(tmp_path / "x").array("upper")[0, 0]
+    )
 
 
 def test_format_1_extends_to_what_a_new_sweep_gives(command, tmp_path):
@@ -165,7 +188,7 @@ def test_format_1_with_users_code_and_a_corrected_learner(command, project):
     printed = command(*sweep, *others)
     assert "12 are finished, and 6 are left" in printed
     assert "corrected" not in printed
-    assert "warning: Cannot fully check" not in printed or sys.version_info[:2] != (3, 11)
+    assert "warning: Cannot fully check" not in printed
 
     printed = command(*sweep)
     assert "24 are finished, and 3 are left" in printed
@@ -181,7 +204,7 @@ def test_stored_settings_rebuild_an_instance():
     game = sejax.games.matrix(runs.instance_key(1), **runs.game_settings)
     payoffs = np.asarray(game.rewards[:4, 0])
     assert runs.curve("nash_conv")[1, 0, 0] == pytest.approx(payoffs.max() - payoffs[0])
-    (pair,) = resolve(make_spec(games="matrix", learners="iql"), 10**9).pairs
+    (pair,) = make_pairs(games="matrix", learners="iql")[1]
     assert "key" not in pair.record["game_definition"]["settings"]
 
 

@@ -5,13 +5,8 @@ import shutil
 
 import jax
 import numpy as np
-from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.sweep import compute
-from sejax.sweep.plan import Batch
-from sejax.sweep.spec import make_spec
-from tests.sweep.own import Methodical
 from tests.sweep.support import (
     GAMES,
     LEARNERS,
@@ -62,11 +57,14 @@ def test_two_workers_and_the_default_batches(reference, command, tmp_path):
     assert_same_results(tmp_path, reference)
 
 
-def test_several_devices(reference, tmp_path):
-    flags = "--xla_force_host_platform_device_count=2"
-    _, printed = finish(start("sweep", *SWEEP, "--out", tmp_path, XLA_FLAGS=flags))
-    assert "on 2 CPU workers" in printed
-    assert_same_results(tmp_path, reference)
+def test_runs_that_share_a_call_equal_those_that_do_not(tmp_path):
+    sweep = {"games": "stochastic:depth=2", "learners": "iql", "instances": 35, "seeds": 2}
+    alone, together = (
+        sejax.run_sweep(**sweep, episodes=30, batch_size=size, out=tmp_path / str(size))
+        for size in (1, 16)
+    )
+    for name in ("nash_conv", "tolerance", "samples"):
+        np.testing.assert_array_equal(alone.array(name), together.array(name))
 
 
 def test_asking_for_more_computes_only_what_is_new(reference, command, tmp_path):
@@ -91,15 +89,4 @@ def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
     arguments = "sweep", *SWEEP[:1], *SWEEP[2:], "--learner=strategic_nash_q:bonus=[1,2.5]"
     _, log = finish(start(*arguments, "--out", tmp_path, JAX_LOG_COMPILES="1"))
     assert "8 batches" in log
-    assert log.count("Compiling jit(one_run)") == 1
-
-
-def test_a_worker_that_compiles_ahead_does_not_compile_again(caplog):
-    spec = make_spec(games="matrix:columns=1", learners=[Methodical()], episodes=2)
-    (pair,) = resolve(spec, budget=10**8).pairs
-    job = Batch(pair, spec.protocol, np.argwhere(np.ones((3, 1))), 2).job()
-    with jax.log_compiles():
-        compute.compile_learner(job)
-        assert caplog.text.count("XLA compilation of jit(one_run)") == 1
-        compute.run_batch(job)
-    assert caplog.text.count("XLA compilation of jit(one_run)") == 1
+    assert log.count("Compiling jit(train_batch)") == 1

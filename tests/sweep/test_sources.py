@@ -8,18 +8,17 @@ import jax
 import numpy as np
 import optax
 import pytest
-from sejax.sweep.resolve import resolve
 
 import sejax
-from sejax.sweep.spec import make_spec
-from tests.sweep.support import HERE, environment
+from sejax.sweep.pairs import signature
+from tests.sweep.support import HERE, environment, make_pairs
 
 # The best of these four actions is the third, so `own.Methodical` has known results.
 PAYOFFS = np.array([[0.0], [2.0], [8.0], [4.0]])
 
 
 def resolved(**settings):
-    return resolve(make_spec(**settings), budget=10**9)[0]
+    return make_pairs(**settings)[1]
 
 
 def test_own_learner_on_a_numpy_file_with_a_failing_run(command, tmp_path):
@@ -102,7 +101,7 @@ def test_chance_gets_a_practical_bonus_and_a_caveat():
     assert [pair.record["practical"] for pair in (unset, zero, large)] == [["bonus"], [], []]
     assert "voids the certificate" in unset.record["caveat"]
     assert large.record["caveat"] is None
-    assert unset.program == zero.program == large.program
+    assert signature(unset.learner) == signature(zero.learner) == signature(large.learner)
 
 
 def test_objects_get_labels_and_cannot_share_one():

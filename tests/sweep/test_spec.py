@@ -4,14 +4,15 @@ import dataclasses
 import itertools
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sejax.sweep.fields import check_fields, parameters
 
 from sejax.errors import InputError
 from sejax.sweep.entries import parse_entries
 from sejax.sweep.spec import make_spec
+from sejax.sweep.values import check_fields, parameters
 from tests.sweep.support import QUICK, ROOT
 
 FILE = """\
@@ -97,7 +98,7 @@ def test_file_as_people_save_it(read, content):
         (FILE.replace("instances", "instancs"), "Did you mean 'instances'"),
         (FILE.replace("title", "titel"), "Did you mean 'title'"),
         (FILE.replace("tree:depth=3", "tree:depth=4"), "Unknown game in a panel"),
-        (FILE + 'y = "nashconv"', "Did you mean 'nash_conv'"),
+        (FILE + 'y = "nash_conf"', "Did you mean 'nash_conv'"),
         (FILE.replace("= 3\n", "= 2.5\n"), "instances must be a whole number, not 2.5"),
         (FILE.replace("= 3\n", "= true\n"), "instances must be a whole number"),
         (FILE.replace("= 3\n", "= 3\nINSTANCES = 4\n"), "set twice"),
@@ -205,3 +206,13 @@ def test_fractions_are_numbers_where_no_text_is_meant():
     (entry,) = parse_entries("family:payoffs=[[1/4, \N{MINUS SIGN}3/2]],discount=9/10,path=20/5")
     settings = check_fields(entry.settings, parameters(family).values(), "setting")
     assert settings == {"payoffs": [[0.25, -1.5]], "discount": 0.9, "path": "20/5"}
+
+
+@pytest.mark.parametrize(
+    "make", [tuple, np.array, lambda axis: [*np.array(axis)], lambda axis: np.array(axis, "f4")]
+)
+def test_a_grid_may_be_a_tuple_or_hold_numpys_numbers(make):
+    grid = parse_entries({"name": "iql", "epsilon": make([0.1, 0.5])})
+    assert grid == parse_entries("iql:epsilon=[0.1,0.5]")
+    for depths in range(1, 3), np.arange(1, 3), [np.int64(1), np.int32(2)]:
+        assert parse_entries({"name": "tree", "depth": depths}) == parse_entries("tree:depth=[1,2]")

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sejax.results.cautions import caveats
-from sejax.sweep.resolve import resolve
 
 import sejax
 from sejax.results.outcomes import judge
-from sejax.sweep.spec import make_spec
-from tests.sweep.support import QUICK
+from sejax.results.warnings import caveats
+from tests.sweep.support import QUICK, make_pairs
 
 CHANCE = "stochastic:states=2,depth=2,actions=2,successors=2,moves=Turn-Based"
 ONE = {"instances": 1, "workers": 1, "quiet": True}
@@ -102,7 +100,7 @@ def test_solving_at_the_first_evaluation_is_pointed_out(tmp_path):
 
 def test_a_grid_of_bonuses_gets_one_caveat_that_points_to_confidence():
     learners = ["strategic_ulcb:bonus=[0,0.1,1]", "optimistic_ulcb", "strategic_nash_q"]
-    pairs = resolve(make_spec(games=[CHANCE, "stochastic"], learners=learners), 10**9).pairs
+    pairs = make_pairs(games=[CHANCE, "stochastic"], learners=learners)[1]
     (caveat,) = caveats([pair.record for pair in pairs])
     assert "and 7 more" in caveat
     assert "confidence=0.95" in caveat

@@ -1,0 +1,110 @@
+"""Each private name of JAX or XLA still has its effect, and only `_compat` uses one."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sejax
+from sejax import _compat, environment
+from tests.compile.kernels import count_kernels
+
+
+def test_as_one_kernel():
+    @jax.jit
+    def loop(x):
+        return jax.lax.fori_loop(0, x[0].astype(int), lambda i, x: x[i] + x / 2, x)
+
+    x = np.ones(50_000, np.float32)
+    assert count_kernels(loop, x) > 1
+    assert count_kernels(lambda x: _compat.as_one_kernel(loop(x)), x) == 1
+
+
+def test_never_inlined():
+    def entry(mark):
+        text = jax.jit(lambda x: mark(jax.jit(jnp.sin)(x)) + 1).lower(1.0).compile().as_text()
+        return text[text.index("\nENTRY") :]
+
+    assert " call(" in entry(_compat.never_inlined)
+    assert " call(" not in entry(lambda x: x)
+    traced = jax.make_jaxpr(_compat.never_inlined)(1.0)
+    assert [equation.primitive.name for equation in traced.eqns] == [_compat.METADATA_PRIMITIVE]
+
+
+def test_float64_allowed():
+    with _compat.float64_allowed():
+        assert jnp.ones((), jnp.float64).dtype == np.float64
+        assert jnp.ones(()).dtype == np.float32
+
+
+@pytest.mark.parametrize("name", environment.settings())
+def test_setting_on_this_thread(name):
+    before = jax.config.values[name]
+    others = {"jax_default_prng_impl": "rbg", "jax_random_seed_offset": 1}
+    value = others.get(name, not before if isinstance(before, bool) else "highest")
+    with _compat.setting_on_this_thread(name, value):
+        assert jax.config.values[name] == value != before
+    assert jax.config.values[name] == before
+
+
+def test_reopen_compilation_cache(tmp_path):
+    def use(folder, seconds):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", seconds)
+        _compat.reopen_compilation_cache()
+
+    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+    before = [jax.config.values[name] for name in names]
+    try:
+        for name in "ab":
+            use(str(tmp_path / name), 0)
+            jax.jit(lambda x: x + 1)(1.0)
+            assert list((tmp_path / name).glob("*-cache"))
+    finally:
+        use(*before)
+
+
+def test_is_inside_transformation():
+    seen = []
+
+    def note(x):
+        seen.append(_compat.is_inside_transformation())
+        return x
+
+    for function in note, jax.jit(note), jax.grad(note):
+        function(1.0)
+    jax.vmap(note)(np.ones(1))
+    assert seen == [False, True, True, True]
+
+
+def test_inputs_used_and_bind():
+    jaxpr = jax.make_jaxpr(lambda x, y: jax.lax.integer_pow(y, 2))(1.0, 1.0).jaxpr
+    assert _compat.inputs_used(jaxpr) == [False, True]
+    assert _compat.bind(jaxpr.eqns[0], {"y": 3}, [jnp.float32(2)]) == [8]
+
+
+def test_mesh_axes_released():
+    mesh = jax.make_mesh((1,), ("runs",), (jax.sharding.AxisType.Explicit,))
+
+    def inner(x):
+        return jax.shard_map(jnp.sin, in_specs=jax.P(), out_specs=jax.P("runs"), check_vma=False)(x)
+
+    def released(x):
+        with _compat.mesh_axes_released(mesh.abstract_mesh):
+            jax.eval_shape(inner, np.ones(1, np.float32))
+        return x
+
+    with jax.set_mesh(mesh):
+        batch = jax.device_put(np.ones((1, 1), np.float32), jax.P("runs"))
+        assert jax.vmap(released)(batch).shape == (1, 1)
+        with pytest.raises(ValueError, match="runs"):
+            jax.vmap(lambda x: jax.eval_shape(inner, np.ones(1, np.float32)) and x)(batch)
+
+
+def test_no_other_file_uses_a_private_name():
+    private = re.compile(r"jax\._src|jax\.experimental|partial_eval|xla_cpu_|inlineable")
+    files = Path(sejax.__file__).parent.rglob("*.py")
+    assert [path.name for path in files if private.search(path.read_text())] == ["_compat.py"]
