@@ -22,6 +22,7 @@ SECTIONS = {
     "paper": "the paper's figures: their time, and a number for each claim",
     "ties": "persistent ties and the threshold rule, beside uniform ties and alpha-beta",
     "certificates": "confidence and replan: misses, gaps and time",
+    "coverage": "how often the report's intervals hold the truth, on real runs",
     "bonus": "NashConv on stochastic games against the bonus",
 }
 

@@ -21,9 +21,11 @@ from .model.game import Game as Game
 from .model.policy import Policy as Policy
 from .model.policy import uniform_policy as uniform_policy
 from .parallel import parallel_map as parallel_map
+from .planning import action_values as action_values
 from .planning import best_response as best_response
 from .planning import expected_return as expected_return
 from .planning import nash_conv as nash_conv
+from .planning import occupancy as occupancy
 from .planning import sample_episode as sample_episode
 from .planning import solve as solve
 from .planning import state_values as state_values

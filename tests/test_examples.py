@@ -2,15 +2,20 @@
 
 import os
 import re
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
+import sejax
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -21,11 +26,30 @@ def blocks(page):
 @pytest.mark.parametrize("page", [*filter(blocks, PAGES)], ids=lambda page: page.name)
 def test_code_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
     module = type(sys)("__main__")
     monkeypatch.setitem(sys.modules, "__main__", module)
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), vars(module))
     assert "sejax" in vars(module) or "nash" in vars(module)
+
+
+@pytest.mark.slow
+def test_the_tuning_guide_from_its_first_command_to_its_last(tmp_path):
+    text = (ROOT / "docs/how-to/tuning.md").read_text()
+    found = re.findall(r"^```(toml|sh)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    shutil.copy(ROOT / "examples/guard.py", tmp_path)
+    (tmp_path / "tune.toml").write_text(found[0][1])
+    script = f'sejax() {{ "{sys.executable}" -m sejax "$@"; }}\n' + "".join(x for _, x in found[1:])
+    subprocess.run(["bash", "-euo", "pipefail", "-c", script], cwd=tmp_path, check=True)
+
+    tuning, fresh = (sejax.load_results(tmp_path / name) for name in ("tuning", "tuning-fresh"))
+    assert (len(tuning.learners), fresh.games) == (8, ("Guard and thief",))
+    assert fresh.learners[:2] == tuning.best().learners
+    assert fresh.array("finished").sum() == 3 * 30
+    assert not np.isin(next(iter(fresh)).spread, next(iter(tuning)).spread).any()
+    assert "Strategic ULCB (bonus=" in (tmp_path / "table.tex").read_text()
+    assert (tmp_path / "tuning-fresh/curves.pdf").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,6 +62,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

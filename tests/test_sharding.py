@@ -8,13 +8,10 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
-    [
-        "train zero_sum planning",
-        pytest.param("lockstep discounted grid", marks=pytest.mark.slow),
-        pytest.param("other_solvers gradient families", marks=pytest.mark.slow),
-    ],
+    ["train zero_sum planning", "lockstep discounted grid", "other_solvers gradient families"],
 )
 def test_sharded_results_equal_unsharded_ones(names):
     done = subprocess.run(

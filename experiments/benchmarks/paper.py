@@ -23,7 +23,7 @@ def samples_to_solve(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
         cells = []
         for game in results.games:
             times, censored = report.time_to_solve(results[game, learner], "samples")
-            text = cell(report.bootstrap_mean(times / 1000), ",.1f")
+            text = cell(report.mean_interval(times / 1000), ",.1f")
             cells.append(f"> {text}, {censored.sum()} unsolved" if censored.any() else text)
         yield f"`{learner}`", *cells
     strategic = (name for name in results.learners if name.startswith("strategic"))
@@ -37,7 +37,7 @@ def final_nash_conv(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
     yield "final NashConv", *(f"`{game}`" for game in results.games)
     for learner in results.learners:
         losses = (results[game, learner].final_nash_conv for game in results.games)
-        yield f"`{learner}`", *(cell(report.bootstrap_mean(loss), ".3f") for loss in losses)
+        yield f"`{learner}`", *(cell(report.mean_interval(loss), ".3f") for loss in losses)
 
 
 def target_shares(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
@@ -48,7 +48,7 @@ def target_shares(results: sejax.sweep.Results) -> Iterator[Sequence[str]]:
         shares = (
             100 * count[..., 0] / np.ptp(ends) for count, ends in zip(counts, WINDOWS, strict=True)
         )
-        yield f"`{runs.learner}`", *(cell(report.bootstrap_mean(share), ".0f") for share in shares)
+        yield f"`{runs.learner}`", *(cell(report.mean_interval(share), ".0f") for share in shares)
 
 
 TABLES = {

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 
 import sejax
-from sejax.cli import listing, report, solve, sweep
+from sejax.cli import listing, remove, report, solve, sweep
 from sejax.cli.arguments import BAD_INPUT, FAILED, INTERRUPTED, Parser, stop
 from sejax.errors import InputError, SweepError
 
@@ -76,7 +76,7 @@ def _ending_tidily() -> Iterator[None]:
 def _make_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="sejax", description="Tabular self-play in zero-sum Markov games.")
     parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{sweep,report,solve,list}")
-    for command in (sweep, report, solve, listing):
+    commands = parser.add_subparsers(required=True, metavar="{sweep,report,remove,solve,list}")
+    for command in (sweep, report, remove, solve, listing):
         command.add_command(commands)
     return parser

@@ -30,7 +30,7 @@ def run() -> int:
 
 def _entries(named: Mapping[str, Any]) -> Iterator[str]:
     """Each as it could be typed, and the first sentence of its docstring."""
-    from sejax.sweep.entries import format_label
+    from sejax.parsing.entries import format_label
 
     for name, code in named.items():
         listed = inspect.signature(code).parameters.values()

@@ -26,7 +26,9 @@ examples:
       episodes to solve against the number of decoys, in against-decoys.png and .pdf
   sejax report results/grid --against bonus --y nash_conv
       final NashConv against a learner's setting
-  sejax report results/grid --table latex > table.tex
+  sejax report results/grid --best --learner iql
+      the best settings of one algorithm, and the command that tries them on fresh instances
+  sejax report results/grid --table latex --columns solved,episodes > table.tex
 """
 
 
@@ -36,7 +38,20 @@ def add_command(commands: Any) -> None:
     report.set_defaults(command=run)
     report.add_argument("folder", metavar="FOLDER", help="what a sweep wrote, finished or not")
 
+    add = report.add_argument_group("what to report on").add_argument
+    for part in "game", "learner":
+        about = f"only the {part}s with this label, or this name and settings; repeats"
+        add(f"--{part}", dest=f"{part}s", action="append", metavar="NAME", help=about)
+    add("--tolerance", type=number, metavar="SHARE", help="judge again: a share of the spread")
+    add("--absolute-tolerance", type=number, metavar="NASH_CONV", help="or in the game's units")
+    about = "each algorithm at its best settings (default: by final_nash_conv)"
+    add("--best", nargs="?", const="final_nash_conv", metavar="BY", help=about)
+
     add = report.add_argument_group("tables").add_argument
+    add("--baseline", metavar="LEARNER", help="compare every other learner with this one")
+    add(
+        "--columns", metavar="NAME,...", help="of the main table, such as solved,episodes,nash_conv"
+    )
     styles: dict[str, Any] = {"choices": ("latex", "markdown"), "type": _lower_case}
     add("--table", help="print only the main table, in this form", **styles)
     add("--cross-play", action="store_true", help="tabulate the saved policies against each other")
@@ -50,38 +65,71 @@ def add_command(commands: Any) -> None:
     add("--width", type=number, metavar="INCHES", help="of each picture: 3.3 fits one column")
 
 
-def run(folder: str, **options: Any) -> int:
+def run(
+    folder: str,
+    games: list[str] | None,
+    learners: list[str] | None,
+    tolerance: float | None,
+    absolute_tolerance: float | None,
+    best: str | None,
+    **options: Any,
+) -> int:
     from sejax.results import load_results
+    from sejax.results.protocol import Protocol
+    from sejax.results.tuning import fresh_command
 
-    return present(load_results(folder), in_full=True, **options)
+    results = load_results(folder).select(games, learners)
+    if (tolerance, absolute_tolerance) != (None, None):
+        results = results.with_tolerance(tolerance, absolute=absolute_tolerance)
+    results = results if best is None else results.best(best)
+    is_whole = (games, learners, tolerance, absolute_tolerance, best) == (None,) * 5
+    status = present(results, in_full=True, is_whole=is_whole, **options)
+    if best is not None:
+        command = fresh_command(results.folder, list(results), Protocol.from_json(results.protocol))
+        stream = sys.stderr if options["table"] else sys.stdout
+        print(f"To try these winners on fresh instances:\n{command}", file=stream)
+    return status
 
 
 def present(
     results: Results,
     in_full: bool,
+    is_whole: bool = True,
     table: Style | None = None,
     cross_play: bool = False,
+    baseline: str | None = None,
+    columns: str | None = None,
     **plot_flags: Any,
 ) -> int:
+    """Print the tables and write the plots. Only the whole folder's results go into curves.csv."""
     from sejax import report
+    from sejax.report.curves import write_curves_csv
 
     gc.freeze()  # or Python spends its exit searching Matplotlib for garbage
     plot_flags = {name: value for name, value in plot_flags.items() if value is not None}
     one_table = table or cross_play
     with _warnings_as_lines(results.warnings):
+        if cross_play:
+            text = report.format_cross_play(results, table or "text")
+        else:
+            text = report.format_summary(
+                results, table or "text", columns=columns, baseline=baseline
+            )
         figures = _draw(results, **plot_flags) if plot_flags or not one_table else {}
         # The tables come before the files, so that a read-only folder still has a report.
-        tabulate = report.format_cross_play if cross_play else report.format_summary
-        print(tabulate(results, table) if table else f"\n{tabulate(results)}\n")
+        print(text if table else f"\n{text}\n")
         if in_full and not one_table:
-            if comparisons := report.format_comparisons(results):
+            if comparisons := report.format_comparisons(results, baseline=baseline):
                 print(f"{comparisons}\n")
             if results.protocol.get("save_policies"):
                 print("The policies are saved: --cross-play plays them against each other.\n")
     if figures:
-        names = ", ".join([*([] if in_full else ["runs.csv"]), *_write(results, figures, in_full)])
+        if is_whole:
+            write_curves_csv(results)
+        names = ["runs.csv"] * (not in_full) + ["curves.csv"] * is_whole
+        names += _write(results, figures, in_full)
         stream = sys.stderr if table else sys.stdout
-        print(f"Wrote {names} in {results.folder}", file=stream, flush=True)
+        print(f"Wrote {', '.join(names)} in {results.folder}", file=stream, flush=True)
     return FAILED if any(runs.failed.any() for runs in results) else 0
 
 
@@ -104,11 +152,9 @@ def _draw(
 
 
 def _write(results: Results, figures: dict[str, Figure], in_full: bool) -> list[str]:
-    from sejax.report.curves import write_curves_csv
     from sejax.report.figure import save_figure
 
-    write_curves_csv(results)
-    names = ["curves.csv"]
+    names = []
     with_pdf = in_full or results.manifest["panels"] or (results.folder / "curves.pdf").exists()
     for stem, figure in figures.items():
         files = [f"{stem}.png", *([f"{stem}.pdf"] if with_pdf else [])]

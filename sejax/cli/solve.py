@@ -22,11 +22,11 @@ def add_command(commands: Any) -> None:
 
 def run(game: str, instance: str, base_seed: str, states: str, memory: str | None) -> int:
     from sejax import checks, machine
+    from sejax.parsing.entries import parse_entries
+    from sejax.parsing.values import convert, parse_bytes
     from sejax.planning import solve
     from sejax.report.equilibrium import describe_solution
     from sejax.sweep import families, user_code
-    from sejax.sweep.entries import parse_entries
-    from sejax.sweep.values import convert, parse_bytes
 
     entries = parse_entries(game)
     seed, number = convert(base_seed, "--base-seed", int), convert(instance, "--instance", int)

@@ -1,11 +1,15 @@
-"""What `Game.from_rules`, `from_stationary`, `from_dense` and `to_dense` do. Those document it."""
+"""What `Game`'s constructors and conversions do. Its methods document them."""
 
 from typing import Any
 
-from sejax.formats import dense, rules, stationary, validate
+from sejax.formats import dense, edge_tables, rules, stationary, validate
 from sejax.model.game import Game, assemble
 
-to_dense = dense.expand
+to_dense, edges_to_dense, to_pandas = (
+    dense.expand,
+    edge_tables.edges_to_dense,
+    edge_tables.to_pandas,
+)
 
 
 def from_rules(

@@ -79,6 +79,23 @@ class Learner(abc.ABC):
         """The lower and upper bound at the start of the game. Their gap should bound NashConv."""
         return Bounds(*game.return_bounds)
 
+    def q_bounds(self, game: Game, state: Any) -> Bounds:
+        """Read the learner's lower and upper bound on each joint action's return.
+
+        Args:
+            game: the game that it played.
+            state: its state, such as `run.state`.
+
+        Returns:
+            `lower` and `upper`, `[num_edges]` each.
+
+        Raises:
+            NotImplementedError: if the learner keeps no such bounds.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} keeps no bounds on joint actions. ULCB, Nash-Q and Nash-VI do."
+        )
+
     def caveat(self, game: Game, episodes: int) -> str | None:
         """Why closed bounds certify nothing on this game, for a sweep to print."""
         return None
@@ -140,14 +157,13 @@ class Learner(abc.ABC):
 
         return _tabulate(self, game, strategies)
 
+    def _overrides(self, base: type, *methods: str) -> bool:
+        """Whether this learner's class has its own version of any of these methods of `base`.
 
-def overrides(learner: Learner, base: type, *methods: str) -> bool:
-    """Whether the learner's class has its own version of any of these methods of `base`.
-
-    Some shortcuts are right only for the methods that they were written with. A subclass that
-    changes such a method must not inherit them, or its results would be wrong.
-    """
-    return any(getattr(type(learner), name) is not getattr(base, name) for name in methods)
+        Some shortcuts are right only for the methods that they were written with. A subclass that
+        changes such a method must not inherit them, or its results would be wrong.
+        """
+        return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
 
 
 def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) -> Policy:

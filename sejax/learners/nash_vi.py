@@ -102,6 +102,9 @@ class NashVI(Learner):
     def bounds(self, game: Game, state: NashVIState) -> Bounds:
         return state.bounds
 
+    def q_bounds(self, game: Game, state: NashVIState) -> Bounds:
+        return self._explorer.q_bounds(game, state.explorer)
+
     def caveat(self, game: Game, episodes: int) -> str | None:
         if game.horizon is None:
             return (

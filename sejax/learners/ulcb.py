@@ -10,7 +10,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sejax import theory
-from sejax.learners._learner import overrides
 from sejax.learners.kit import (
     Bounds,
     BoundsLearner,
@@ -41,7 +40,7 @@ class ULCB(BoundsLearner):
     early_bonus: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> Any:
-        settled = self.has_paper_rule and not overrides(self, ULCB, "q")
+        settled = self.has_paper_rule and not self._overrides(ULCB, "q")
         model = Model.empty(game, self.replan, self.confidence is not None, settled=settled)
         return ULCBState(model, self.first_estimates(game, key))
 
@@ -100,7 +99,7 @@ class ULCB(BoundsLearner):
 
     @property
     def _has_own_q(self) -> bool:
-        return overrides(self, ULCB, "width", "q")
+        return self._overrides(ULCB, "width", "q")
 
 
 @jax.tree_util.register_dataclass

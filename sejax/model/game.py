@@ -119,6 +119,40 @@ class Game:
         """`from_dense`'s arguments by name, or for a stationary game `from_stationary`'s."""
         return _constructors().to_dense(self)
 
+    def edges_to_dense(self, table: ArrayLike) -> Array:
+        """Lay out a table over edges as a dense array, with 0 where there is no edge.
+
+        Args:
+            table: `[num_edges, ...]`, or with the padding that `edge_table` has.
+
+        Returns:
+            `[H, S, A, B, ...]`. In a stationary game H is 1.
+
+        Example:
+            >>> game = sejax.games.matrix(payoffs=[[1.0, 2.0]])
+            >>> game.edges_to_dense(sejax.action_values(game)).tolist()
+            [[[[1.0, 2.0]]]]
+        """
+        return _constructors().edges_to_dense(self, table)
+
+    def to_pandas(self, **columns: ArrayLike) -> Any:
+        """List the edges in a data frame, by the names of their states and actions.
+
+        Args:
+            **columns: tables over edges, each `[num_edges]` or padded, to add under these names.
+
+        Returns:
+            A row for each edge, with `step`, `state`, `max_action`, `min_action` and the columns.
+
+        Example:
+            >>> game = sejax.games.matrix(payoffs=[[1.0, 2.0]])
+            >>> game.to_pandas(q=sejax.action_values(game))
+               step  state  max_action  min_action    q
+            0     0      0           0           0  1.0
+            1     0      0           0           1  2.0
+        """
+        return _constructors().to_pandas(self, columns)
+
     @property
     def horizon(self) -> int | None:
         """The most steps in an episode; None if the game is stationary."""

@@ -98,6 +98,20 @@ class Layout:
         return np.repeat(np.arange(self.end, dtype=np.int32), self.rows * self.columns)
 
     @cached_property
+    def edge_actions(self) -> tuple[np.ndarray, np.ndarray]:
+        """[E] each: the places of each edge's two actions in `max_actions` and `min_actions`."""
+        nodes = self.edge_nodes
+        row, column = np.divmod(ranks(self.rows * self.columns), self.columns[nodes])
+        return _starts(self.rows)[nodes] + row, _starts(self.columns)[nodes] + column
+
+    @cached_property
+    def edge_places(self) -> tuple[np.ndarray, ...]:
+        """[E] each: every edge's index in a dense `[H, S, A, B]` array."""
+        steps, (rows, columns) = self.layers[self.edge_nodes], self.edge_actions
+        states = self.edge_nodes - self.layer_starts[steps]
+        return steps, states, self.max_actions[rows], self.min_actions[columns]
+
+    @cached_property
     def slots(self) -> tuple[Slots, Slots]:
         """The max player's and the min player's."""
 

@@ -5,7 +5,14 @@ from sejax.report.curves import MeanCurve, mean_curve
 from sejax.report.drawing import draw_game
 from sejax.report.figure import draw_figure
 from sejax.report.plots import plot_curves
-from sejax.report.statistics import Comparison, Estimate, bootstrap_mean, compare, time_to_solve
+from sejax.report.statistics import (
+    Comparison,
+    Estimate,
+    bootstrap_mean,
+    compare,
+    mean_interval,
+    time_to_solve,
+)
 from sejax.report.styles import learner_colour
 from sejax.report.summaries import format_comparisons, format_cross_play, format_summary
 
@@ -22,6 +29,7 @@ __all__ = [
     "format_summary",
     "learner_colour",
     "mean_curve",
+    "mean_interval",
     "plot_against",
     "plot_curves",
     "time_to_solve",

@@ -14,9 +14,10 @@ from matplotlib.ticker import NullLocator
 from sejax._text import match_name
 from sejax.errors import InputError, unknown
 from sejax.report import axes, names
+from sejax.report.columns import final_estimate
 from sejax.report.curves import final_values, known_curves
-from sejax.report.fonts import extent, letter
-from sejax.report.statistics import bootstrap_mean, time_to_solve
+from sejax.report.fonts import extent, set_text
+from sejax.report.statistics import mean_time_to_solve, time_to_solve
 from sejax.report.styles import Subject, line_styles
 from sejax.results import Results, Runs
 from sejax.results.panel import Clock
@@ -93,6 +94,7 @@ def plot_against(
     if chosen:
         count = names.run_count(chosen)
         heading = "One run" if count == "1 run" else f"Mean and 95% interval of {count}"
+        heading += f". Solved: {names.threshold(results)}" * (y in _CLOCKS)
         axes.add_legend(ax, handles, labels, heading, below=legend == "below")
     return ax
 
@@ -134,9 +136,9 @@ def _text(value: Any) -> str:
 def _point(runs: Runs, y: str) -> tuple[float, float, float, bool]:
     """The mean, the ends of its interval, and whether censored runs count in it."""
     if y not in _CLOCKS:
-        return *bootstrap_mean(final_values(runs, y)), False
-    times, censored = time_to_solve(runs, _CLOCKS[y])
-    return *bootstrap_mean(times), bool(censored.any())
+        values = final_values(runs, y)
+        return *final_estimate(values, y), False
+    return *mean_time_to_solve(runs, _CLOCKS[y]), bool(time_to_solve(runs, _CLOCKS[y])[1].any())
 
 
 def _series(chosen: Sequence[Runs], side: str, setting: str) -> dict[Subject, list[int]]:
@@ -174,7 +176,7 @@ def _scale_setting(ax: Axes, values: Sequence[Any], log: bool | None) -> np.ndar
         ax.set(xticks=range(len(texts)), xlim=(-0.4, max(len(texts), 1) - 0.6))
         labels = ax.set_xticklabels(texts)
         for label, text in zip(labels, texts, strict=True):
-            letter(label, text, 1.2)
+            set_text(label, text, 1.2)
         ax.set_xticklabels([label.get_text() for label in labels])  # or drawing would reset them
         return np.array([texts.index(_text(value)) for value in values])
 

@@ -11,7 +11,7 @@ from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import Bbox, ScaledTranslation
 
-from sejax.report.fonts import extent, letter
+from sejax.report.fonts import extent, set_text
 from sejax.results import Results, Runs
 
 Pairs = Sequence[Sequence[str]]
@@ -52,9 +52,9 @@ def dress(ax: Axes, x_label: str, y_label: str, title: str) -> None:
     ):
         axis.get_offset_text().set_fontsize(size - 1)
         axis.label.set(fontsize=size, rotation=0)  # upright while it is measured
-        letter(axis.label, label, length + 0.4)
+        set_text(axis.label, label, length + 0.4)
     ax.yaxis.label.set_rotation(90)
-    letter(ax.set_title("", fontsize=size, y=1.02), title, inches(ax).width)
+    set_text(ax.set_title("", fontsize=size, y=1.02), title, inches(ax).width)
 
 
 def use_log_y(ax: Axes, means: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> float:
@@ -142,9 +142,9 @@ def _legend(
         borderpad=0,
         borderaxespad=0.3,
     )
-    letter(legend.get_title(), title, room)
+    set_text(legend.get_title(), title, room)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        letter(text, label, room - 3.6 * _em(ax))
+        set_text(text, label, room - 3.6 * _em(ax))
     return legend
 
 

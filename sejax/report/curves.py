@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sejax.errors import unknown
-from sejax.report.statistics import bootstrap_mean
+from sejax.report.statistics import mean_interval
 from sejax.results import Results, Runs
 from sejax.results.panel import BUILT_IN_CURVES, Band, Clock
 from sejax.results.tables import number_cells, text_cell, write_csv
-
-_BLOCK_VALUES = 2**20
 
 
 class MeanCurve(NamedTuple):
@@ -32,7 +30,7 @@ class _Moments(NamedTuple):
 def mean_curve(
     runs: Runs, y: str = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
 ) -> MeanCurve:
-    """The mean over runs, with a band of one standard deviation or a 95% bootstrap interval.
+    """The mean over runs, with a band of one standard deviation or a 95% interval.
 
     Runs reach a number of samples at different episodes, so against samples each contributes
     its latest evaluation.
@@ -51,22 +49,16 @@ def known_curves(results: Results) -> list[str]:
     return _known(next(iter(results)))
 
 
-def asked_curves(results: Results) -> list[str]:
-    """The metrics that the sweep was asked to record, regret among them."""
-    recorded = next(iter(results)).curves
-    return [name for name in recorded if name == "regret" or name not in BUILT_IN_CURVES]
-
-
 def final_values(runs: Runs, y: str) -> np.ndarray:  # [instance, seed]
-    """A curve's last value; NaN for a run that failed."""
-    if y == "nash_conv":
-        return runs.final_nash_conv
+    """`runs.final`, also for what only the plots derive."""
+    if y != "recent_target_share":
+        return runs.final(y)
     return np.concatenate([block[..., -1].copy() for block in _blocks(runs, y)])
 
 
 def write_curves_csv(results: Results) -> None:
     names = ["samples", "nash_conv", "nash_conv_std", "lower", "upper", "target_share"]
-    names += asked_curves(results)
+    names += next(iter(results)).asked_curves
 
     def rows(runs: Runs) -> Iterator[tuple[object, ...]]:
         moments = {name: _moments(_blocks(runs, name)) for name in runs.curves}
@@ -99,16 +91,13 @@ def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _M
         whole = np.isfinite(values[runs.finished & ~runs.failed]).all(0)  # a metric can have gaps
         low[:], high[:] = np.nan, np.nan
         if whole.any():
-            _, low[whole], high[whole] = bootstrap_mean(values[..., whole])
+            _, low[whole], high[whole] = mean_interval(values[..., whole])
     return MeanCurve(runs.episodes if grid is None else grid, moments.mean, low, high), moments
 
 
 def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[np.ndarray]:
     """[instance, seed, point] for fixed ranges of instances, however the runs were batched."""
-    instances, seeds = runs.finished.shape
-    step = max(1, _BLOCK_VALUES // (seeds * len(runs.episodes)))
-    for start in range(0, instances, step):
-        block = slice(start, start + step)
+    for block in runs.blocks():
         values = runs.curve("target_share" if name == "recent_target_share" else name, block)
         if name == "recent_target_share":  # since the previous evaluation
             values = np.diff(values * runs.episodes, prepend=0) / np.diff(runs.episodes, prepend=0)

@@ -13,12 +13,14 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from sejax.report.axes import inches, own_axes
-from sejax.report.fonts import extent, letter
+from sejax.report.fonts import extent, set_text
 
 if TYPE_CHECKING:
-    from sejax import Game, Policy
+    from sejax.model.game import Game
+    from sejax.model.policy import Policy
 
 _MAX_MOVES = 400
+_MOST_APART = 12  # moves from one state
 _LABEL_SPOTS = 0.42, 0.56, 0.7, 0.3, 0.82  # shares of a move's way, the best first
 _CLEARANCE = 0.015  # inches around a label
 _KINDS: dict[tuple[bool, bool], dict[str, Any]] = {  # by whether max and min have a choice
@@ -51,7 +53,8 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     """Draw the states that play can reach, from the top down, and `policy`'s moves in bold.
 
     Beside a move stand its actions, the chance of its outcome and any reward on the way. Under a
-    last move stands its reward.
+    last move stands its reward. If a state has over 12 outcomes, moves with the same successor and
+    reward share a line, beside which stands the probability that the policy follows it.
 
     Raises:
         ValueError: if the game has more than 400 outcomes, which no picture could show.
@@ -60,6 +63,8 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
         raise ValueError("draw_game takes one game, not a batch. Pick one with jax.tree.map.")
     starts = np.flatnonzero(np.asarray(game.initial) > 0).tolist()
     moves = _reachable_moves(game, policy, starts)
+    if is_crowded := _is_crowded(moves):
+        moves = _merged(moves)
     places = _places(starts, moves)
     width, depth = np.ptp(list(places.values()), axis=0)
     room = np.clip(max(len(move.label) for move in moves) / 6, 1, 1.8)
@@ -75,7 +80,7 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
         for index, move in enumerate(between):
             route = _route(places[start], places[end], index, len(between))
             _draw_move(ax, move, route, roomy)
-            if move.label and (roomy or move.weight > 0):
+            if move.label and ((roomy and not is_crowded) or move.weight > 0):
                 labels.append((move.label, route))
 
     nodes = np.array([node for node in places if node >= 0])
@@ -84,12 +89,12 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
         if len(own := nodes[(choices == kind).all(-1)]):
             x, y = np.transpose([places[node] for node in own])
             ax.scatter(x, y, 90, zorder=3, **style)
-    if game.names and roomy:
+    if game.names:
         for node in nodes:
             x, y = places[node]
             name = ax.annotate("", (x, y), (8, 0), textcoords="offset points", **_LABEL)
-            letter(name, str(game.states[node]), 1.0)
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=8.5)
+            set_text(name, str(game.states[node]), 1.0)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False, fontsize=8.5)
     ax.margins(0.06, 0.08)
     ax.autoscale_view()  # now, or a layout engine would make room for labels far outside
     ax.set_axis_off()
@@ -135,6 +140,27 @@ def _moves_from(game: Game, policy: Policy | None, node: int) -> Iterator[_Move]
                 outcomes[int(end), float(reward)] += float(chance)
         for (end, reward), chance in outcomes.items():
             yield _Move(node, end, name, chance if len(outcomes) > 1 else 1, reward, weight)
+
+
+def _is_crowded(moves: list[_Move]) -> bool:
+    """Whether some state has more moves than can be told apart."""
+    return max(collections.Counter(move.start for move in moves).values()) > _MOST_APART
+
+
+def _merged(moves: list[_Move]) -> list[_Move]:
+    """One line for all the moves from a state that have the same successor and reward.
+
+    Its label is the probability with which the policy gets there.
+    """
+    groups = collections.defaultdict(list)
+    for move in moves:
+        groups[move.start, max(move.end, -1), move.reward].append(move)
+    merged = []
+    for group in groups.values():
+        weight = sum(move.weight * move.chance for move in group)
+        name = f"{100 * weight:.2g}%" if weight < 0.995 else "100%"
+        merged.append(group[0]._replace(name=name, chance=1, weight=weight))
+    return merged
 
 
 def _places(starts: list[int], moves: list[_Move]) -> dict[int, np.ndarray]:
@@ -195,7 +221,7 @@ def _label_moves(ax: Axes, labels: list[tuple[str, np.ndarray]]) -> None:
         spots = BezierSegment(route)(_LABEL_SPOTS)
         x, y = spots[0]
         label = ax.text(x, y, "", color="0.3", style="italic", ha="center", **_LABEL)
-        letter(label, words, 0.9)
+        set_text(label, words, 0.9)
         box, shifts = extent(label).padded(_CLEARANCE), to_inches.transform(spots)
         boxes = [box.translated(*shift) for shift in shifts - shifts[0]]
         best = int(np.argmin([box.count_overlaps(taken) for box in boxes]))

@@ -16,7 +16,7 @@ from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.report.against import plot_against
 from sejax.report.axes import hang_below, inches
-from sejax.report.fonts import extent, letter, missing_glyphs_reported
+from sejax.report.fonts import extent, missing_glyphs_reported, set_text
 from sejax.report.panels import choose_panels
 from sejax.report.plots import plot_curves
 from sejax.results import Results
@@ -54,7 +54,9 @@ def draw_figure(
         plot(results, ax=ax, **panel | {"legend": "below"})
         if len(panels) > 1:
             title = ax.get_title().replace("\n", " ")
-            letter(ax.title, f"({string.ascii_lowercase[index % 26]}) {title}".strip(), plot_width)
+            set_text(
+                ax.title, f"({string.ascii_lowercase[index % 26]}) {title}".strip(), plot_width
+            )
     _arrange(figure, columns)
     return figure
 

@@ -18,7 +18,7 @@ from sejax.report.names import one_line
 _MOST_LINES = 3
 
 
-def letter(text: Text, words: str, width: float | None = None) -> None:
+def set_text(text: Text, words: str, width: float | None = None) -> None:
     """Show `words` as they are, in lines of at most `width` inches. Warn if no font has them."""
     words = one_line(words)
     text.set(text=words, parse_math=False, usetex=False)
@@ -42,7 +42,7 @@ def extent(artist: object) -> Bbox:
 
 @contextlib.contextmanager
 def missing_glyphs_reported() -> Iterator[None]:
-    """Silence Matplotlib's warning for each glyph, as `letter` gave one for the whole label."""
+    """Silence Matplotlib's warning for each glyph, as `set_text` gave one for the whole label."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

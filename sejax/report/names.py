@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
-from sejax.results import Runs
+from sejax.results import Results, Runs
 
 _LEARNERS = {
     "strategic_ulcb": "Strategic ULCB",
@@ -39,15 +39,24 @@ def final_name(curve: str) -> str:
     return {"nash_conv": "NashConv"}.get(curve) or _CURVES.get(curve, "").lower() or curve
 
 
+def learner_name(label: str) -> str:
+    """A built-in learner's name in words, with its settings. Any other label stays as it is."""
+    name, _, settings = label.partition(":")
+    return ", ".join(filter(None, [_LEARNERS[name], settings])) if name in _LEARNERS else label
+
+
 def legend_names(labels: Sequence[tuple[str, str]]) -> list[str]:
     """For each `(game, learner)`: the learner, and as much of the game as differs among them."""
     games = {game for game, _ in labels}
-    names = []
-    for game, learner in labels:
-        name, _, settings = learner.partition(":")
-        parts = [_LEARNERS[name], settings] if name in _LEARNERS else [learner]
-        names.append(", ".join(filter(None, [*parts, *_particulars(game, games)])))
-    return names
+    parts = ([learner_name(learner), *_particulars(game, games)] for game, learner in labels)
+    return [", ".join(filter(None, own)) for own in parts]
+
+
+def threshold(results: Results) -> str:
+    """What counts as solved, as in "NashConv at most 0.01 of the spread"."""
+    whole = {"spread": " of the spread", "return_range": " of the return range", "absolute": ""}
+    protocol = results.protocol
+    return f"NashConv at most {protocol['tolerance']:g}{whole[protocol['tolerance_of']]}"
 
 
 def run_count(pairs: Sequence[Runs]) -> str:

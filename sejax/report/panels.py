@@ -8,7 +8,7 @@ import numpy as np
 
 from sejax._text import match_name
 from sejax.report.against import find_setting
-from sejax.report.curves import asked_curves, known_curves
+from sejax.report.curves import known_curves
 from sejax.results import Results
 
 Panels = list[dict[str, Any]]
@@ -54,7 +54,9 @@ def _stored(results: Results) -> Panels:
 def _of_each_game(results: Results, y: str | None) -> Panels:
     """For each game, a panel of `y`, or else one of NashConv and one of each recorded metric."""
     games = results.games[:_MAX_GAMES]
-    curves = [y] if y else ["nash_conv", *asked_curves(results)][: _MAX_PANELS // len(games)]
+    curves = (
+        [y] if y else ["nash_conv", *next(iter(results)).asked_curves][: _MAX_PANELS // len(games)]
+    )
     if len(games) < len(results.games):
         shown = f"The plot shows the first {len(games)} of {len(results.games):,} games"
         warnings.warn(f"{shown}. Use --against, or a sweep file's panels.", stacklevel=2)

@@ -36,7 +36,7 @@ def plot_curves(
     """Draw the mean curve of each `(game, learner)` in `pairs`, by default of all.
 
     `y` is a built-in curve, `regret` or a recorded metric. The band is by default a standard
-    deviation, and with `log_y` a bootstrap interval. It never leaves the range of the runs.
+    deviation, and with `log_y` a 95% interval. It never leaves the range of the runs.
     The legend takes a free place if there is one, and otherwise goes below the axes.
     """
     band = band or ("interval" if log_y else "deviation")

@@ -1,21 +1,25 @@
-"""Means and paired comparisons, with bootstrap intervals that respect instances and seeds."""
+"""Means and paired comparisons, with Student's t intervals over instances.
 
-from collections.abc import Sequence
+Runs of one instance share their game, so it is instances that are independent, not runs.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from sejax.errors import InputError, unknown
 from sejax.results import Runs
 from sejax.results.panel import Clock
 
-_RESAMPLES = 1000
-_DRAWS_AT_ONCE = 2**17  # keeps the working arrays in cache, and memory flat
+# Cochran's rule: a normal approximation needs over 25 times the squared skewness in samples.
+_SAMPLES_PER_SKEWNESS = 25
+_NOTICEABLE_SKEWNESS = 1  # small normal samples often show less
 
 
 class Estimate(NamedTuple):
-    """A value with its bootstrap interval. The ends are NaN if there is a single run."""
+    """A value with its confidence interval. The ends are NaN if there is a single run."""
 
     value: Any
     low: Any
@@ -29,41 +33,59 @@ class Comparison(NamedTuple):
     faster: int  # runs that the first solved sooner
     slower: int
     tied: int
-    undecided: int  # runs whose order censoring or a withheld verdict hides
+    undecided: int  # runs whose order is hidden: by censoring, failure, rounding or the spacing
     censored: tuple[int, int]  # each learner's runs that never solved
 
 
+def mean_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
+    """The mean over runs, with Student's t interval over instances.
+
+    With a single instance, the interval is over its seeds.
+
+    Args:
+        values: `[instance, seed, ...]`, NaN where there is no run.
+        confidence: the share of experiments in which the interval should hold the true mean.
+
+    Returns:
+        The mean and the ends of its interval, `[...]` each.
+
+    Example:
+        >>> [round(float(x), 2) for x in sejax.report.mean_interval([[1.0], [2.0], [3.0]])]
+        [2.0, -0.48, 4.48]
+    """
+    mean, deviations = _deviations(values)
+    margin = _margin(deviations, confidence)
+    return Estimate(mean[()], (mean - margin)[()], (mean + margin)[()])
+
+
 def bootstrap_mean(
-    values: ArrayLike,  # [instance, seed, ...], NaN where there is no run
-    *,
-    confidence: float = 0.95,
-    resamples: int = _RESAMPLES,
-    seed: int = 0,
+    values: ArrayLike, *, confidence: float = 0.95, resamples: int = 1000, seed: int = 0
 ) -> Estimate:
-    """The mean over runs. The interval resamples instances, and then the seeds within each."""
-    return _estimate(*_resampled_means(values, resamples, seed), confidence)
+    """Another name for `mean_interval`. It draws no resamples, so it ignores the last two.
+
+    A bootstrap's intervals are too narrow at the usual numbers of instances.
+    """
+    return mean_interval(values, confidence=confidence)
 
 
-def bootstrap_means(columns: Sequence[np.ndarray]) -> list[Estimate]:  # [instance, seed] each
-    """`bootstrap_mean` of each. Those that lack the same runs share the resampling."""
-    groups: dict[bytes, list[int]] = {}
-    for index, column in enumerate(columns):
-        groups.setdefault(np.isnan(column).tobytes(), []).append(index)
-    estimates: dict[int, Estimate] = {}
-    for group in groups.values():
-        together = bootstrap_mean(np.stack([columns[index] for index in group], axis=-1))
-        estimates |= {index: Estimate(*ends) for index, *ends in zip(group, *together, strict=True)}
-    return [estimates[index] for index in range(len(columns))]
+def is_skewed(values: ArrayLike) -> bool:
+    """Whether `[instance, seed]` values are so skewed that their interval may be too narrow."""
+    deviations = _deviations(values)[1]
+    if not 0 < (size := abs(deviations).max(initial=0)) < np.inf:
+        return False
+    skewness = np.mean((deviations / size) ** 3) / np.mean((deviations / size) ** 2) ** 1.5
+    too_few = len(deviations) < _SAMPLES_PER_SKEWNESS * skewness**2
+    return bool(too_few and abs(skewness) > _NOTICEABLE_SKEWNESS)
 
 
 def time_to_solve(
     runs: Runs, clock: Clock = "episodes", *, stayed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's time to solve, and whether it is censored: both [instance, seed].
+    """Each run's time to solve, and whether it is censored: both `[instance, seed]`.
 
-    That is its first hit, or with `stayed` the time from which it was solved to its end. A run
-    without one counts as the time that it played, which is a lower bound. A run whose verdict is
-    withheld has NaN.
+    The time is that of the first evaluation that was solved, or with `stayed` the first from which
+    all were. A run without one is censored, and counts as all the time that it played. It has NaN
+    instead if it failed, or if its verdict is withheld.
     """
     if clock not in ("episodes", "samples"):
         raise unknown("clock", clock, ("episodes", "samples"))
@@ -74,8 +96,31 @@ def time_to_solve(
         )
     unit = "episode" if clock == "episodes" else "samples"
     solved = getattr(runs, f"stayed_solved_{unit}" if stayed else f"solved_{unit}")
-    censored = runs.finished & ~runs.withheld & np.isnan(solved)
+    censored = runs.finished & ~runs.withheld & ~runs.failed & np.isnan(solved)
     return np.where(censored, getattr(runs, f"final_{unit}"), solved), censored
+
+
+def earliest_time_to_solve(runs: Runs, clock: Clock, stayed: bool = False) -> np.ndarray:
+    """`[instance, seed]`: the least that each time can be, given the evaluation before it."""
+    times, censored = time_to_solve(runs, clock, stayed=stayed)
+    episodes, _ = time_to_solve(runs, "episodes", stayed=stayed)
+    index = np.searchsorted(runs.episodes, np.nan_to_num(episodes))
+    skipped = np.diff(runs.episodes, prepend=0)[index] - 1  # episodes without an evaluation
+    is_known = censored | (skipped == 0) | np.isnan(times)
+    if clock == "episodes" or is_known.all():
+        return np.where(is_known, times, times - skipped)
+    before = [
+        np.take_along_axis(runs.curve("samples", block), index[block][..., None] - 1, axis=-1)
+        for block in runs.blocks()
+    ]
+    return np.where(is_known, times, np.where(index > 0, np.concatenate(before)[..., 0], 0) + 1)
+
+
+def mean_time_to_solve(runs: Runs, clock: Clock, stayed: bool = False) -> Estimate:
+    """The mean of `time_to_solve`. Its interval also allows for the spacing of evaluations."""
+    latest = mean_interval(time_to_solve(runs, clock, stayed=stayed)[0])
+    earliest = mean_interval(earliest_time_to_solve(runs, clock, stayed))
+    return latest._replace(low=np.maximum(np.minimum(earliest.low, latest.low), 0))
 
 
 def knows_relapses(runs: Runs) -> bool:
@@ -88,58 +133,64 @@ def compare(
     clock: Clock = "episodes",
     *,
     confidence: float = 0.95,
-    resamples: int = _RESAMPLES,
+    resamples: int = 1000,
     seed: int = 0,
 ) -> Comparison:
-    """Compare two learners' times to solve, pairing the runs with the same instance and seed."""
+    """Compare two learners' times to solve, pairing the runs with the same instance and seed.
+
+    A time is known only to within the spacing of evaluations. The ratio's interval allows for that,
+    and two runs that solved between the same evaluations are undecided, not tied. `resamples` and
+    `seed` have no effect.
+    """
     shared = tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
     paired = first.finished[shared] & second.finished[shared]
     a, a_censored = (array[shared] for array in time_to_solve(first, clock))
     b, b_censored = (array[shared] for array in time_to_solve(second, clock))
-    mean, resampled = _resampled_means(np.stack([a, b], axis=-1), resamples, seed)
-    with np.errstate(divide="ignore", invalid="ignore"):  # a run can fail before it is evaluated
-        ratio = _estimate(mean[0] / mean[1], resampled[:, 0] / resampled[:, 1], confidence)
+    a_least, b_least = (earliest_time_to_solve(runs, clock)[shared] for runs in (first, second))
+    ratios = [ratio_interval(*pair, confidence) for pair in ((a, b), (a_least, b), (a, b_least))]
+    _, lows, highs = np.transpose(ratios)
 
     a_solved, b_solved = paired & ~a_censored, paired & ~b_censored
-    faster = int(np.sum(a_solved & np.where(b_censored, a <= b, a < b)))
-    slower = int(np.sum(b_solved & np.where(a_censored, b <= a, b < a)))
-    tied = int(np.sum(a_solved & b_solved & (a == b)))
+    faster = int(np.sum(a_solved & np.where(b_censored, a <= b, a < b_least)))
+    slower = int(np.sum(b_solved & np.where(a_censored, b <= a, b < a_least)))
+    tied = int(np.sum(a_solved & b_solved & (a_least == b) & (b_least == a)))
     censored = int(np.sum(paired & a_censored)), int(np.sum(paired & b_censored))
     undecided = int(paired.sum()) - faster - slower - tied
+    ratio = Estimate(ratios[0].value, lows.min(), highs.max())
     return Comparison(ratio, faster, slower, tied, undecided, censored)
 
 
-def _resampled_means(values: ArrayLike, resamples: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean [...], and the mean of each resample [resample, ...]."""
+@np.errstate(divide="ignore", invalid="ignore", over="ignore")
+def ratio_interval(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Estimate:
+    """The ratio of two positive `[instance, seed]` means, by the delta method on its logarithm."""
+    mean, deviations = _deviations(np.stack([first, second], axis=-1))
+    factor = np.exp(_margin((deviations / mean) @ [1, -1], confidence))
+    ratio = mean[0] / mean[1]
+    return Estimate(ratio, ratio / factor, ratio * factor)
+
+
+@np.errstate(invalid="ignore")  # a metric can be infinite
+def _deviations(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The mean `[...]`, and each instance's deviation from it, weighted by its runs: `[n, ...]`."""
     values = np.asarray(values, float)
     if values.ndim < 2:
         raise ValueError(f"values must have the axes [instance, seed, ...], not {values.shape}.")
-    shape = values.shape[2:]
     present = ~np.isnan(values).any(axis=tuple(range(2, values.ndim)))
-    runs = values[present].reshape(present.sum(), int(np.prod(shape)))  # grouped by instance
-    mean = runs.mean(0).reshape(shape) if len(runs) else np.full(shape, np.nan)
-    if len(runs) < 2:
-        return mean, np.full((resamples, *shape), np.nan)
-
-    seeds = present.sum(1)[present.any(1)]  # [instance]
-    first_run = np.cumsum(seeds) - seeds
-    generator = np.random.default_rng(seed)
-    means = []
-    step = max(1, _DRAWS_AT_ONCE // len(runs))
-    for count in np.diff([*range(0, resamples, step), resamples]):
-        drawn = generator.integers(len(seeds), size=(count, len(seeds)))
-        row_start = np.arange(count)[:, None] * len(runs)
-        chosen = (row_start + first_run[drawn]).ravel()
-        if len(runs) > len(seeds):
-            sizes = seeds[drawn].ravel()
-            chosen = chosen.repeat(sizes) + generator.integers(sizes.repeat(sizes))
-        weights = np.bincount(chosen, minlength=count * len(runs)).reshape(count, len(runs))
-        means.append(weights.astype(float) @ runs / weights.sum(1, keepdims=True))
-    return mean, np.concatenate(means).reshape(resamples, *shape)
+    if present.any(1).sum() < 2:
+        values, present = values[present][:, None], present[present][:, None]
+    if not present.any():
+        return np.full(values.shape[2:], np.nan), values[:, 0]
+    mean, seeds = np.asarray(values[present].mean(0)), present.sum(1)
+    if (values[present] == values[present][0]).all():  # rounding must not make an interval
+        mean = values[present][0].reshape(mean.shape)
+    totals = np.sum(values - mean, axis=1, where=np.expand_dims(present, (*range(2, values.ndim),)))
+    return mean, totals[seeds > 0] / seeds[seeds > 0].mean()
 
 
-def _estimate(value: np.ndarray, resampled: np.ndarray, confidence: float) -> Estimate:
+def _margin(deviations: np.ndarray, confidence: float) -> np.ndarray:
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
-    low, high = np.quantile(resampled, [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
-    return Estimate(value[()], low, high)
+    if (count := len(deviations)) < 2:
+        return np.full(deviations.shape[1:], np.nan)
+    standard_error = np.sqrt(np.square(deviations).sum(0) / (count * (count - 1)))
+    return special.stdtrit(count - 1, (1 + confidence) / 2) * standard_error

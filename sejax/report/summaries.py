@@ -1,45 +1,49 @@
-"""What the report's tables say."""
+"""The report's three tables, and the notes that a reader needs with them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from sejax._text import counted
+from sejax.errors import InputError
 from sejax.report import names
-from sejax.report.curves import asked_curves, final_values
-from sejax.report.statistics import (
-    Comparison,
-    Estimate,
-    bootstrap_mean,
-    bootstrap_means,
-    compare,
-    knows_relapses,
-    time_to_solve,
-)
+from sejax.report.columns import choose_columns, has_relapses, is_void, mean_cell, ratio_cell
+from sejax.report.statistics import compare, knows_relapses
 from sejax.report.tables import Cell, Number, Section, Style, render
 from sejax.results import Results, Runs
-from sejax.results.panel import Clock
+from sejax.results.labels import matching
 
 _MAX_ROUND_ROBIN = 7  # with more learners than this, each is compared with the first only
-_CLOCKS: tuple[Clock, ...] = "episodes", "samples"
-_INTERVALS = "Means, with 95% bootstrap intervals over instances and then seeds."
+_FEW_INSTANCES = 10  # below this, skewed data usually look harmless
 
 
-def format_summary(results: Results, style: Style = "text") -> str:
-    """For each game, every learner's time to solve, and its final NashConv and metrics."""
-    known = list(filter(knows_relapses, results))
-    relapsed = any(_relapsed(runs).any() for runs in known)
-    finals = ["nash_conv", *asked_curves(results)]
-    header = ["learner", "solved", *["stayed solved"] * relapsed, "certified", "episodes to solve"]
-    header += [*["stayed solved from"] * relapsed, "samples to solve"]
-    header += [f"final {names.final_name(curve)}" for curve in finals]
-    sections = [
-        Section(game, header, [_summary_row(runs, relapsed, finals) for runs in pairs])
-        for game, pairs in _by_game(results).items()
-    ]
+def format_summary(
+    results: Results,
+    style: Style = "text",
+    *,
+    columns: str | Sequence[str] | None = None,
+    baseline: str | None = None,
+) -> str:
+    """Tabulate each learner's time to solve, and its final NashConv and metrics, game by game.
 
-    notes = [_INTERVALS]
-    if relapsed:
+    Args:
+        results: a folder's runs, or a selection of them.
+        style: `"text"`, `"markdown"` or `"latex"`.
+        columns: any of `solved`, `stayed_solved`, `certified`, `episodes`, `stayed_from`, `samples`
+            and `ratio`, and of the curves and metrics, for their final values.
+        baseline: a learner, whose episodes to solve divide the others' in the column `ratio`.
+    """
+    chosen = choose_columns(list(results), columns, _baseline(results, baseline))
+    header = ["learner", *(column.heading for column in chosen)]
+    sections = []
+    for game, pairs in _by_game(results).items():
+        rows = [[_name(runs, style), *(column.cell(runs) for column in chosen)] for runs in pairs]
+        sections.append(Section(game, header, rows))
+
+    notes = list(_on_intervals(results, sections))
+    if any(map(has_relapses, results)):
         notes.append(
             "Solved is a first hit. A run stayed solved from the episode shown to its end."
         )
@@ -47,58 +51,74 @@ def format_summary(results: Results, style: Style = "text") -> str:
         notes.append("Solved is a first hit.")
     elif any(np.isfinite(runs.solved_episode).any() for runs in results):
         notes.append("Every run that solved stayed solved from then on.")
-    if any(time_to_solve(runs, stayed=knows_relapses(runs))[1].any() for runs in results):
-        notes.append("A > marks a lower bound: censored runs, unsolved, count as all they played.")
-    if any(map(_is_void, results)):
-        notes.append("A void certificate is one whose bounds may have closed on a wrong value.")
-    if any(runs.withheld.any() for runs in results):
-        notes.append("Runs whose verdict is withheld count in no time to solve.")
-    finished = sum(int(runs.finished.sum()) for runs in results)
-    if finished < (planned := sum(runs.finished.size for runs in results)):
-        instances, seeds = np.max([runs.finished.shape for runs in results], axis=0)
+    if any(cell.mark for cell in _numbers(sections)):
         notes.append(
-            f"The sweep is partial: {finished:,} of {planned:,} runs are finished. To complete it, "
-            f"repeat the sweep with --instances {instances} --seeds {seeds}."
+            "A > marks a lower bound: a run that never solved counts as all that it played."
         )
-    return render(sections, notes, style)
+    if "certified" in header and any(map(is_void, results)):
+        notes.append("A void certificate is one whose bounds may have closed on a wrong policy.")
+    return render(sections, [*notes, *_on_results(results)], style, _threshold(results))
 
 
-def format_comparisons(results: Results, style: Style = "text") -> str:
-    """For each game, the learners compared in pairs. Empty if there is nothing to compare."""
+def format_comparisons(
+    results: Results, style: Style = "text", *, baseline: str | None = None
+) -> str:
+    """Tabulate each game's learners in pairs. The text is empty if there is nothing to compare.
+
+    Args:
+        results: a folder's runs, or a selection of them.
+        style: `"text"`, `"markdown"` or `"latex"`.
+        baseline: the learner to compare each other one with. By default all pairs are compared.
+    """
     header = "A", "B", "episodes A / B", "samples A / B", "A first", "B first", "tied", "undecided"
-    sections = []
+    sections, baseline_on = [], _baseline(results, baseline)
     for game, pairs in _by_game(results).items():
         matches = list(itertools.combinations(pairs, 2))
-        if len(pairs) > _MAX_ROUND_ROBIN:
+        if baseline_on:
+            matches = [(x, other) for x in pairs if (other := baseline_on(game)) not in (x, None)]
+        elif len(pairs) > _MAX_ROUND_ROBIN:
             matches = matches[: len(pairs) - 1]
         if matches:
-            rows = [_comparison_row(*match) for match in matches]
+            rows = [_comparison_row(*match, style) for match in matches]
             sections.append(Section(f"{game}, paired by instance and seed", header, rows, labels=2))
     notes = [
         "Ratios of mean times to solve. With censored runs, < and > mark a bound, and ? a ratio",
         "that could lie on either side. The counts are of runs, by the episode that solved them.",
+        *_on_spacing(results),
     ]
-    return render(sections, notes, style) if sections else ""
+    return render(sections, notes, style, _threshold(results)) if sections else ""
 
 
 def format_cross_play(results: Results, style: Style = "text") -> str:
-    """For each game, the expected return of each learner's saved policy against each other's."""
+    """Tabulate the expected return of each learner's saved policy against each other's.
+
+    Args:
+        results: the runs of a sweep that saved its policies.
+        style: `"text"`, `"markdown"` or `"latex"`.
+    """
     sections = []
-    for game in _by_game(results):
-        learners = [runs.learner for runs in results if runs.game == game]
-        returns = results.cross_play(game)  # [max's learner, min's learner, instance, seed]
+    for game, pairs in _by_game(results).items():
+        present = [runs in pairs for runs in results if runs.game == game]
+        # [max's learner, min's learner, instance, seed], on the runs that every learner has
+        returns = results.cross_play(game)[np.ix_(present, present)]
+        shared = ~np.isnan(returns).any(axis=(0, 1))
+        returns = np.where(shared, returns, np.nan)
         # Columns go by the rows' numbers, as whole labels would make the table too wide.
-        numbers = [f"({index + 1})" for index in range(len(learners))]
+        numbers = [f"({index + 1})" for index in range(len(pairs))]
         rows: list[list[Cell]] = [
-            [f"{number} {learner}", *(_number(bootstrap_mean(cell)) for cell in row)]
-            for number, learner, row in zip(numbers, learners, returns, strict=True)
+            [f"{number} {_name(runs, style)}", *(mean_cell(cell, shared.sum()) for cell in row)]
+            for number, runs, row in zip(numbers, pairs, returns, strict=True)
         ]
         header = ["max player", *(f"against {number}" for number in numbers)]
-        sections.append(Section(f"{game}, cross-play", header, rows))
-    note = (
-        "The row's expected return as max against the column as min, on the same instance and seed."
-    )
-    return render(sections, [note, _INTERVALS], style)
+        size = f"{counted(shared.sum(), 'run')} on {counted(shared.any(1).sum(), 'instance')}"
+        sections.append(Section(f"{game}, cross-play of {size}", header, rows))
+    notes = [
+        "The row's expected return as max against the column as min, paired by instance and seed.",
+        "Every cell of a table averages the same runs: those that all of its learners finished.",
+        *_on_intervals(results, sections),
+        *_on_partial(results),
+    ]
+    return render(sections, notes, style)
 
 
 def _by_game(results: Results) -> dict[str, list[Runs]]:
@@ -109,65 +129,70 @@ def _by_game(results: Results) -> dict[str, list[Runs]]:
     return {game: pairs for game, pairs in games.items() if pairs}
 
 
-def _relapsed(runs: Runs) -> np.ndarray:  # [instance, seed]
-    return np.isfinite(runs.solved_episode) & (runs.stayed_solved_episode != runs.solved_episode)
+def _baseline(results: Results, name: str | None) -> Callable[[str], Any] | None:
+    """A function from a game to the baseline's runs on it, or to None if it has none."""
+    if name is None:
+        return None
+    records = [runs.record for runs in results]
+    label, *others = sorted(matching(records, "learner", name, only_exact_if_any=True))
+    if others:
+        raise InputError(f"The baseline {name!r} could be any of: {', '.join([label, *others])}.")
+    return {runs.game: runs for runs in results if runs.learner == label}.get
 
 
-def _is_void(runs: Runs) -> bool:
-    """Whether some run's bounds closed though they prove nothing. A table outlives a warning."""
-    return bool(runs.caveat and np.isfinite(runs.certified_episode).any())
+def _name(runs: Runs, style: Style) -> str:
+    """A paper gets the learner's name in words, and a terminal the label that can be typed."""
+    return names.learner_name(runs.learner) if style == "latex" else runs.learner
 
 
-def _summary_row(runs: Runs, relapsed: bool, finals: Sequence[str]) -> list[Cell]:
-    def count(episodes: np.ndarray) -> str:
-        return f"{np.isfinite(episodes).sum():,}/{runs.finished.sum():,}"
-
-    def remark(flags: np.ndarray, word: str) -> str:
-        return f"{flags.sum():,} {word}" if flags.any() else ""
-
-    times = [time_to_solve(runs, clock) for clock in _CLOCKS]
-    times.append(time_to_solve(runs, stayed=knows_relapses(runs)))
-    means = bootstrap_means([time for time, _ in times] + [final_values(runs, y) for y in finals])
-    episodes, samples, since = (
-        _number(mean, whole=True)._replace(mark=">" if censored.any() else "")
-        for mean, (_, censored) in zip(means, times, strict=False)
-    )
-    loss, *others = map(_number, means[len(times) :])
-    stayed: list[Cell] = [count(runs.stayed_solved_episode), since]
-    if not knows_relapses(runs):
-        stayed = ["unknown"] * 2
-    return [
-        runs.learner,
-        Number(count(runs.solved_episode), remark=remark(runs.withheld, "withheld")),
-        *(stayed[:1] if relapsed else []),
-        Number(count(runs.certified_episode), remark="void" * _is_void(runs)),
-        episodes,
-        *(stayed[1:] if relapsed else []),
-        samples,
-        loss._replace(remark=remark(runs.failed, "failed")),
-        *others,
-    ]
-
-
-def _comparison_row(first: Runs, second: Runs) -> list[Cell]:
-    episodes, samples = (compare(first, second, clock) for clock in _CLOCKS)
+def _comparison_row(first: Runs, second: Runs, style: Style) -> list[Cell]:
+    episodes, samples = compare(first, second, "episodes"), compare(first, second, "samples")
     counts = episodes.faster, episodes.slower, episodes.tied, episodes.undecided
-    ratios = _ratio(episodes), _ratio(samples)
-    return [first.learner, second.learner, *ratios, *(f"{count:,}" for count in counts)]
+    row: list[Cell] = [_name(first, style), _name(second, style)]
+    return [*row, ratio_cell(episodes), ratio_cell(samples), *(f"{count:,}" for count in counts)]
 
 
-def _ratio(comparison: Comparison) -> Number:
-    first, second = comparison.censored
-    mark = "?" if first and second else ">" if first else "<" if second else ""
-    return _number(comparison.ratio)._replace(mark=mark)
+def _numbers(sections: Sequence[Section]) -> list[Number]:
+    cells = (cell for section in sections for row in section.rows for cell in row)
+    return [cell for cell in cells if isinstance(cell, Number)]
 
 
-def _number(estimate: Estimate, whole: bool = False) -> Number:
-    """Three digits, or as many more as tell the ends of the interval apart."""
-    if np.isnan(estimate.value):
-        return Number("none")
-    size, spread = abs(estimate.value), estimate.high - estimate.low
-    digits = max(3, int(np.log10(size / spread)) + 2) if size > spread > 1e-9 * size else 3
-    whole |= 10**digits - 0.5 <= size < 1e12
-    value, low, high = (format(end, "z,.0f" if whole else f"z,.{digits}g") for end in estimate)
-    return Number(value, None if np.isnan(spread) or low == high else (low, high))
+def _threshold(results: Results) -> str:
+    return f"Solved means {names.threshold(results)}."
+
+
+def _on_intervals(results: Results, sections: Sequence[Section]) -> Iterator[str]:
+    yield "Means, with 95% t intervals over instances. A mean of equal values has none."
+    if any(cell.is_skewed for cell in _numbers(sections)):
+        yield "A * marks skewed values, whose interval may be much too narrow: add instances."
+    counts = [runs.finished.any(1).sum() for runs in results if runs.finished.sum() > 1]
+    if counts and min(counts) == 1:
+        yield "With one instance the intervals are over its seeds, and say nothing of other games."
+    elif counts and min(counts) < _FEW_INSTANCES:
+        yield f"Below {_FEW_INSTANCES} instances, intervals hold only for near-normal values."
+
+
+def _on_spacing(results: Results) -> Iterator[str]:
+    if len(results.episodes) < results.episodes[-1]:
+        yield "Times to solve and regret are known only to within the spacing of evaluations."
+        yield "Intervals of times allow for that. To narrow them, sweep with --eval-every 1 or log."
+
+
+def _on_partial(results: Results) -> Iterator[str]:
+    finished = sum(int(runs.finished.sum()) for runs in results)
+    if finished < (planned := sum(runs.finished.size for runs in results)):
+        instances, seeds = np.max([runs.finished.shape for runs in results], axis=0)
+        yield (
+            f"The sweep is partial: {finished:,} of {planned:,} runs are finished. To complete it, "
+            f"repeat the sweep with --instances {instances} --seeds {seeds}."
+        )
+
+
+def _on_results(results: Results) -> Iterator[str]:
+    yield from _on_spacing(results)
+    if results.chosen_by:
+        yield (
+            f"Each algorithm has its best settings by {results.chosen_by}. They were chosen on "
+            "these same runs, so they look better than they are."
+        )
+    yield from _on_partial(results)

@@ -1,13 +1,15 @@
 """Tables as plain text, Markdown or LaTeX. Whatever a label holds, it stays text."""
 
+import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from sejax.errors import unknown
 from sejax.report.names import one_line
+from sejax.report.statistics import Estimate
 
 Style = Literal["text", "markdown", "latex"]
 
@@ -38,12 +40,23 @@ _LATEX |= {
 
 
 class Number(NamedTuple):
-    """A cell with a mean, already rounded."""
+    """A cell with a mean, or with a count that is already text."""
 
-    value: str
-    interval: tuple[str, str] | None = None
+    value: Estimate | str
     mark: str = ""  # "<", ">" or "?" if censoring leaves the value open
     remark: str = ""
+    is_skewed: bool = False
+    is_count: bool = False  # of episodes or samples, which need no decimals
+
+
+class _Written(NamedTuple):
+    """A `Number` with its digits chosen."""
+
+    value: str
+    interval: tuple[str, str] | None
+    mark: str
+    star: str
+    remark: str
 
 
 Cell = str | Number
@@ -56,23 +69,68 @@ class Section(NamedTuple):
     labels: int = 1  # the columns aligned left; the rest are aligned right
 
 
-def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> str:
-    """The sections and then the notes. LaTeX gets a `tabular` that needs no package."""
+def render(
+    sections: Sequence[Section], notes: Sequence[str], style: Style, footnote: str = ""
+) -> str:
+    """The sections, the footnote and the notes.
+
+    LaTeX gets a `tabular` that needs no package. It ends in the footnote, and the notes are
+    comments above it.
+    """
+    sections = _written(sections)
+    lines = [*filter(None, [footnote]), *notes]
     if style == "text":
-        return "\n\n".join([*map(_text, sections), "\n".join(notes)])
+        return "\n\n".join([*map(_text, sections), "\n".join(lines)])
     if style == "markdown":
-        return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(notes))])
+        return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(lines))])
     if style == "latex":
         comments = (f"% {one_line(note)}" for note in notes)
         compact = r"\begingroup\small\setlength{\tabcolsep}{4pt}%"
-        return "\n".join([*comments, compact, *_latex(sections), r"\endgroup"])
+        return "\n".join([*comments, compact, *_latex(sections, footnote), r"\endgroup"])
     raise unknown("table style", style, ("text", "markdown", "latex"))
 
 
-def _plain(cell: Cell) -> str:
+def _written(sections: Sequence[Section]) -> list[Section]:
+    """The sections with their numbers as text. A column has powers of ten throughout, or none."""
+    cells = (
+        (place, x) for section in sections for row in section.rows for place, x in enumerate(row)
+    )
+    sizes = (
+        (place, abs(cell.value.value))
+        for place, cell in cells
+        if isinstance(cell, Number) and not isinstance(cell.value, str) and not cell.is_count
+    )
+    scientific = {place for place, size in sizes if 0 < size < 1e-5 or 1e10 <= size < math.inf}
+
+    def row_of(row: Sequence[Any]) -> list[Any]:
+        return [x if isinstance(x, str) else _write(x, i in scientific) for i, x in enumerate(row)]
+
+    return [section._replace(rows=[*map(row_of, section.rows)]) for section in sections]
+
+
+def _write(cell: Number, scientific: bool) -> _Written:
+    """Three digits, or as many more as tell the ends of the interval apart."""
+    if isinstance(cell.value, str):
+        return _Written(cell.value, None, cell.mark, "", cell.remark)
+    value, low, high = map(float, cell.value)
+    if not math.isfinite(value):
+        return _Written("none" if math.isnan(value) else str(value), None, "", "", cell.remark)
+    size, spread = abs(value) or high - low, high - low
+    size = size if 0 < size < math.inf else 1
+    digits = max(3, int(math.log10(size / spread)) + 2) if size > spread > 1e-9 * size else 3
+    decimals = 0 if cell.is_count else max(digits - 1 - math.floor(math.log10(size)), 0)
+    form = f"z.{digits - 1}e" if scientific else f"z,.{decimals}f"
+    text, *ends = (format(x, form) if x else "0" for x in (value, low, high))
+    if math.isnan(spread) or ends[0] == ends[1]:
+        text = text.rstrip("0").rstrip(".") if decimals and value and not scientific else text
+        return _Written(text, None, cell.mark, "", cell.remark)
+    return _Written(text, (ends[0], ends[1]), cell.mark, "*" * cell.is_skewed, cell.remark)
+
+
+def _plain(cell: Any) -> str:
     if isinstance(cell, str):
         return one_line(cell)
-    interval = cell.interval and "[{}, {}]".format(*cell.interval)
+    interval = cell.interval and "[{}, {}]".format(*cell.interval) + cell.star
     number = " ".join(filter(None, [cell.mark, cell.value, interval]))
     return f"{number}, {cell.remark}" if cell.remark else number
 
@@ -100,7 +158,10 @@ def _text(section: Section) -> str:
 
 def _markdown(section: Section) -> str:
     rows = [
-        [_markdown_text(cell) if isinstance(cell, str) else _plain(cell) for cell in row]
+        [
+            _markdown_text(cell) if isinstance(cell, str) else _plain(cell).replace("*", r"\*")
+            for cell in row
+        ]
         for row in (section.header, *section.rows)
     ]
     header, *rows = _aligned(rows, section.labels)
@@ -116,7 +177,7 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[][\\`*_<>|&$~#]", r"\\\g<0>", one_line(text))
 
 
-def _latex(sections: Sequence[Section]) -> list[str]:
+def _latex(sections: Sequence[Section], footnote: str) -> list[str]:
     """Sections with the same header share one `tabular`, so that their columns line up."""
     lines: list[str] = []
     for index, (title, header, rows, labels) in enumerate(sections):
@@ -124,11 +185,12 @@ def _latex(sections: Sequence[Section]) -> list[str]:
             columns = "l" * labels + "r" * (len(header) - labels)
             heads = [_latex_head(text, side) for text, side in zip(header, columns, strict=True)]
             lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
-        name = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}{{\textit{{{_latex_text(title)}}}}}"
-        lines += [r"\hline", _latex_row([name])]
+        across = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}"
+        lines += [r"\hline", _latex_row([rf"{across}{{\textit{{{_latex_text(title)}}}}}"])]
         lines += [_latex_row(list(map(_latex_cell, row))) for row in rows]
         if index + 1 == len(sections) or header != sections[index + 1].header:
-            lines += [r"\hline", r"\end{tabular}", ""]
+            note = _latex_row([rf"{across}{{\scriptsize {_latex_text(footnote)}}}"])
+            lines += [r"\hline", *[note] * bool(footnote), r"\end{tabular}", ""]
     # TeX's first encoding has the accented letters of western Europe, and little else.
     if foreign := sorted(set(re.findall(r"[^\0-\xff]|[«»ÐðÞþ]", "".join(lines)))):
         warnings.warn(
@@ -152,14 +214,14 @@ def _latex_head(text: str, side: str) -> str:
     return _stacked([_latex_text(text[:cut]), _latex_text(text[cut + 1 :])], "b", side)
 
 
-def _latex_cell(cell: Cell) -> str:
+def _latex_cell(cell: Any) -> str:
     """A mean, with its interval in small type below it."""
     if isinstance(cell, str):
         return _latex_text(cell)
     value = _latex_number(cell.value)
     lines = [f"{_latex_text(cell.mark)}\\,{value}" if cell.mark else value]
     if cell.interval:
-        lines.append(r"\scriptsize [{}, {}]".format(*map(_latex_number, cell.interval)))
+        lines.append(r"\scriptsize [{}, {}]".format(*map(_latex_number, cell.interval)) + cell.star)
     if cell.remark:
         lines.append(rf"\scriptsize {_latex_text(cell.remark)}")
     return _stacked(lines, "t", "r") if len(lines) > 1 else lines[0]

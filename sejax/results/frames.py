@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sejax._optional import import_pandas
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.runs import Runs
 
@@ -17,10 +18,7 @@ _LEADING = ("game", "learner", "instance", "seed", "episodes", "family", "algori
 
 
 def to_frame(pairs: Sequence[Runs], curves: bool) -> pandas.DataFrame:
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError("A data frame needs sejax[pandas]: pip install pandas.") from None
+    pandas = import_pandas()
     of_games = {name for runs in pairs for name in runs.game_settings}
     of_learners = {name for runs in pairs for name in runs.learner_settings}
     taken = {*_LEADING, *OUTCOMES, *pairs[0].curves} | (of_games & of_learners)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +13,17 @@ import numpy as np
 
 from sejax._files import as_path
 from sejax.errors import InputError, unknown
+from sejax.results import rejudging
 from sejax.results.batches import scan_batches
 from sejax.results.frames import to_frame
 from sejax.results.keys import as_index
-from sejax.results.labels import stored_spelling
+from sejax.results.labels import matching, stored_spelling
 from sejax.results.manifest import Manifest, read_manifest
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import Protocol
 from sejax.results.runs import DERIVED_CURVES, Runs
 from sejax.results.store import MANIFEST
+from sejax.results.tuning import best_learners
 from sejax.results.warnings import list_warnings
 
 if TYPE_CHECKING:
@@ -34,17 +38,82 @@ class Results:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
         self.manifest = manifest  # the content of sweep.json
-        self.protocol: dict[str, Any] = manifest["protocol"]
-        self._protocol = Protocol.from_json(self.protocol)
-        sound, self.damaged = scan_batches(folder, self._protocol)
-        pairs = (
-            Runs(record, self._protocol, sound.get(record["id"], []), manifest["regret"])
-            for record in manifest["pairs"]
-        )
-        self._pairs = {(runs.game, runs.learner): runs for runs in pairs}
+        self.chosen_by: str | None = None  # what `best` has chosen these learners by
+        protocol = Protocol.from_json(manifest["protocol"])
+        sound, self.damaged = scan_batches(folder, protocol)
+        records, regret = manifest["pairs"], manifest["regret"]
+        self._show([Runs(x, protocol, sound.get(x["id"], []), regret) for x in records], protocol)
+
+    def _show(self, pairs: Sequence[Runs], protocol: Protocol) -> None:
+        self._protocol, self._pairs = protocol, {(runs.game, runs.learner): runs for runs in pairs}
+        judging = {"tolerance": protocol.tolerance, "tolerance_of": protocol.tolerance_of}
+        self.protocol: dict[str, Any] = self.manifest["protocol"] | judging
         self.games = tuple(dict.fromkeys(runs.game for runs in self))
         self.learners = tuple(dict.fromkeys(runs.learner for runs in self))
-        self.episodes = self._protocol.schedule  # [evaluation]
+        self.episodes = protocol.schedule  # [evaluation]
+
+    def _showing(self, pairs: Sequence[Runs], protocol: Protocol | None = None) -> Results:
+        changed = copy.copy(self)
+        changed._show(pairs, protocol or self._protocol)
+        return changed
+
+    def select(self, games: Any = None, learners: Any = None) -> Results:
+        """Keep only some games and learners. The folder does not change.
+
+        Args:
+            games: a label, or a name with any settings, such as `"tree:depth=5"`, or a list of
+                those. A name matches every game that has it and those settings. By default all.
+            learners: likewise.
+
+        Raises:
+            ValueError: if something matches nothing. It lists what there is.
+        """
+        games = matching([runs.record for runs in self], "game", games)
+        pairs = [runs for runs in self if runs.game in games]
+        learners = matching([runs.record for runs in pairs], "learner", learners)
+        return self._showing([runs for runs in pairs if runs.learner in learners])
+
+    def with_tolerance(
+        self, share: float | None = None, *, absolute: float | None = None
+    ) -> Results:
+        """Judge the stored curves again, as a sweep with this tolerance would have.
+
+        The folder does not change. If the sweep stopped runs early, they may have ended before they
+        reached a smaller tolerance. `warnings` then says how many.
+
+        Args:
+            share: the NashConv that counts as solved, as a share of each instance's spread.
+            absolute: or that NashConv itself, in the game's units.
+
+        Raises:
+            ValueError: unless exactly one of the two is given, or if the folder is in format 1 and
+                holds too little of a game of your own to tell its spread.
+        """
+        protocol = rejudging.with_tolerance(self._protocol, share, absolute)
+
+        @functools.cache
+        def measure(game: str, instance: int) -> tuple[float, float, float]:
+            from sejax.results.stored_games import measure
+
+            return measure(self.folder, self._holding(game, instance), instance)
+
+        judged = [rejudging.rejudged(x, protocol, functools.partial(measure, x.game)) for x in self]
+        return self._showing(judged, protocol)
+
+    def best(self, by: str = "final_nash_conv") -> Results:
+        """Keep each algorithm at its best settings. The folder does not change.
+
+        The best has the lowest mean over the games, where each game counts alike. It was chosen on
+        these runs, so it looks better than it is: report on a sweep with another base seed.
+
+        Args:
+            by: `final_` and the name of a curve or metric, or a time such as `solved_episode`. A
+                run that never solved counts as the whole sweep, and one that failed as infinite.
+        """
+        winners = best_learners(list(self), by) or set(self.learners)
+        chosen = self._showing([runs for runs in self if runs.learner in winners])
+        chosen.chosen_by = by
+        return chosen
 
     def __getitem__(self, labels: tuple[str, str]) -> Runs:
         if not isinstance(labels, tuple) or len(labels) != 2:
@@ -93,15 +162,12 @@ class Results:
 
     def instance(self, game: str, instance: int = 0) -> Game:
         """The game that these runs played. The folder holds your own only with saved policies."""
-        from sejax.results.cross_play import rebuild
+        from sejax.results.stored_games import rebuild
 
         instance = as_index("instance", instance)
         if instance >= (count := max(len(runs.finished) for runs in self._playing(game))):
             raise InputError(f"{game} has the instances 0 to {count - 1:,}, not {instance:,}.")
-        most_complete = max(
-            self._playing(game), key=lambda runs: runs.finished[instance : instance + 1].sum()
-        )
-        return rebuild(self.folder, most_complete, instance)
+        return rebuild(self.folder, self._holding(game, instance), instance)
 
     def cross_play(self, game: str, source: Any = None) -> np.ndarray:
         """Exact expected returns of saved policies: [max's learner, min's learner, instance, seed].
@@ -110,7 +176,7 @@ class Results:
         learners are those that played `game`, in the order of iteration. `source` is the `Game`
         or its family, if the folder does not hold it.
         """
-        from sejax.results.cross_play import cross_play
+        from sejax.results.stored_games import cross_play
 
         if not self._protocol.save_policies:
             raise InputError("This sweep kept no policies. Use --save-policies.")
@@ -127,6 +193,12 @@ class Results:
         return (
             f"<Results in {self.folder}: {finished:,} runs; "
             f"games {list(self.games)}; learners {list(self.learners)}>"
+        )
+
+    def _holding(self, game: str, instance: int) -> Runs:
+        """The runs that say most about this instance."""
+        return max(
+            self._playing(game), key=lambda runs: runs.finished[instance : instance + 1].sum()
         )
 
     def _playing(self, game: str) -> list[Runs]:

@@ -101,7 +101,9 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
     with atomic_write(folder / MANIFEST, "w", encoding="utf-8") as stream:
-        stream.write(json.dumps({"format": FORMAT, **manifest}, indent=1) + "\n")
+        stream.write(
+            json.dumps({"format": FORMAT, **manifest} | {"format": FORMAT}, indent=1) + "\n"
+        )
 
 
 def record_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -130,7 +132,8 @@ def _complete(manifest: Manifest) -> None:
             pair["game_definition"]["jax"] = None  # not recorded
             pair["game_definition"]["settings"].pop("key", None)  # recorded by mistake
     _check(manifest, _RULES)
-    _check([pair.get("jax_settings", {}) for pair in manifest["pairs"]], [dict], "jax_settings")
+    for key in ("jax_settings", "typed"):  # which a pair may lack
+        _check([pair.get(key, {}) for pair in manifest["pairs"]], [dict], key)
 
     if extra := manifest["protocol"].keys() - {f.name for f in dataclasses.fields(Protocol)}:
         raise ValueError(f"protocol.{min(extra)} is no setting")

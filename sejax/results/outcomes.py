@@ -1,11 +1,15 @@
 """A run's verdicts, and the other numbers that runs.csv draws from its curves."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from sejax.results.protocol import Protocol
+
 NEVER, UNKNOWN = -1, -2  # in place of an episode or a number of samples
 SLACK = 0.1  # the share of the tolerance by which rounding may move a verdict
+ROUNDING = ("resolution", "policy_error")  # the arrays of a batch that `judge` takes again
 _EXTREME = 1e4
 
 _FORMAT_1 = [
@@ -59,11 +63,29 @@ def judge(
     return runs
 
 
-def certifying_gaps(tolerance: np.ndarray, resolution: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def tolerances(
+    protocol: Protocol, spread: np.ndarray, resolution: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's tolerance in its game's units, and the error that `judge` has to allow for."""
+    if protocol.tolerance_of == "absolute":
+        return np.full(spread.shape, protocol.tolerance), resolution
+    # Without a spread every policy is an equilibrium, and only rounding is left.
+    tolerance = np.where(spread == 0, resolution, protocol.tolerance * spread)
+    return tolerance, np.where(spread == 0, 0, resolution)
+
+
+def certifying_gaps(
+    tolerance: np.ndarray, resolution: np.ndarray, dtype: Any = float
+) -> np.ndarray:
     """For each run, the largest gap of that type that `judge` certifies; negative if none is."""
     limits = tolerance - resolution * (resolution > SLACK * tolerance)
     gaps = limits.astype(dtype)
-    return np.where(gaps <= limits, gaps, np.nextafter(gaps, dtype.type(-np.inf)))
+    return np.where(gaps <= limits, gaps, np.nextafter(gaps, np.array(-np.inf, dtype)))
+
+
+def policy_error(game: Any, spread: Any) -> Any:
+    """The NashConv that storing a policy in the game's type may add."""
+    return np.finfo(game.rewards.dtype).eps * game.effective_horizon * spread
 
 
 def usual_difference(rewards: np.ndarray) -> float:

@@ -25,7 +25,7 @@ class Protocol:
     save_policies: bool
     eval_at: tuple[int, ...] | None = None  # increasing, and ending with `episodes`
     metrics: tuple[str, ...] = ()  # the names of the user's own, sorted
-    tolerance_of: str = "spread"  # "return_range" in a folder that began in format 1
+    tolerance_of: str = "spread"  # or "return_range" since format 1, or "absolute" when judged anew
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Protocol":

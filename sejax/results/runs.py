@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 DERIVED_CURVES = ("gap", "regret")  # which follow from the others, and so every folder has
 _LAX = 0.01
+_BLOCK_VALUES = 2**20
 
 
 class Runs:
@@ -59,7 +61,7 @@ class Runs:
         self.episodes = protocol.schedule  # [evaluation]
         self.curves = (*CURVES, *(["regret"] if with_regret else []), *protocol.metrics)
         self.formats = {batch.format for batch in batches}  # in which its runs are stored
-        self._protocol = protocol
+        self._protocol, self._is_rejudged = protocol, False
 
         shape = record["instances"], record["seeds"]
         self.finished = np.zeros(shape, bool)
@@ -70,6 +72,10 @@ class Runs:
             where = runs["instance"][rows], runs["seed"][rows]
             table[where], self.finished[where] = runs[rows], True
             self._batches.append((path, rows, *where))
+        self._show(table)
+
+    def _show(self, table: np.ndarray) -> None:
+        self.table = table  # [instance, seed] of RUN_DTYPE
         for name in (*OUTCOMES, "tolerance", "spread"):
             column = table[name].copy()
             if column.dtype != bool:
@@ -79,10 +85,39 @@ class Runs:
         # Whether a few extreme rewards widen the tolerance until the others hardly count.
         usual = table["usual_difference"]
         self.too_tolerant = (usual > 0) & (table["tolerance"] > _LAX * usual)  # [instance, seed]
-        self.game_digests = table["game_digest"].copy()  # [instance, seed]; empty for our families
+        self.game_digests = table["game_digest"]  # [instance, seed]; empty for most of our families
         self.outcomes = tuple(  # those that the stored runs determine
             name for name in OUTCOMES if table[name].dtype != "<i4" or UNKNOWN not in table[name]
         )
+
+    def with_table(self, table: np.ndarray, protocol: Protocol) -> Runs:
+        """The same stored runs with other verdicts, which may have stopped them sooner."""
+        changed = copy.copy(self)
+        changed._protocol, changed._is_rejudged = protocol, True
+        changed._show(table)
+        return changed
+
+    @property
+    def asked_curves(self) -> list[str]:
+        """The metrics that the sweep was asked to record, regret among them."""
+        return [name for name in self.curves if name not in CURVES]
+
+    def blocks(self) -> list[slice]:
+        """Ranges of instances, each of whose curves take a few megabytes."""
+        instances, seeds = self.finished.shape
+        step = max(1, _BLOCK_VALUES // (seeds * len(self.episodes)))
+        return [slice(start, start + step) for start in range(0, instances, step)]
+
+    def final(self, name: str) -> np.ndarray:
+        """A curve's last value: `[instance, seed]`. It is NaN for a run that failed."""
+        if name == "nash_conv":
+            return self.final_nash_conv
+        ends = np.concatenate([self.curve(name, block)[..., -1].copy() for block in self.blocks()])
+        return np.where(self.failed, np.nan, ends)
+
+    def rounding(self, name: str, instances: slice) -> np.ndarray:
+        """One of `outcomes.ROUNDING`: `[instance, seed]`. It is NaN where a batch lacks it."""
+        return self._gather(name, instances, ())
 
     def curve(self, name: str, instances: slice = slice(None)) -> np.ndarray:
         """One of `curves`, or `gap` or `regret`: [instance, seed, evaluation].
@@ -96,14 +131,13 @@ class Runs:
         if name == "regret":
             losses = self.curve("nash_conv", instances)
             return np.cumsum(losses * np.diff(self.episodes, prepend=0), axis=-1)
-        chosen = np.arange(len(self.finished))[instances]
-        position = np.full(len(self.finished), -1)
-        position[chosen] = np.arange(len(chosen))
-        curves = np.full((len(chosen), self.finished.shape[1], len(self.episodes)), np.nan)
-        for path, rows, instance, seed in self._batches:
-            wanted = position[instance] >= 0
-            if wanted.any() and (stored := self._read(path, name)) is not None:
-                curves[position[instance[wanted]], seed[wanted]] = stored[rows[wanted]]
+        curves = self._gather(name, instances, self.episodes.shape)
+        if self._is_rejudged and self._protocol.stop_early:
+            last = np.where(self.failed, np.inf, self.final_episode)[instances]
+            reached = np.minimum(
+                np.arange(len(self.episodes)), self.episodes.searchsorted(last)[..., None]
+            )
+            return np.take_along_axis(curves, reached, axis=-1)
         return curves
 
     def policy(self, instance: int = 0, seed: int = 0) -> Policy:
@@ -134,9 +168,21 @@ class Runs:
         finished = f"{self.finished.sum():,} of {self.finished.size:,} finished"
         return f"<Runs of {self.learner} on {self.game}: {finished}>"
 
-    def _read(self, path: Path, name: str) -> np.ndarray | None:  # [run, evaluation]
+    def _gather(self, name: str, instances: slice, shape: tuple[int, ...]) -> np.ndarray:
+        """A stored array for these instances: `[instance, seed, *shape]`."""
+        chosen = np.arange(len(self.finished))[instances]
+        position = np.full(len(self.finished), -1)
+        position[chosen] = np.arange(len(chosen))
+        found = np.full((len(chosen), self.finished.shape[1], *shape), np.nan)
+        for path, rows, instance, seed in self._batches:
+            wanted = position[instance] >= 0
+            if wanted.any() and (stored := self._read(path, name, bool(shape))) is not None:
+                found[position[instance[wanted]], seed[wanted]] = stored[rows[wanted]]
+        return found
+
+    def _read(self, path: Path, name: str, is_curve: bool) -> np.ndarray | None:  # [run, ...]
         with np.load(path, allow_pickle=False) as batch:
-            if name in self._protocol.metrics:
+            if is_curve and name in self._protocol.metrics:
                 return batch[f"metric_{self._protocol.metrics.index(name)}"]
             if name == "gap" and name not in batch:  # format 1
                 return batch["upper"] - batch["lower"]

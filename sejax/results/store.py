@@ -13,10 +13,10 @@ BATCHES = "batches"
 GAMES = "games"  # with saved policies, the instances that no name in the manifest can rebuild
 BATCH_NAME = re.compile(r"[0-9a-f]{12}-\d+-\d+\.npz")
 
-_OUTPUTS = (BATCHES, "runs.csv", "curves.csv", "curves.png", "curves.pdf")
+DERIVED_FILES = ("runs.csv", "curves.csv", "curves.png", "curves.pdf")
 _LOCK = ".lock"
 _OWN_FILES = (
-    *map(re.escape, (MANIFEST, *_OUTPUTS[1:])),
+    *map(re.escape, (MANIFEST, *DERIVED_FILES)),
     BATCH_NAME.pattern,
     r"[0-9a-f]{12}\.npz",
     r"(against|curves)-.+\.(png|pdf)",
@@ -67,7 +67,7 @@ def check_unclaimed(folder: Path) -> None:
     """Refuse to start a sweep where it would overwrite files that are not its own."""
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give --out a folder.")
-    for name in _OUTPUTS:
+    for name in (BATCHES, *DERIVED_FILES):
         if (folder / name).exists():
             raise InputError(f"{folder} holds {name} but no {MANIFEST}. Choose another --out.")
 

@@ -36,6 +36,12 @@ def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
             f"NashConv of up to {max(lax.values()):.2g} counts as solved, which is much beside the "
             "other rewards. Lower --tolerance, or make forbidden moves illegal, not costly."
         )
+    if hidden := {runs: count for runs in pairs if (count := _stopped_too_soon(runs).sum())}:
+        yield (
+            f"{_name_pairs([*hidden])}: {sum(hidden.values()):,} of the runs stopped early, at the "
+            "sweep's own tolerance, before their bounds were within this one. What they would have "
+            "done later is hidden. To see it, sweep again with this tolerance."
+        )
     first = protocol.schedule[0]
     early = [r for r in pairs if (r.solved_episode == first).sum() > _TOO_SOON * r.finished.sum()]
     if early and first > 1:
@@ -67,6 +73,11 @@ def mixed_releases(names: Sequence[str]) -> str:
         "differently on games with simultaneous moves, chance or a wide range of rewards. For runs "
         "that are all alike, sweep into a new folder."
     )
+
+
+def _stopped_too_soon(runs: Runs) -> np.ndarray:  # [instance, seed]
+    stopped = (runs.final_episode < runs.episodes[-1]) & ~runs.failed & ~runs.withheld
+    return stopped & np.isnan(runs.certified_episode)
 
 
 def _name_pairs(pairs: Sequence[Runs]) -> str:

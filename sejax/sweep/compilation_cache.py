@@ -34,13 +34,20 @@ def turn_on(notify: Callable[[str], None]) -> dict[str, Any]:
     if problem := _why_unfit(folder):
         notify(f"Compiled programs are not kept in {folder}: {problem}.")
         return _update({"jax_enable_compilation_cache": False})
-    settings = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.05,
-    }
-    return _update(
-        settings if chosen else settings | {"jax_compilation_cache_max_size": _MOST_BYTES}
-    )
+    if not chosen:
+        _trim(folder)
+    seconds = {"jax_persistent_cache_min_compile_time_secs": 0.05}
+    return _update({"jax_compilation_cache_dir": str(folder)} | seconds)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the oldest entries beyond the limit. JAX's own limit relies on file locks."""
+    with contextlib.suppress(OSError):  # another sweep is trimming too
+        room, entries = _MOST_BYTES, {path: path.stat() for path in folder.glob("*-cache")}
+        for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
+            room -= entries[path].st_size
+            if room < 0:
+                path.unlink()
 
 
 def _why_unfit(folder: Path) -> str | None:

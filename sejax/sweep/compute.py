@@ -8,7 +8,7 @@ import contextlib
 import functools
 import io
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
 
@@ -22,7 +22,6 @@ from sejax.formats import storage
 from sejax.model.game import Game
 from sejax.results import outcomes, store
 from sejax.results.batches import encode_batch
-from sejax.results.protocol import Protocol
 from sejax.sweep import instances, program, user_code
 from sejax.sweep.batches import Batch, Finished
 from sejax.sweep.families import shape_of
@@ -110,35 +109,31 @@ def _train(
     """One call of the program: its outputs for these `[runs, 2]`, and the facts of their games."""
     games, *columns = zip(*built, strict=True)
     facts = dict(zip(Instance._fields[1:], map(np.array, columns), strict=True))
-    tolerance, resolution = _tolerances(batch.protocol, games, facts["spread"], facts["resolution"])
+    facts["policy_error"] = outcomes.policy_error(batch.example, facts["spread"])
+    tolerance, resolution = outcomes.tolerances(
+        batch.protocol, facts["spread"], facts["resolution"]
+    )
+    if batch.protocol.tolerance_of == "return_range":  # a folder that began in format 1
+        ranges = np.ptp([game.return_bounds for game in games], axis=1)
+        tolerance, resolution = (
+            (batch.protocol.tolerance * ranges).astype(float),
+            facts["resolution"],
+        )
     stop_gaps = outcomes.certifying_gaps(tolerance, resolution, games[0].rewards.dtype)
     outputs = compiled(*program.arguments(batch, runs, games, stop_gaps, batch.width))
     arrays = {name: np.asarray(array)[: len(runs)] for name, array in outputs.items()}
-    return arrays | facts | {"tolerance": tolerance, "resolution": resolution}
+    return arrays | facts | {"limits": np.stack([tolerance, resolution], axis=1)}
 
 
 def _judged(batch: Batch, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The batch file's arrays: the curves, and a table with each run's verdicts."""
-    rounding = np.finfo(batch.example.rewards.dtype).eps * batch.example.effective_horizon
-    limits = arrays.pop("tolerance"), arrays.pop("resolution"), rounding * arrays["spread"]
-    table = outcomes.judge(arrays, *limits)
+    tolerance, resolution = arrays.pop("limits").T
+    table = outcomes.judge(arrays, tolerance, resolution, arrays["policy_error"])
     table["instance"], table["seed"] = batch.runs.T
     for name in ("failed", "spread", "usual_difference", "game_digest"):
         table[name] = arrays.pop(name)
     del arrays["episodes"]
     return {"runs": table, **arrays}
-
-
-def _tolerances(
-    protocol: Protocol, games: Iterable[Game], spreads: np.ndarray, resolutions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's tolerance in its game's units, and the error that its NashConv may have."""
-    if protocol.tolerance_of == "return_range":
-        ranges = np.ptp([game.return_bounds for game in games], axis=1)
-        return (protocol.tolerance * ranges).astype(float), resolutions
-    # Without a spread every policy is an equilibrium, and only rounding is left.
-    tolerances = np.where(spreads == 0, resolutions, protocol.tolerance * spreads)
-    return tolerances, np.where(spreads == 0, 0, resolutions)
 
 
 def _as_file(game: Game) -> bytes:

@@ -20,9 +20,10 @@ from sejax import environment, games
 from sejax.errors import InputError
 from sejax.formats import storage, validate
 from sejax.model.game import Game
+from sejax.parsing import values
+from sejax.parsing.entries import OPENSPIEL, Entry, format_label
 from sejax.results import keys
-from sejax.sweep import fingerprint, openspiel_process, user_code, values
-from sejax.sweep.entries import OPENSPIEL, Entry, format_label
+from sejax.sweep import fingerprint, openspiel_process, user_code
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ def find_source(entry: Entry) -> Source:
         raise InputError(f"{found!r} is not a Game, nor a function from a key to one.")
 
     takes_key = _takes_key(found, entry.settings)
-    make = functools.partial(found, **values.check_settings(found, entry.settings, takes_key))
+    make = functools.partial(found, **entry.settings_for(found, takes_key))
     defaults = values.defaults(make.func, skip=takes_key + len(make.args))
     definition = fingerprint.define(make.func, defaults | make.keywords, games.FAMILIES)
     label = entry.label or format_label(definition["name"], fingerprint.recorded(make.keywords))

@@ -16,10 +16,11 @@ from sejax._text import format_bytes
 from sejax.errors import InputError
 from sejax.learners import LEARNERS, Learner
 from sejax.model.game import Game
+from sejax.parsing import values
+from sejax.parsing.entries import Entry, format_label
 from sejax.results import manifest
 from sejax.results.protocol import MAX_EPISODES
-from sejax.sweep import fingerprint, user_code, values
-from sejax.sweep.entries import Entry, format_label
+from sejax.sweep import fingerprint, user_code
 from sejax.sweep.families import Family, Source, find_source
 from sejax.sweep.spec import Spec
 
@@ -83,6 +84,8 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
         # JAX remembers the trace of a function, even if a global that it reads has since changed.
         jax.clear_caches()
 
+    typed = {("game", entry.label): entry.typed for entry in spec.games}
+    typed |= {("learner", entry.label): entry.typed for entry in spec.learners}
     pairs = []
     for source in sources:
         blamed, limited = user_code.blaming("Game", source.label), checks.memory_limit(budget)
@@ -103,7 +106,11 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
             if (key := signature(found.learner)) not in sizes:
                 sizes[key] = _run_bytes(family, found, metrics, spec, budget)
             pair = _make_pair(family, found, metrics, sizes[key], spec.episodes)
-            pairs.append(pair.with_record(**of_game))
+            texts = {
+                "game": typed.get(("game", source.label)),
+                "learner": typed.get(("learner", found.label)),
+            }
+            pairs.append(pair.with_record(typed=texts, **of_game))
     return pairs
 
 
@@ -136,7 +143,7 @@ def _find_learner(entry: Entry) -> _Learner:
             "with jax.tree_util.register_dataclass."
         )
     if source is kind:
-        chosen = values.check_settings(kind, entry.settings)
+        chosen = entry.settings_for(kind)
         learner = kind(**chosen)
     elif entry.settings:
         raise InputError("A learner that is already built takes no settings. Name its class.")

@@ -5,9 +5,9 @@ from typing import Any
 
 from sejax._text import match_name, normalise
 from sejax.errors import InputError, unknown
+from sejax.parsing.entries import Entry, parse_entries
+from sejax.parsing.values import check_fields, parameters
 from sejax.results.panel import BUILT_IN_CURVES, Panel
-from sejax.sweep.entries import Entry, parse_entries
-from sejax.sweep.values import check_fields, parameters
 
 
 def parse_panel(
@@ -53,12 +53,24 @@ def _select(given: Any, entries: Sequence[Entry], kind: str) -> list[str]:
     if given is None:
         return [entry.label for entry in entries]
     labels = []
-    for wanted in parse_entries(given):
+    known = [entry.label for entry in entries]
+    items = given if isinstance(given, list) else [given]
+    for wanted in (x for item in items for x in _as_entries(item, known)):
         matches = [entry.label for entry in entries if _matches(entry, wanted)]
         if not matches:
             raise unknown(f"{kind} in a panel:", wanted.label, (entry.label for entry in entries))
         labels += matches
     return labels
+
+
+def _as_entries(item: Any, labels: Sequence[str]) -> Sequence[Entry]:
+    """A label of the user's own need not read as a name with settings."""
+    try:
+        return parse_entries(item)
+    except InputError:
+        if item not in labels:
+            raise
+        return [Entry(item, item)]
 
 
 def _matches(entry: Entry, wanted: Entry) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from sejax import environment
 from sejax.results.batches import StoredBatch
+from sejax.results.outcomes import ROUNDING
 from sejax.results.protocol import Protocol
 from sejax.sweep import fingerprint, resume, user_code
 from sejax.sweep.batches import Batch, batch_size, by_shape
@@ -155,7 +156,7 @@ def _agreements(
     content: bytes, stored: Sequence[tuple[StoredBatch, int]], rounding: float
 ) -> Iterator[bool]:
     with np.load(io.BytesIO(content), allow_pickle=False) as repeated:
-        names = [name for name in repeated if name not in ("runs", "protocol")]
+        names = [name for name in repeated if name not in ("runs", "protocol", *ROUNDING)]
         for index, (batch, row) in enumerate(stored):
             with np.load(batch.path, allow_pickle=False) as original:
                 whole = original["samples"].shape[1] == repeated["samples"].shape[1]

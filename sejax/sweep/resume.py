@@ -4,15 +4,17 @@ Names and settings are compared here. What they cannot show, `replay` finds out.
 """
 
 import dataclasses
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sejax.errors import InputError
+from sejax.parsing import values
 from sejax.results import manifest, store
 from sejax.results.labels import stored_spelling
 from sejax.results.manifest import Manifest
 from sejax.results.protocol import Protocol
-from sejax.sweep import fingerprint, values
+from sejax.sweep import fingerprint
 from sejax.sweep.pairs import Pair
 from sejax.sweep.spec import Spec
 
@@ -88,9 +90,10 @@ def extend(
 
 def changed(spec: Spec, part: str, label: str, how: str) -> InputError:
     """The refusal of a game or a learner that is not what the folder holds."""
+    remove = "sejax", "remove", str(spec.out), f"--{part}={label}"
     return InputError(
         f"The {part} {label!r} is not the one that {spec.out} holds under that name: {how}. "
-        "Choose another --out."
+        f"Choose another --out, or delete its stored runs with: {shlex.join(remove)}"
     )
 
 

@@ -12,14 +12,14 @@ from typing import Any, Literal
 from sejax._files import as_path
 from sejax._text import normalise
 from sejax.errors import InputError, unknown
+from sejax.parsing import values
+from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
+from sejax.parsing.values import check_fields, convert, parameters
 from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
 from sejax.results.runs import CURVES, DERIVED_CURVES
-from sejax.sweep import values
-from sejax.sweep.entries import MAX_PAIRS, Entry, parse_entries
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
-from sejax.sweep.values import check_fields, convert, parameters
 
 PAPER_LEARNERS = (
     "strategic_ulcb",

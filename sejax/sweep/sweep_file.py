@@ -8,7 +8,7 @@ from typing import Any
 from sejax._files import encoding_of
 from sejax.errors import InputError
 from sejax.formats import SUFFIXES
-from sejax.sweep import values
+from sejax.parsing import values
 
 _MAX_BYTES = 2**22
 _STRING_OR_COMMENT = (

@@ -10,7 +10,7 @@ from sejax.testing._claims import close, require
 
 
 def check_family(family: Callable[..., Game], **settings: Any) -> None:
-    """Raise AssertionError, with the reason, unless `family(key, **settings)` is valid and traceable.
+    """Raise AssertionError, with the reason, unless this family is valid and traceable.
 
     A sweep also takes a family that JAX cannot trace, but `jax.vmap` does not. Choose small
     settings: each instance is checked in its dense form.

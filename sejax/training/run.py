@@ -15,7 +15,6 @@ from sejax import checks
 from sejax._compat import float64_allowed
 from sejax._compile import execution, sharding
 from sejax.learners import LEARNERS, Learner
-from sejax.learners._learner import overrides
 from sejax.learners._local import narrowed, runs_batched
 from sejax.model.game import Game
 from sejax.model.policy import Policy
@@ -186,7 +185,7 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
             "with jax.tree_util.register_dataclass."
         )
     kind = type(learner)
-    if not overrides(learner, Learner, "explore", "exploration_weights"):
+    if not learner._overrides(Learner, "explore", "exploration_weights"):
         raise TypeError(f"{kind.__name__} needs a method `explore`, or `exploration_weights`")
     if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")

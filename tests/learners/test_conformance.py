@@ -113,7 +113,7 @@ TREE = sejax.games.tree(jax.random.key(0), depth=2, actions=3)
 
 @pytest.mark.parametrize(
     ("fault", "reason"),
-    [("pads", "its own size"), ("ages", "only when it is visited"), ("skips", "same in lockstep")],
+    [("pads", "its own size"), ("ages", "only when it is visited"), ("skips", "same in a batch")],
 )
 def test_a_broken_promise_to_be_local(fault, reason):
     with pytest.raises(AssertionError, match=reason):

@@ -9,7 +9,6 @@ from hypothesis import given, settings, strategies
 
 import sejax
 from sejax import Game, Policy
-from sejax.planning import fixed_point
 from tests.oracle import stationary
 
 
@@ -56,7 +55,7 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
 
 
 def test_values_that_do_not_converge_are_nan(monkeypatch):
-    monkeypatch.setattr(fixed_point, "_FIRST_ERROR", 1.1)  # a few sweeps only
+    monkeypatch.setattr("sejax.planning.stationary._FIRST_ERROR", 1.1)  # a few sweeps only
     game = Game.from_stationary(**stationary.random_game(0, 0.95))
     assert np.isnan(sejax.nash_conv(game, sejax.uniform_policy(game)))
 

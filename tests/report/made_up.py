@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from sejax.parsing.entries import parse_entries
 from sejax.results import batches, load_results, outcomes, store
 from sejax.results.manifest import write_manifest
 from sejax.results.protocol import Protocol
-from sejax.sweep.entries import parse_entries
 
 NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)
@@ -25,21 +25,25 @@ def made_up(
     metrics=None,
     regret=False,
     caveats=None,
+    failed=None,
 ):
     """`solved` maps a learner, or game and learner, to when its runs' NashConv falls from 1 to 0.
 
     From then on, and not before, they play the target task. `stayed` maps some to a later episode,
     until which NashConv returns to 1. A metric is a function of those times and the episodes.
     The bounds close only for those in `caveats`, which maps them to a text or None.
+    `failed` maps some to the runs that fail after the second evaluation.
     """
     metrics, caveats = metrics or {}, caveats or {}
     protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, metrics=tuple(metrics))
     pairs = []
+    folder.mkdir(exist_ok=True)
     for number, (key, first_hits) in enumerate(solved.items()):
         hit, last = (
             np.array(times)[:, None] for times in (first_hits, (stayed or {}).get(key, first_hits))
         )
         loss = ((hit != EPISODES) & (last > EPISODES)).astype(float)
+        loss[(failed or {}).get(key, []), 2:] = np.nan
         played = np.minimum(EPISODES, hit if stop_early else NEVER + hit)
         arrays = {"nash_conv": loss, "samples": np.reshape(episode_lengths, (-1, 1)) * played}
         arrays["target_share"] = np.maximum(EPISODES - hit, 0) / EPISODES
@@ -48,7 +52,7 @@ def made_up(
         resolution = np.zeros(len(hit)) + (withheld or {}).get(key, 0)
         curves = arrays | {"episodes": played, "gap": np.full_like(loss, key not in caveats)}
         runs = outcomes.judge(curves, np.full(len(hit), 1e-6), resolution)
-        runs["instance"] = range(len(runs))
+        runs["instance"], runs["failed"] = range(len(runs)), np.isnan(loss[:, -1])
         content = batches.encode_batch(arrays | {"runs": runs}, protocol)
         store.add_files(folder, {batches.batch_name(f"{number:012}", 0, 0): content})
         labels = key if isinstance(key, tuple) else (game, key)

@@ -35,7 +35,7 @@ def test_scaling_plot_has_means_intervals_and_censoring(tmp_path):
     assert legend_of(ax) == ["IQL", "Strategic ULCB", "At least: some runs never solved"]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("decoys", "Episodes to solve")
     assert ax.get_xscale() == "log"
-    _, low, high = report.bootstrap_mean([[30], [50], [70]])
+    low, high = ax.get_ylim()[0], report.mean_interval([[30], [50], [70]]).high  # it reaches 0
     assert ax.collections[0].get_segments()[1].tolist() == [[4, low], [4, high]]
 
 

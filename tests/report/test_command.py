@@ -30,7 +30,7 @@ def test_each_flag_draws_a_picture_of_its_own(tmp_path):
     assert float(page[1]) == pytest.approx(3.3 * 72)
 
 
-@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\endgroup"), ("markdown", "played.")])
+@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\endgroup"), ("markdown", "or log.")])
 def test_a_table_is_all_that_is_printed(tmp_path, capsys, style, last):
     results = made_up(tmp_path, GRID)
     assert main(["report", str(tmp_path), "--table", style]) == 0
@@ -94,14 +94,15 @@ def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys, flags):
     assert "0 of 8 runs are finished" in capsys.readouterr().out
 
 
-def test_format_1_gets_the_numbers_that_its_release_printed(tmp_path, capsys):
+def test_format_1_gets_the_means_that_its_release_printed(tmp_path, capsys):
     folder = str(shutil.copytree(FORMAT_1, tmp_path / "copy"))
     assert main(["report", folder]) == 0
+    printed = re.sub(r" \[.*?\]", "", capsys.readouterr().out)  # its intervals were too narrow
     assert {
-        "strategic_ulcb 4/4 4/4 5 15 [14, 16] 0",
-        "iql:epsilon=0.5 4/4 0/4 9 [6, 10] 27 [19, 32] 0",
-        "strategic_ulcb iql:epsilon=0.5 0.571 [0.5, 0.8] 0.546 [0.444, 0.844] 3 0 1 0",
-    } <= {" ".join(line.split()) for line in capsys.readouterr().out.splitlines()}
+        "strategic_ulcb 4/4 4/4 5 15 0",
+        "iql:epsilon=0.5 4/4 0/4 9 27 0",
+        "strategic_ulcb iql:epsilon=0.5 0.571 0.546 3 0 0 1",
+    } <= {" ".join(line.split()) for line in printed.splitlines()}
     results = load_results(folder)
     (ax,) = report.draw_figure(results).axes
     assert (ax.get_title(), ax.get_xlabel(), len(ax.lines)) == ("Format 1", "Samples", 2)

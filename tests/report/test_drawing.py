@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import sejax
+from examples import guard
 from sejax import report
 
 
@@ -68,3 +69,13 @@ def test_labels_of_simultaneous_moves_do_not_cover_each_other():
 def test_large_game_is_refused():
     with pytest.raises(ValueError, match="smaller instance"):
         drawn(sejax.games.deep_sea(size=30))
+
+
+def test_a_crowded_game_keeps_its_names_and_its_legend_clear():
+    game = guard.ring(jax.random.key(0), horizon=2)
+    ax = report.draw_game(game, sejax.solve(game).policy)
+    ax.figure.draw_without_rendering()
+    boxes = {text: text.get_window_extent() for text in ax.texts if text.get_text()}
+    assert {str(state) for state in game.states} <= {text.get_text() for text in boxes}
+    assert not ax.get_legend().get_window_extent().count_overlaps(list(boxes.values()))
+    assert all(box.count_overlaps(list(boxes.values())) == 1 for box in boxes.values())

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from sejax import report
 from sejax.errors import InputError
-from sejax.sweep.entries import parse_entries
+from sejax.parsing.entries import parse_entries
 from sejax.sweep.panels import parse_panel
 from tests.report.made_up import EPISODES, NEVER, legend_of, made_up
 

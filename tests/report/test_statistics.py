@@ -3,64 +3,80 @@
 import numpy as np
 import pytest
 import scipy.stats
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import sejax
 from sejax import report
-from sejax.report import curves
+from sejax.report import statistics
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import QUICK
 
 
-def test_interval_matches_the_standard_error():
-    values = np.random.default_rng(0).normal(size=(400, 1))
-    mean, low, high = report.bootstrap_mean(values, resamples=4000)
-    assert mean == pytest.approx(values.mean())
-    assert (high - low) / 2 == pytest.approx(1.96 * values.std() / 20, rel=0.06)
-
-
-def test_interval_of_a_skewed_sample_matches_scipy():
-    values = np.random.default_rng(0).lognormal(size=30)
-    theirs = scipy.stats.bootstrap([values], np.mean, method="percentile", random_state=0)
-    _, *ours = report.bootstrap_mean(values[:, None], resamples=10_000)
-    np.testing.assert_allclose(ours, theirs.confidence_interval, rtol=0.02)
-
-
 @QUICK
 @given(
-    arrays(
-        float,
-        array_shapes(min_dims=2, max_dims=2, min_side=2),
-        elements=st.one_of(st.just(np.nan), st.integers(-99, 99)),
-    ).filter(lambda values: np.isfinite(values).sum() > 1)
+    arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.integers(-99, 99))
 )
-def test_interval_lies_among_the_values_wherever_runs_are_missing(values):
-    mean, low, high = report.bootstrap_mean(values, resamples=50)
-    assert mean == pytest.approx(np.nanmean(values))
-    assert np.nanmin(values) <= low <= high <= np.nanmax(values)
+def test_the_interval_is_scipys_over_the_means_of_instances(values):
+    assume(np.ptp(values.mean(1)) > 1e-9)
+    theirs = scipy.stats.ttest_1samp(values.mean(1), 0).confidence_interval(0.9)
+    ours = report.mean_interval(values, confidence=0.9)
+    np.testing.assert_allclose(ours, [values.mean(), *theirs], atol=1e-9)
+    assert report.bootstrap_mean(values, confidence=0.9, resamples=10, seed=3) == ours
 
 
-def test_more_seeds_of_the_same_instances_do_not_narrow_the_interval():
-    instances = np.random.default_rng(0).normal(size=(20, 1))
-    _, low, high = report.bootstrap_mean(instances.repeat(50, axis=1), resamples=2000)
-    assert (high - low) / 2 == pytest.approx(1.96 * instances.std() / 20**0.5, rel=0.1)
-
-
-def test_one_instance_resamples_its_seeds_and_skips_the_missing():
-    seeds = np.random.default_rng(0).normal(size=100)
+def test_one_instance_has_an_interval_over_its_seeds_and_one_run_none():
     values = np.full((2, 200), np.nan)
-    values[1, ::2] = seeds
-    mean, low, high = report.bootstrap_mean(values, resamples=2000)
-    assert mean == pytest.approx(seeds.mean())
-    assert (high - low) / 2 == pytest.approx(1.96 * seeds.std() / 10, rel=0.1)
+    values[1, ::2] = np.random.default_rng(0).normal(size=100)
+    theirs = scipy.stats.ttest_1samp(values[1, ::2], 0).confidence_interval()
+    np.testing.assert_allclose(report.mean_interval(values)[1:], theirs)
+    assert np.isnan(report.mean_interval([[1.0]]).low)
+    assert np.isnan(report.mean_interval([[np.nan]])).all()
+    assert report.mean_interval(np.full((7, 3), 0.1)) == (0.1, 0.1, 0.1)
 
 
-def test_bootstrap_depends_on_its_seed_alone():
-    values = np.arange(30.0).reshape(10, 3) ** 2
-    assert report.bootstrap_mean(values) == report.bootstrap_mean(values)
-    assert report.bootstrap_mean(values) != report.bootstrap_mean(values, seed=1)
-    assert np.isnan(report.bootstrap_mean([[1.0]]).low)
+@pytest.mark.parametrize("seeds", [1, 4, "uneven"])
+@pytest.mark.parametrize("instances", [2, 3, 5, 10, 30])
+def test_intervals_of_means_and_paired_ratios_cover_the_truth(instances, seeds):
+    generator, covered = np.random.default_rng(instances), []
+    for _ in range(3000):
+        shape = 2, instances, 1 if seeds == 1 else 4
+        times = generator.normal(0, 8, (instances, 1)) + generator.normal(0, 5, (*shape[:2], 1))
+        times = times + generator.normal([[[100]], [[80]]], 8, shape)
+        if seeds == "uneven":
+            times[:, ::3, 3:] = np.nan
+        estimates = report.mean_interval(times[0]), statistics.ratio_interval(*times)
+        covered.append([x.low <= y <= x.high for x, y in zip(estimates, (100, 1.25), strict=True)])
+    assert (np.mean(covered, axis=0) >= 0.93).all()
+    assert (np.mean(covered, axis=0) <= 0.97).all()
+
+
+def test_skewed_values_and_few_instances_are_pointed_out(tmp_path):
+    even = report.format_summary(made_up(tmp_path / "even", {"a": [10, 20, 30, 40] * 3}))
+    assert "*" not in even and "near-normal" not in even
+    summary = report.format_summary(made_up(tmp_path / "skewed", {"a": [10] * 7 + [90]}))
+    assert "]*" in summary and "marks skewed values" in summary and "Below 10 instances" in summary
+
+
+def test_no_interval_or_tie_claims_more_than_the_spacing_shows(tmp_path):
+    sweep = {"games": "decoy:decoys=10,size=10", "learners": ["iql", "strategic_nash_q"]}
+    coarse, exact = (
+        sejax.run_sweep(**sweep, episodes=600, eval_every=every, out=tmp_path / str(every))
+        for every in (100, 1)
+    )
+    for clock in "episodes", "samples":
+        rough, truth = report.compare(*coarse, clock), report.compare(*exact, clock)
+        assert rough.ratio.low < truth.ratio.low < truth.ratio.high < rough.ratio.high
+        assert rough.tied == 0 < rough.undecided
+        assert rough.slower <= truth.slower == 10
+        for runs, known in zip(coarse, exact, strict=True):
+            times = report.time_to_solve(known, clock)[0]
+            assert (statistics.earliest_time_to_solve(runs, clock) <= times).all()
+            assert statistics.mean_time_to_solve(runs, clock).low <= times.mean()
+    for table in report.format_summary, report.format_comparisons:
+        assert "--eval-every 1" in table(coarse)
+        assert "--eval-every" not in table(exact)
 
 
 def test_unsolved_runs_are_censored_not_dropped(tmp_path):
@@ -77,19 +93,20 @@ def test_comparison_counts_only_what_censoring_leaves_known(tmp_path):
     solved = {"a": [10, 30, 50, 100, NEVER, NEVER, 10], "b": [20, 20, 50, NEVER, 90, NEVER]}
     results = made_up(tmp_path, solved)
     ratio, *counts = report.compare(results["g", "a"], results["g", "b"])
-    assert counts == [2, 2, 1, 1, (2, 2)]
+    assert counts == [2, 2, 0, 2, (2, 2)]
     assert ratio.value == pytest.approx(390 / 380)
     assert "? 1.03 [" in report.format_comparisons(results)
 
 
 def test_pairing_removes_the_variation_between_instances(tmp_path):
     results = made_up(tmp_path, {"a": [10, 20, 50, 40], "b": [20, 40, 100, 80]})
-    assert report.compare(results["g", "a"], results["g", "b"]).ratio == (0.5, 0.5, 0.5)
+    times = (report.time_to_solve(runs)[0] for runs in results)
+    assert statistics.ratio_interval(*times) == pytest.approx((0.5, 0.5, 0.5))
 
 
 def test_mean_curve_in_blocks_is_the_plain_mean_and_deviation(tmp_path, monkeypatch):
     runs = made_up(tmp_path, {"a": [10, 20, 50, 50, 90, NEVER, 30]})["g", "a"]
-    monkeypatch.setattr(curves, "_BLOCK_VALUES", 30)
+    monkeypatch.setattr("sejax.results.runs._BLOCK_VALUES", 30)
     _, mean, _, high = report.mean_curve(runs)
     values = runs.curve("nash_conv")[:, 0]
     np.testing.assert_allclose(mean, values.mean(0))

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pytest
@@ -26,9 +27,13 @@ def test_summary_shows_from_when_runs_stayed_solved(tmp_path):
     solved = {"steady": [20, 20], "wobbly": [20, 20], "lost": [20, 20]}
     stayed = {"wobbly": [50, 50], "lost": [NEVER, NEVER]}
     summary = report.format_summary(made_up(tmp_path, solved, stayed=stayed))
-    for learner, count, episode in ("steady", 2, "20"), ("wobbly", 2, "50"), ("lost", 0, "> 100"):
+    for learner, count, episode in (
+        ("steady", 2, "20 [11, 20]"),
+        ("wobbly", 2, "50 [41, 50]"),
+        ("lost", 0, "> 100"),
+    ):
         row = dict(zip(cells(summary, "learner"), cells(summary, learner), strict=True))
-        assert (row["solved"], row["episodes to solve"]) == ("2/2", "20")
+        assert (row["solved"], row["episodes to solve"]) == ("2/2", "20 [11, 20]")
         assert (row["stayed solved"], row["stayed solved from"]) == (f"{count}/2", episode)
 
 
@@ -51,7 +56,7 @@ def test_what_format_1_cannot_tell_is_neither_a_relapse_nor_censored(tmp_path):
 def test_a_withheld_verdict_is_neither_solved_nor_censored(tmp_path):
     results = made_up(tmp_path, {"a": [20, NEVER], "b": [10, 10]}, withheld={"a": [False, True]})
     summary = report.format_summary(results)
-    assert cells(summary, "a ")[1:4] == ["1/2, 1 withheld", "0/2", "20"]
+    assert cells(summary, "a ")[1:4] == ["1/2, 1 withheld", "0/2", "20, 1 of 2 runs"]
     comparison = report.compare(results["g", "a"], results["g", "b"])
     assert (comparison.ratio.value, *comparison[1:]) == (2, 0, 1, 0, 1, (0, 0))
 
@@ -65,18 +70,84 @@ def test_a_void_certificate_is_marked_in_the_table_itself(tmp_path):
 
 def test_metrics_have_a_column_and_digits_enough_for_their_interval(tmp_path):
     metrics = {"offset": lambda solved, episodes: 100 + solved / 1000}
-    summary = report.format_summary(made_up(tmp_path, {"a": [10, 50]}, metrics=metrics))
+    summary = report.format_summary(made_up(tmp_path, {"a": [10, 30, 50]}, metrics=metrics))
     assert cells(summary, "learner")[-1] == "final offset"
-    assert cells(summary, "a ")[-1] == "100.03 [100.01, 100.05]"
+    assert cells(summary, "a ")[-1] == "100.03 [99.98, 100.08]"
 
 
-def test_cross_play_has_max_in_the_rows(tmp_path, monkeypatch):
-    results = made_up(tmp_path, {"a": [10, 10], "b": [10, 10]})
-    returns = np.array([[[0, 0], [0.25, 0.75]], [[-1, np.nan], [np.nan, np.nan]]])[..., None]
-    monkeypatch.setattr(results, "cross_play", lambda game: returns)
+def test_cross_play_has_max_in_the_rows_and_one_set_of_instances(tmp_path, monkeypatch):
+    results = made_up(tmp_path, {"a": [10, 10, 10], "b": [10, 10]})
+    results["g", "a"].finished[2] = False
+    returns = np.array([[[1, 1, 7], [0.25, 0.25, np.nan]], [[-1, -1, np.nan], [0, 0, np.nan]]])
+    monkeypatch.setattr(results, "cross_play", lambda game: returns[..., None])
     table = report.format_cross_play(results)
-    assert cells(table, "(1)") == ["(1) a", "0", "0.5 [0.25, 0.75]"]
-    assert cells(table, "(2)") == ["(2) b", "-1", "none"]
+    assert cells(table, "(1)") == ["(1) a", "1", "0.25"]
+    assert cells(table, "(2)") == ["(2) b", "-1", "0"]
+    assert "cross-play of 2 runs on 2 instances" in table
+    assert "partial: 4 of 5" in table
+
+
+def test_a_cell_says_how_many_runs_it_rests_on(tmp_path):
+    metrics = {
+        "rare": lambda solved, _: np.where(solved == 10, 3, np.nan),
+        "huge": lambda solved, _: np.where(solved == 10, np.inf, 1),
+    }
+    solved = {"a": [10, 20, 20, 20, 20, 20], "b": [60, NEVER, 60]}
+    results = made_up(tmp_path, solved, metrics=metrics, failed={"b": [1]})
+    with warnings.catch_warnings(action="error"):
+        summary = report.format_summary(results, columns="solved,episodes,nash_conv,rare,huge")
+        report.draw_figure(results)
+    assert cells(summary, "a ")[-2:] == ["3, 1 of 6 runs", "inf"]
+    assert cells(summary, "b ")[1:4] == [
+        "2/3, 1 failed",
+        "60 [51, 60], 2 of 3 runs",
+        "0, 2 of 3 runs",
+    ]
+
+
+def test_a_column_has_one_style():
+    def column(*estimates):
+        rows = [["x", Number(report.Estimate(*estimate))] for estimate in estimates]
+        lines = render([Section("g", ["", ""], rows)], [], "text").splitlines()[2:]
+        return [line.strip(" x") for line in lines if line]
+
+    assert column((772, 520, 1052), (1757, 1313, 2225)) == [
+        "772 [520, 1,052]",
+        "1,757 [1,313, 2,225]",
+    ]
+    assert column((0.5, 0.25, 0.75), (3e-8, 0, 7e-8)) == [
+        "5.00e-01 [2.50e-01, 7.50e-01]",
+        "3.00e-08 [0, 7.00e-08]",
+    ]
+
+
+def test_columns_and_a_baseline(tmp_path):
+    results = made_up(tmp_path, {"iql": [40], "iql:epsilon=1": [80], "nash_vi": [10]})
+    summary = report.format_summary(results, columns=["Final NashConv", "ratio"], baseline="iql")
+    assert cells(summary, "learner")[1:] == ["final NashConv", "episodes over the baseline's"]
+    assert [cells(summary, label)[2] for label in ("iql ", "iql:", "nash_vi")] == ["1", "2", "0.25"]
+    comparisons = report.format_comparisons(results, baseline="nash_vi")
+    assert [cells(comparisons, label)[1:3] for label in ("iql ", "iql:")] == [
+        ["nash_vi", x] for x in "48"
+    ]
+    for options, message in [
+        ({"columns": "solved,episods"}, "Did you mean 'episodes'"),
+        ({"columns": "ratio"}, "needs a baseline"),
+        ({"baseline": "ulcb"}, "Choices: iql"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            report.format_summary(results, **options)
+
+
+def test_every_table_and_plot_of_times_states_its_threshold(tmp_path):
+    results = made_up(tmp_path, {"iql:epsilon=0.1": [40], "iql:epsilon=1": [80]})
+    threshold = "NashConv at most 1e-06 of the spread"
+    for table in report.format_summary, report.format_comparisons:
+        assert threshold in table(results) and threshold in table(results, "markdown")
+        typeset_lines = [line for line in table(results, "latex").splitlines() if line[0] != "%"]
+        assert threshold in "".join(typeset_lines) and "IQL, epsilon=1" in "".join(typeset_lines)
+    title = report.plot_against(results, "epsilon").get_legend().get_title().get_text()
+    assert threshold in title.replace("\n", " ")
 
 
 def test_columns_line_up_beside_wide_characters():
@@ -93,11 +164,15 @@ def test_markdown_gives_back_any_label_in_one_cell(label):
 
 
 def test_latex_escapes_labels_and_sets_numbers():
-    row = [AWKWARD[0], Number("-1.5e-07"), Number("58", ("15", "100"), ">")]
+    row = [
+        AWKWARD[0],
+        Number(report.Estimate(-1.5e-7, np.nan, np.nan)),
+        Number(report.Estimate(58, 15, 100), ">", is_count=True),
+    ]
     table = render([Section("g_1", ["name", "a", "b"], [row])], ["A note."], "latex")
     assert table.startswith("% A note.\n")
     assert r"\textit{g\_1}" in table
-    assert r"a\_b \% c \& \$d\$ \#1 & $-1.5{\times}10^{-7}$ & " in table
+    assert r"a\_b \% c \& \$d\$ \#1 & $-1.50{\times}10^{-7}$ & " in table
     assert r"$>$\,58\\ \scriptsize [15, 100]" in table
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import sejax
 from sejax.errors import InputError
-from sejax.sweep.entries import parse_entries
+from sejax.parsing.entries import parse_entries
 from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, make_pairs, snapshot, start
 
 

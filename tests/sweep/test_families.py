@@ -93,7 +93,7 @@ def test_instances_may_differ_in_their_actions(tmp_path, capsys, caplog):
     for instance, count in enumerate(rows):
         game = results.instance("family", instance)
         assert runs.policy(instance, 1).at(game, 0, 0)[0].tolist() == [0] * (count - 1) + [1]
-    assert f"{np.mean(rows):.3g} [" in sejax.report.format_summary(results)
+    assert f"{np.mean(rows):.0f} [" in sejax.report.format_summary(results)
 
 
 def test_one_instance_with_chance_is_enough_for_a_caveat():

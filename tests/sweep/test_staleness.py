@@ -13,6 +13,7 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import sejax
+from sejax.sweep import compilation_cache
 from tests.sweep.support import environment, snapshot
 
 # JAX 0.12 keeps a constant of over 1,024 bytes beside the program, and a smaller one inside it.
@@ -170,3 +171,16 @@ def test_other_random_numbers_are_refused(command, tmp_path, name, is_recorded):
             assert "comes out differently" in command(*TREES, tmp_path, "--instances=3", status=2)
     finally:
         jax.config.update(name, before)
+
+
+def test_the_default_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(compilation_cache, "_MOST_BYTES", 25)
+    (folder := tmp_path / "sejax/compiled").mkdir(parents=True)
+    for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes"]):
+        (folder / name).write_text("ten bytes.")
+        os.utime(folder / name, (0, 1000 - age))
+    with compilation_cache.compilation_cache(pytest.fail):
+        assert jax.config.values["jax_compilation_cache_dir"] == str(folder)
+    assert jax.config.values["jax_compilation_cache_dir"] is None
+    assert {path.name for path in folder.iterdir()} == {"new-cache", "old-cache", "notes"}

@@ -7,7 +7,6 @@ import numpy as np
 
 from sejax import checks
 from sejax.formats import validate
-from sejax.model.layout import ranks
 
 
 def expand(game: Any) -> dict[str, np.ndarray]:
@@ -38,15 +37,8 @@ def expand(game: Any) -> dict[str, np.ndarray]:
     masks = [np.zeros((*shape[:2], count), bool) for count in layout.action_counts]
     for mask, slots in zip(masks, layout.slots, strict=True):
         mask[slots.layer, slots.state, slots.action] = True
-    nodes = layout.edge_nodes
-    row, column = np.divmod(ranks(layout.rows * layout.columns), layout.columns[nodes])
-    layers = layout.layers[nodes]
-    edges = (
-        layers,
-        nodes - layout.layer_starts[layers],
-        layout.max_actions[(np.cumsum(layout.rows) - layout.rows)[nodes] + row],
-        layout.min_actions[(np.cumsum(layout.columns) - layout.columns)[nodes] + column],
-    )
+    edges = layout.edge_places
+    layers = edges[0]
     edge, outcome = np.nonzero(possible & goes_on)
     following = successors - layout.layer_starts[layers + (not stationary), None]
     cells = (

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sejax._compat import float64_allowed
 from sejax._compile import batches, execution, xla
-from sejax.learners._learner import Learner, overrides
+from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import greedy_cache, ties
 from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
@@ -71,7 +72,7 @@ class BoundsLearner(Learner):
     @property
     def has_paper_rule(self) -> bool:
         """Whether `rule` is the strategic or the optimistic one."""
-        return not all(overrides(self, base, "rule") for base in (BoundsLearner, OptimisticRule))
+        return not all(self._overrides(base, "rule") for base in (BoundsLearner, OptimisticRule))
 
     def bonus_at(self, game: Game, counts: Array) -> Array:
         bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
@@ -103,7 +104,7 @@ class BoundsLearner(Learner):
         return Estimates(q, values, None, explored, policy, None)
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        if not stage.is_turn or overrides(self, BoundsLearner, "exploration_weights"):
+        if not stage.is_turn or self._overrides(BoundsLearner, "exploration_weights"):
             return stage.draw(self.exploration_weights(game, state, stage), noise)
 
         def draw(cached: Array) -> Array:
@@ -130,6 +131,11 @@ class BoundsLearner(Learner):
 
     def bounds(self, game: Game, state: Any) -> Bounds:
         return at_start(game, state.estimates.values)
+
+    def q_bounds(self, game: Game, state: Any) -> Bounds:
+        with float64_allowed():
+            tables = (table[: game.num_edges] for table in state.estimates.q)
+            return Bounds(*(table.astype(game.rewards.dtype) for table in tables))
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         if not game.is_stochastic or self._bounds_hold_with_chance(game, episodes):
@@ -158,7 +164,7 @@ class BoundsLearner(Learner):
 
     def _caches_ties(self, stage: Stage) -> bool:
         """Whether exploring here is a uniform draw among actions that all tie at first."""
-        is_uniform = self.ties == "uniform" and not overrides(self, BoundsLearner, "break_ties")
+        is_uniform = self.ties == "uniform" and not self._overrides(BoundsLearner, "break_ties")
         return is_uniform and self.has_paper_rule and stage.mask.size <= greedy_cache.WIDEST
 
     def _prior(self, game: Game) -> Bounds:
@@ -183,7 +189,7 @@ class BoundsLearner(Learner):
             return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
 
         def solve(last: Decision) -> Decision:
-            if overrides(self, BoundsLearner, "rule") or not xla.on_cpu():
+            if self._overrides(BoundsLearner, "rule") or not xla.on_cpu():
                 return redraw(moved, last, last)
             same, holds = strategic_as_before(stage, q, last)
             needed = moved & ~holds

@@ -4,8 +4,8 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from sejax._files import as_path
 from sejax._text import normalise
 from sejax.errors import InputError
 from sejax.formats import SUFFIXES
-from sejax.sweep import values
+from sejax.parsing import values
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"
@@ -28,13 +28,28 @@ class Entry:
     label: str  # its name in the results; empty for an object that is yet to be named
     source: Any  # a name, the Path of a game file, or the user's own object
     settings: dict[str, Any] = field(default_factory=dict)
+    label_key: str | None = None  # a table's `label`, for a function with a setting of that name
+
+    @property
+    def typed(self) -> str | None:
+        """The text that names it in a command, without its label. An object has none."""
+        if isinstance(self.source, str):
+            return format_label(self.source, self.settings)
+        return str(self.source) if isinstance(self.source, Path) else None
+
+    def settings_for(self, function: Callable[..., Any], skip: int = 0) -> dict[str, Any]:
+        """The settings as keyword arguments of a function whose first `skip` are passed apart."""
+        takes_label = self.label_key and "label" in values.parameters(function)
+        given = self.settings | ({"label": self.label_key} if takes_label else {})
+        return values.check_settings(function, given, skip)
 
 
 def parse_entries(given: Any, folder: Path = Path()) -> tuple[Entry, ...]:
     """Expand one item, a list of items or a `{label: item}` mapping. Paths start at `folder`."""
     values.check_nesting(given)
     if isinstance(given, Mapping) and not _is_table(given):
-        return tuple(_labelled(str(label), item, folder) for label, item in given.items())
+        labelled = (_labelled(str(label), _expand(item, folder)) for label, item in given.items())
+        return tuple(itertools.chain(*labelled))
     entries: list[Entry] = []
     # An exact type test, because a user's object may be a named tuple.
     for item in given if type(given) in (list, tuple) else [given]:
@@ -53,11 +68,14 @@ def _is_table(item: Mapping[str, Any]) -> bool:
     return any(normalise(str(key)) == "name" for key in item)
 
 
-def _labelled(label: str, item: Any, folder: Path) -> Entry:
-    entry, *others = _expand(item, folder)
-    if others:
-        raise InputError(f"The label {label!r} names a whole grid. Give each point its own label.")
-    return Entry(label, entry.source, entry.settings)
+def _labelled(label: str, entries: list[Entry]) -> list[Entry]:
+    """The entries under this label. Each point of a grid adds the settings in which they differ."""
+    if len(entries) == 1:
+        return [replace(entries[0], label=label)]
+    first = entries[0].settings
+    varied = [key for key in first if any(x.settings[key] != first[key] for x in entries)]
+    details = (", ".join(f"{k}={_format_value(x.settings[k])}" for k in varied) for x in entries)
+    return [replace(x, label=f"{label} ({text})") for x, text in zip(entries, details, strict=True)]
 
 
 def _expand(item: Any, folder: Path) -> list[Entry]:
@@ -66,11 +84,20 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
         name = settings.pop("name", None)
         if not isinstance(name, str):
             raise InputError(f'The table {dict(item)} needs a name, as in name = "decoy".')
-        return _grid(name.strip(), settings) if settings else _expand(name, folder)
+        label = settings.pop("label", None)
+        entries = _grid(name.strip(), settings) if settings else _expand(name, folder)
+        if label is None:
+            return entries
+        if not isinstance(label, str) or not label.strip():
+            raise InputError(f"The label of {name} must be text, not {label!r}.")
+        return [replace(entry, label_key=label) for entry in _labelled(label.strip(), entries)]
     if not isinstance(item, str | Path):
         return [Entry("", item)]
 
     text = str(item).strip()
+    named, _, label = text.partition(" as ")
+    if label and isinstance(item, str) and (_is_file(named) or not _is_file(text)):
+        return _labelled(label.strip(), _expand(named, folder))
     if text.lower().startswith(OPENSPIEL):
         # Our own settings follow the name and OpenSpiel's parameters, which stand in parentheses.
         own = re.compile(r"[:,]([^()]*)$").search(text, len(OPENSPIEL))

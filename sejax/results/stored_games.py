@@ -1,4 +1,4 @@
-"""Playing the saved policies of a sweep's learners against each other."""
+"""Building a sweep's games again: to look at, to measure, or to play saved policies on."""
 
 import contextlib
 import functools
@@ -14,8 +14,8 @@ from sejax.errors import InputError
 from sejax.formats.storage import load_game
 from sejax.games import FAMILIES
 from sejax.model.game import Game
-from sejax.planning import expected_return
-from sejax.results import manifest, store
+from sejax.planning import expected_return, scale
+from sejax.results import manifest, outcomes, store
 from sejax.results.runs import Runs
 
 
@@ -45,6 +45,20 @@ def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
 def rebuild(folder: Path, runs: Runs, instance: int) -> Game:
     with _as_swept(runs):
         return _rebuild(folder, runs, instance, None, load_game)
+
+
+def measure(folder: Path, runs: Runs, instance: int) -> tuple[float, float, float]:
+    """An instance's spread, resolution and policy error, which earlier releases did not store."""
+    try:
+        game = rebuild(folder, runs, instance)
+    except InputError:
+        raise InputError(
+            f"{folder} is in format 1, which kept neither {runs.game} nor its spread. Give an "
+            "absolute tolerance."
+        ) from None
+    with _as_swept(runs):
+        spread, resolution = map(float, scale(game))
+    return spread, resolution, outcomes.policy_error(game, spread)
 
 
 def _as_swept(runs: Runs) -> contextlib.AbstractContextManager[None]:

@@ -1,0 +1,1 @@
+"""Games, learners and values as users type them, in flags, sweep files and selections."""
