@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 import warnings
 from typing import Any
 
@@ -22,7 +23,7 @@ from sejax.planning import solve
 from sejax.testing._claims import close, require
 from sejax.testing._speed import SlowLearnerWarning, hindrances
 from sejax.training import Run
-from sejax.training.run import Recording, check_arguments, train_with
+from sejax.training.run import check_arguments, train_with
 
 _TOLERANCE = 1e-4
 _EPISODES = 60
@@ -31,7 +32,8 @@ _EPISODES = 60
 def check_learner(learner: Learner, game: Game | None = None) -> None:
     """Raise AssertionError, with the reason, unless `learner` keeps the `Learner` contract.
 
-    Whatever keeps it off the fast path is named in a `SlowLearnerWarning`.
+    Whatever keeps it off the fast path is named in a `SlowLearnerWarning`. The checks compile
+    several runs, which can take a minute, so each says on standard error what it is checking.
 
     The default game is small and deterministic. It has turns of both players, simultaneous
     moves, early endings and negative rewards.
@@ -42,10 +44,16 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         "a learner must be a dataclass, decorated with jax.tree_util.register_dataclass",
     )
     check_arguments(learner, game)
+
+    def announce(what: str) -> None:
+        print(f"{type(learner).__name__}: checking {what}", file=sys.stderr, flush=True)
+
+    announce("the shapes of its methods, and that it cannot see the game's rewards")
     if learner.local:
         _check_own_sizes(learner, game)
     _check_traces(learner, game)
 
+    announce("the policies and bounds of a few short runs")
     batched = runs_batched(learner)
     runs, policies, around_idle_step = _runs(learner, game, batched)
     _check_results(learner, game, runs)
@@ -60,6 +68,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
             "backed up by a `Model`. These changed at other times: keep them in a table that "
             "`observe` or a back-up writes, or set local = False.",
         )
+        announce("that runs are the same in a batch as one by one")
         require(
             close(runs[:5], _runs(learner, game, not batched, alone=True)),
             "runs must be the same in a batch as one by one. Look for a step past the end that "
@@ -67,6 +76,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
             "`counts_matter` is false, or a back-up that reads more than its own state and its "
             "successors' tables over nodes.",
         )
+    announce("that it takes the fast path")
     if causes := hindrances(learner, game):
         text = "".join(f"\n- {cause}" for cause in causes)
         message = f"{type(learner).__name__} is correct, but off the fast path:{text}"
@@ -78,7 +88,7 @@ def _runs(learner: Learner, game: Game, batched: bool, alone: bool = False) -> A
     """A few runs' curves `alone`; or with what `policy` and `bounds` make of their last states."""
 
     def one(key: Array) -> Any:
-        run = train_with(learner, game, key, None, Recording(_EPISODES, 1), batched)
+        run = train_with(learner, game, key, np.ones(_EPISODES, np.int32), is_batched=batched)
         if alone:
             return run[:5]
 

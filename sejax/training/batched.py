@@ -29,7 +29,7 @@ from sejax.training.step import Progress, Streams, Walk, play_step
 _EXTRA_STEPS = 2  # compiled beyond one for each group, so that most layers need fewer
 
 
-def start(game: Game, state: Any) -> None:
+def start(game: Game, progress: Progress) -> None:
     """This executor remembers nothing between evaluations."""
 
 

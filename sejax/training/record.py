@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
+from sejax.model.layout import Layout
 from sejax.model.policy import Policy
 from sejax.model.records import Extended
 
@@ -27,7 +28,11 @@ class Run(Extended, _Items):  # type: ignore[misc]
 
     gap: Array  # [T], `upper - lower` before they were rounded
     metrics: dict[str, Any]  # [T, ...] for each that `train` was given
-    _extras: ClassVar[dict[str, Any]] = {"gap": None, "metrics": None}
+    target_episodes: Array | None  # [T], the count behind `target_share`
+    _extras: ClassVar[dict[str, Any]] = {"gap": None, "metrics": None, "target_episodes": None}
+    # The learner's name and the layout. They are no part of the pytree, so that any runs of one
+    # shape can be stacked or compared.
+    _origin: tuple[str, Layout] | None = None
 
     def __repr__(self) -> str:
         curves = self.episodes, self.nash_conv, self.lower, self.upper

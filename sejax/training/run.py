@@ -2,12 +2,12 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,26 +22,14 @@ from sejax.planning.backups import blank_policy
 from sejax.planning.responses import gain_from
 from sejax.training import batched, sequential
 from sejax.training.record import Run
+from sejax.training.resuming import check_resumable, first_progress
+from sejax.training.schedule import interval_lengths
 from sejax.training.step import Progress, Streams
 
 Metric = Callable[[Game, Any], Any]
+Metrics = tuple[tuple[str, Metric], ...]  # with their names
 
 _ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
-
-
-class Recording(NamedTuple):
-    """When to evaluate, and what else to measure then."""
-
-    episodes: int
-    eval_every: int
-    eval_at: tuple[int, ...] | None = None
-    metrics: tuple[tuple[str, Metric], ...] = ()
-
-    def lengths(self) -> Array:  # [T], the episodes before each evaluation
-        if self.eval_at is not None:
-            return jnp.asarray(np.diff(self.eval_at, prepend=0), jnp.int32)
-        played = jnp.arange(0, self.episodes, self.eval_every, dtype=jnp.int32)
-        return jnp.minimum(self.eval_every, self.episodes - played)
 
 
 def train(
@@ -54,11 +42,13 @@ def train(
     eval_at: Iterable[int] | None = None,
     stop_gap: ArrayLike | None = None,
     metrics: Mapping[str, Metric] | None = None,
+    resume: Run | None = None,
 ) -> Run:
     """Learn `game` by self-play, in one compiled computation.
 
     Use `jax.vmap` over keys, games or learners for many runs. A run's numbers depend neither on
-    the rest of the batch nor on when it is evaluated.
+    the rest of the batch nor on when it is evaluated. Calls with the same number of evaluations
+    share one compiled program.
 
     Args:
         episodes: how many to play. The last is always followed by an evaluation.
@@ -67,16 +57,24 @@ def train(
         stop_gap: stop at the first evaluation whose bounds are this close. Later entries of the
             record repeat that one.
         metrics: functions of the game and the learner's state, to record at each evaluation.
+        resume: an earlier run of this learner, game and key, to continue for `episodes` more. The
+            record, `eval_every` and `eval_at` all count from that run's start.
     """
     check_arguments(learner, game, episodes, eval_every)
     checks.number_within("stop_gap", stop_gap, 0)
-    recording = Recording(
-        int(episodes),
-        int(min(eval_every, episodes)),
-        None if eval_at is None else _evaluation_times(eval_at, int(episodes)),
-        _named_metrics(metrics),
-    )
-    return _train(learner, game, key, stop_gap, recording)
+    if isinstance(stop_gap, numbers.Real):
+        stop_gap = float(stop_gap)  # so that 0 and 0.1 share a program
+    played: Any = 0
+    if resume is not None:
+        check_resumable(learner, game, resume)
+        played = resume.episodes[-1]
+        if not checks.is_traced(played):
+            played = int(played)
+            check_arguments(learner, game, played + episodes)
+    lengths = interval_lengths(int(episodes), int(eval_every), eval_at, played)
+    run = train_with(learner, game, key, lengths, stop_gap, resume, _named_metrics(metrics))
+    run._origin = type(learner).__name__, game.layout
+    return run
 
 
 def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
@@ -86,27 +84,38 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
     return 3 * tables + 2 * len(Run._fields) * 8 * evaluations
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _train(learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording) -> Run:
-    return train_with(learner, game, key, stop_gap, recording, runs_batched(learner))
-
-
+@functools.partial(jax.jit, static_argnums=(6, 7))
 def train_with(
-    learner: Learner, game: Game, key: Array, stop_gap: Any, recording: Recording, is_batched: bool
+    learner: Learner,
+    game: Game,
+    key: Array,
+    lengths: Any,  # [T], the episodes before each evaluation
+    stop_gap: Any = None,
+    resume: Run | None = None,
+    metrics: Metrics = (),
+    is_batched: bool | None = None,  # by default, what suits the learner and the device
 ) -> Run:
-    """Trace a run for the batched executor, or else for the sequential one."""
-    run = functools.partial(_run, batched if is_batched else sequential, recording)
+    """Compile a run for the batched executor, or else for the sequential one."""
+    is_batched = runs_batched(learner) if is_batched is None else is_batched
+    run = functools.partial(_run, batched if is_batched else sequential, metrics)
     if learner.local:
         kernel = execution.kernel(run, is_batched)
     else:
         kernel = execution.differentiated_first(run)
-    result = sharding.on_each_device(kernel)(learner, game, key, stop_gap)
+    result = sharding.on_each_device(kernel)(learner, game, key, lengths, stop_gap, resume)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
     return result._replace(policy=policy)
 
 
 def _run(
-    executor: Any, recording: Recording, learner: Learner, game: Game, key: Array, stop_gap: Any
+    executor: Any,
+    metrics: Metrics,
+    learner: Learner,
+    game: Game,
+    key: Array,
+    lengths: Array,
+    stop_gap: Any,
+    resume: Run | None,
 ) -> Run:
     streams, evaluate = Streams.from_key(key), executor.evaluator(learner, game)
     Carry = tuple[Progress, Policy, Any]
@@ -129,35 +138,25 @@ def _run(
             stopped = record["gap"] <= stop_gap
 
         share = progress.on_target.astype(nash_conv.dtype) / progress.episodes
-        metrics = {name: metric(game, progress.state) for name, metric in recording.metrics}
+        measured = {name: metric(game, progress.state) for name, metric in metrics}
         record |= {
             "episodes": progress.episodes,
             "samples": progress.samples,
             "target_share": None if game.target is None else share,
-            "metrics": narrowed(game, metrics),
+            "target_episodes": None if game.target is None else progress.on_target,
+            "metrics": narrowed(game, measured),
         }
         return (progress._replace(failed=failed, memory=memory), policy, stopped), record
 
-    state, zero, no = learner.init(game, key), jnp.int32(0), jnp.bool_(False)
-    progress = Progress(state, zero, zero, zero, no, executor.start(game, state))
-    start = progress, blank_policy(game), None if stop_gap is None else no
-    (progress, policy, _), curves = lax.scan(play_and_evaluate, start, recording.lengths())
+    progress, stopped = first_progress(learner, game, key, resume), None
+    if stop_gap is not None:
+        stopped = jnp.bool_(False) if resume is None else resume.gap[-1] <= stop_gap
+    start = progress._replace(memory=executor.start(game, progress)), blank_policy(game), stopped
+    (progress, policy, _), curves = lax.scan(play_and_evaluate, start, lengths)
     return Run(**curves, failed=progress.failed, policy=policy, state=progress.state)
 
 
-def _evaluation_times(eval_at: Iterable[int], episodes: int) -> tuple[int, ...]:
-    if checks.is_traced(eval_at) or not isinstance(eval_at, Iterable) or isinstance(eval_at, str):
-        raise ValueError(f"eval_at must list numbers of episodes, such as [1, 10, 100]: {eval_at}")
-    times = [checks.real(time) for time in eval_at]
-    for time in times:
-        if time is None or not time.is_integer() or not 1 <= time <= episodes:
-            raise ValueError(
-                f"eval_at must hold whole numbers from 1 to episodes={episodes}, not {time}"
-            )
-    return tuple(sorted({*(int(time) for time in times if time), episodes}))
-
-
-def _named_metrics(metrics: Mapping[str, Metric] | None) -> tuple[tuple[str, Metric], ...]:
+def _named_metrics(metrics: Mapping[str, Metric] | None) -> Metrics:
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping) or not all(
         isinstance(name, str) and callable(metric) for name, metric in metrics.items()

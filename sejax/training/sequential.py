@@ -36,10 +36,10 @@ class Memory(NamedTuple):
     responses: Bounds | None  # [N + 1] each; None in a stationary game
 
 
-def start(game: Game, state: Any) -> Memory:
+def start(game: Game, progress: Progress) -> Memory:
     responses = Bounds(zero_values(game), zero_values(game)) if game.horizon else None
-    read = [log.end for log in backup_logs(state)]
-    return Memory(Worklist.everything(game.layout), read, jnp.int32(0), responses)
+    read = [log.end for log in backup_logs(progress.state)]
+    return Memory(Worklist.everything(game.layout), read, progress.episodes, responses)
 
 
 def play(
