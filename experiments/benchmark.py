@@ -10,7 +10,7 @@ SECTIONS = {
     "kernels": "compiled runs on each path, without the command around them",
     "parallel": "parallel_map beside jit(vmap)",
     "own": "learners as users write them, beside the built-in ones",
-    "first": "a tiny first sweep, with an empty compilation cache and a warm one",
+    "first": "the first train and solve, and a tiny sweep with an empty and a warm cache",
     "general": "simultaneous and stochastic games beside NumPy and SciPy",
     "growth": "start-up, and the cost of runs and of building games against their sizes",
     "discounted": "solving soccer beside Shapley's iteration and sGameSolver",

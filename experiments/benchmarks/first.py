@@ -1,10 +1,9 @@
-"""A first, tiny sweep as a whole command, with an empty compilation cache and then a warm one.
+"""First calls, which are nearly all compilation: in a new process, and as a tiny sweep.
 
 Another checkout, which SEJAX_RELEASE names, is timed in turn with this one.
 """
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -12,36 +11,65 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from experiments.benchmarks.measure import ROOT, print_table, release
 
 SWEEP = "sweep --game stochastic --instances 4 --episodes 1000 --quiet"
+TRAIN = "sejax.train(sejax.StrategicULCB(), game, key, episodes=1000)"
+CALLS = {
+    "`train` on a small tree": ("sejax.games.tree(key, depth=3, actions=3)", TRAIN),
+    "`train` on soccer": ("sejax.games.soccer()", TRAIN),
+    "`solve` of soccer": ("sejax.games.soccer()", "sejax.solve(game)"),
+}
+PROGRAM = """
+import time, jax, sejax
+key = jax.random.key(0)
+game = jax.block_until_ready({game})
+start = time.perf_counter()
+jax.block_until_ready({call})
+print(time.perf_counter() - start)
+"""
 ROUNDS = 3
 
 
-def cold_and_warm(checkout: Path) -> list[float]:
-    seconds = []
+def seconds(checkout: Path) -> list[float]:
+    """The time of each call with an empty compilation cache, and then of the sweep, twice."""
     with tempfile.TemporaryDirectory() as folder:
-        variables = {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+
+        def python(*arguments: str, **variables: str) -> bytes:
+            variables = {**os.environ, "PYTHONPATH": str(checkout), **variables}
+            command = [sys.executable, *arguments]
+            return subprocess.run(
+                command, cwd=folder, env=variables, capture_output=True, check=True
+            ).stdout
+
+        programs = (PROGRAM.format(game=game, call=call) for game, call in CALLS.values())
+        times = [float(python("-c", p, JAX_ENABLE_COMPILATION_CACHE="false")) for p in programs]
         for out in ("cold", "warm"):
-            command = [sys.executable, "-m", "sejax", *SWEEP.split(), "--out", out]
             start = time.perf_counter()
-            subprocess.run(
-                command, cwd=folder, env=os.environ | variables, capture_output=True, check=True
+            python(
+                "-m",
+                "sejax",
+                *SWEEP.split(),
+                "--out",
+                out,
+                JAX_COMPILATION_CACHE_DIR=f"{folder}/cache",
             )
-            seconds.append(time.perf_counter() - start)
-    return seconds
+            times.append(time.perf_counter() - start)
+    return times
 
 
-def rows(checkouts: Sequence[Path]) -> Iterator[Sequence[str]]:
-    yield "checkout", "cold", "warm", "this one's share, cold", "warm"
-    rounds = [[cold_and_warm(checkout) for checkout in checkouts] for _ in range(ROUNDS)]
-    for index, checkout in enumerate(checkouts):
-        times = (statistics.median(each[index][i] for each in rounds) for i in (0, 1))
-        shares = (statistics.median(each[0][i] / each[index][i] for each in rounds) for i in (0, 1))
-        name = checkout.name if index else "this one"
-        yield name, *(f"{x:.1f} s" for x in times), *(f"{x:.2f}" for x in shares)
+def rows() -> Iterator[Sequence[str]]:
+    yield "the first", "time", "of the release's"
+    times = np.array(
+        [[seconds(checkout) for checkout in (ROOT, *release())] for _ in range(ROUNDS)]
+    )
+    own, ratios = np.median(times[:, 0], axis=0), np.median(times[:, :1] / times[:, 1:], axis=0)
+    for index, name in enumerate([*CALLS, "sweep", "sweep again, with a warm cache"]):
+        yield name, f"{own[index]:.1f} s", *(f"{ratio:.2f}" for ratio in ratios[:, index])
 
 
 if __name__ == "__main__":
-    print(f"`sejax {SWEEP}`, the median of {ROUNDS} rounds\n")
-    print_table(rows([ROOT, *release()]))
+    print(f"The median of {ROUNDS} rounds. The sweep is `sejax {SWEEP}`.\n")
+    print_table(rows())
