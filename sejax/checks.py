@@ -112,11 +112,6 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}. {hint}".rstrip())
 
 
-def settle_choice(settings: Any, name: str, choices: Sequence[str]) -> None:
-    """Replace a frozen dataclass's field by the choice that it spells."""
-    object.__setattr__(settings, name, one_of(name, getattr(settings, name), choices))
-
-
 @contextlib.contextmanager
 def memory_limit(size: float) -> Iterator[None]:
     """Within this, a game that needs more than `size` bytes is refused before it is built."""

@@ -32,7 +32,7 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
     @kernel.def_vmap
     def batch(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
         # Compiling the loop over games too saves JAX 0.10 a microsecond on each.
-        axes = [0 if is_batched else None for is_batched in batched]
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
         solutions = xla.native(jax.vmap(one_game, axes))(*arrays)
         return solutions, jax.tree.map(lambda _: True, solutions)
 

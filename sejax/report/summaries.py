@@ -55,6 +55,8 @@ def format_summary(
         notes.append(
             "A > marks a lower bound: a run that never solved counts as all that it played."
         )
+    if any(cell.mark in ("<", "?") for cell in _numbers(sections)):
+        notes.append("A < marks an upper bound, and a ? a ratio of two lower bounds.")
     if "certified" in header and any(map(is_void, results)):
         notes.append("A void certificate is one whose bounds may have closed on a wrong policy.")
     return render(sections, [*notes, *_on_results(results)], style, _threshold(results))

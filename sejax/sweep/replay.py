@@ -45,8 +45,10 @@ class Replay:
             if self._compare_instances(own[0]) or not any(p.is_own or has_work(p) for p in own):
                 continue
             # Without digests of its instances, stored runs have to vouch for the game.
-            if witness := next((pair for pair in resumed if pair in own), None):
-                to_repeat += [witness] * (witness not in to_repeat)
+            # A built-in learner goes first, as only the game can be to blame if its runs differ.
+            if witnesses := [pair for pair in resumed if pair in own]:
+                witness = min(witnesses, key=lambda pair: bool(pair.own_learner))
+                to_repeat[:0] = [witness] * (witness not in to_repeat)
             elif own[0].family.source.is_own:
                 self._warn_unchecked(game, "format 1 kept no digest of its instances")
         for pair in to_repeat:

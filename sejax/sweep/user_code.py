@@ -60,6 +60,8 @@ def look_up(name: str, built_in: Mapping[str, Any], kind: str) -> Any:
             raise unknown(kind, name, built_in)
         return built_in[normalise(name)]
     module_name, _, attribute = name.rpartition(".")
+    # Cached bytecode would hide an edit that keeps the file's size and comes within a second.
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         module = importlib.import_module(module_name)
     except SyntaxError as error:
@@ -69,6 +71,8 @@ def look_up(name: str, built_in: Mapping[str, Any], kind: str) -> Any:
             f"{error}. A dotted name is imported from this folder or the sweep file's"
             + (f", and a game file ends in {', '.join(SUFFIXES)}." if kind == "game" else ".")
         ) from None
+    finally:
+        sys.dont_write_bytecode = before
     if not hasattr(module, attribute):
         raise unknown(f"name in {module_name}:", attribute, (n for n in dir(module) if n[0] != "_"))
     return getattr(module, attribute)

@@ -84,3 +84,10 @@ def test_a_start_hides_no_penalty_and_no_nan(dtype):
 def test_a_start_of_another_shape(start):
     with pytest.raises(ValueError, match=r"start must be \(row, column\)"):
         nash.zero_sum(np.eye(2), start=start)
+
+
+def test_a_batch_of_games_can_share_one_start():
+    payoffs = np.eye(2, dtype=np.float32) * np.arange(1, 4, dtype=np.float32)[:, None, None]
+    start = np.full(2, 0.5), np.full(2, 0.5)
+    solutions = jax.vmap(lambda matrix: nash.zero_sum(matrix, start=start))(payoffs)
+    assert_allclose(solutions.value, [0.5, 1, 1.5])

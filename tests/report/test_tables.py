@@ -206,3 +206,10 @@ def test_latex_compiles_without_a_package(tmp_path):
     results = made_up(tmp_path, solved)
     tables = (form(results, "latex") for form in (report.format_summary, report.format_comparisons))
     assert "Output written" in typeset(tmp_path, *tables)
+
+
+def test_each_mark_on_a_ratio_is_explained(tmp_path):
+    results = made_up(tmp_path, {"iql": [40, NEVER], "nash_vi": [10, NEVER], "v": [10, 20]})
+    summary = report.format_summary(results, columns="ratio", baseline="iql")
+    assert [cells(summary, label)[1][0] for label in ("nash_vi", "v ")] == ["?", "<"]
+    assert "A < marks an upper bound, and a ? a ratio of two lower bounds." in summary

@@ -49,7 +49,7 @@ def edit(path, old, new):
 def project(command, tmp_path, monkeypatch):
     """A user's folder, as the current one."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # edits come within a second
+    monkeypatch.setattr("sys.dont_write_bytecode", False)  # and edits come within a second
     shutil.copy(HERE / "own.py", tmp_path)
     return tmp_path
 
