@@ -69,7 +69,8 @@ def loop_bodies(text):
 @pytest.mark.parametrize("name", ["optimistic_ulcb", "strategic_nash_q", "iql"])
 def test_a_run_is_one_kernel_that_copies_no_table_in_a_loop(name):
     game = sejax.games.tree(KEY, depth=7, actions=3)
-    arguments = lambda *given: train(*given).nash_conv, LEARNERS[name](), game, KEY
+    # Unequal intervals, as XLA would fill an array of equal lengths with a kernel of its own.
+    arguments = lambda *given: train(*given, episodes=9).nash_conv, LEARNERS[name](), game, KEY
     assert count_kernels(*arguments) == 1
 
     text = jax.jit(arguments[0]).lower(*arguments[1:]).compile().as_text()

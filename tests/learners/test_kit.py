@@ -29,10 +29,10 @@ def test_a_copy_outside_the_package_is_the_same_program(name, tmp_path, monkeypa
     source = Path(inspect.getfile(LEARNERS[name])).read_text()
     for statement in ast.walk(ast.parse(source)):
         if isinstance(statement, ast.ImportFrom) and statement.module.startswith("sejax"):
-            for name in (alias.name for alias in statement.names):
-                home = sejax if name in sejax.__all__ else sejax.learners
-                assert name in home.__all__
-                assert getattr(home, name) is getattr(sys.modules[statement.module], name)
+            for used in (alias.name for alias in statement.names):
+                home = sejax if used in sejax.__all__ else sejax.learners
+                assert used in home.__all__
+                assert getattr(home, used) is getattr(sys.modules[statement.module], used)
     assert not re.search(
         r"xla|lax\b|barrier|(?<!self)\._[a-z]", source.replace("_replace", "replace")
     )
