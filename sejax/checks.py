@@ -20,7 +20,7 @@ MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 
 # The default limits of `Game.from_rules`.
 MOST_STATES = 1_000_000
-MOST_TRANSITIONS = 5_000_000
+MOST_TRANSITIONS = 10_000_000
 # A game, its layout, and the tables of one run that learns it.
 BYTES_PER_OUTCOME = 80
 BYTES_PER_STATE = 100

@@ -41,7 +41,14 @@ def total(values: Array, axes: tuple[int, ...], **_: Any) -> Array:
     values = _along_first(values, axes)
     if _UNROLLED < len(values) <= _LOOPED:
         return _in_a_loop(lax.add, values)
-    if extra := (1 << (len(values) - 1).bit_length()) - len(values):
+    extra = (1 << (len(values) - 1).bit_length()) - len(values)
+    if extra and len(values) <= _FOLDED:  # the same order without padding, which XLA would store
+        terms = [*lax.split(values, [1] * len(values))]
+        while len(terms) > 1:
+            half = 1 << (len(terms) - 1).bit_length() - 1
+            terms = [*map(lax.add, terms[:half], terms[half:]), *terms[len(terms) - half : half]]
+        return lax.squeeze(terms[0], (0,))
+    if extra:
         padding = [(0, extra, 0)] + [(0, 0, 0)] * (values.ndim - 1)
         values = lax.pad(values, lax.full((), 0, values.dtype), padding)
     return _in_halves(lax.add, values)

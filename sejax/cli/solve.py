@@ -42,9 +42,9 @@ def run(game: str, instance: str, base_seed: str, states: str, memory: str | Non
             checks.memory_limit(budget),
         ):
             built = families.find_source(entry).call(seed, number)
-        solution = solve(built)
+            solution = solve(built)
         if math.isnan(solution.value):
-            raise SweepError(f"{entry.label}: a Nash solve failed, so there is no value to show.")
+            raise SweepError(f"{entry.label}: the solver failed, so there is no value to show.")
         print(f"{entry.label}: {describe_solution(built, solution, shown)}")
         for text in raised:
             print(f"Warning: {text}")

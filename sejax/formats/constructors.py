@@ -13,15 +13,15 @@ to_dense, edges_to_dense, to_pandas = (
 
 
 def from_rules(
-    start: Any, actions: Any, outcomes: Any, horizon: Any, discount: Any, bounds: Any, *limits: Any
+    start: Any, actions: Any, outcomes: Any, clock: tuple[Any, ...], bounds: Any, *limits: Any
 ) -> Game:
-    steps, _ = validate.clock(horizon, discount)
-    edges = rules.explore(start, actions, outcomes, steps, *limits)
-    return assemble(**edges.to_parts(horizon, discount, bounds))
+    checked = validate.clock(*clock)
+    edges = rules.explore(start, actions, outcomes, checked.horizon, *limits)
+    return assemble(**edges.to_parts(checked, bounds))
 
 
-def from_stationary(arrays: tuple[Any, ...], horizon: Any, discount: Any, bounds: Any) -> Game:
-    return assemble(**stationary.read(*arrays).to_parts(horizon, discount, bounds))
+def from_stationary(arrays: tuple[Any, ...], clock: tuple[Any, ...], bounds: Any) -> Game:
+    return assemble(**stationary.read(*arrays).to_parts(validate.clock(*clock), bounds))
 
 
 def from_dense(*arrays: Any) -> Game:

@@ -17,6 +17,7 @@ from sejax.model.layout import Layout, ranks
 from sejax.model.names import Names
 
 Parts = dict[str, Any]  # the arguments of `assemble`
+_NO_CLOCK = validate.Clock()
 _MOSTLY_PADDING = 4  # entries of a table for each real outcome
 
 
@@ -42,26 +43,29 @@ class EdgeList:
 
     def to_parts(
         self,
-        horizon: Any = None,
-        discount: Any = None,
+        clock: validate.Clock = _NO_CLOCK,
         return_bounds: Any = None,
         merge: bool = True,  # whether outcomes with one successor and one reward become one
     ) -> Parts:
-        """The checked game: stationary with a `discount` alone, and otherwise in layers."""
-        horizon, discount = validate.clock(horizon, discount)
+        """Check the game, and lay it out: as stationary with a discount alone, or else in layers.
+
+        With a discount of 1 it is stationary only if play can loop.
+        """
+        horizon, discount, _ = clock
         edges = self._checked()
         if merge and not checks.is_traced(edges.probabilities, edges.rewards):
             edges = edges._merged()
         traced = checks.is_traced(self.initial)
         starts = np.arange(len(self.initial)) if traced else np.flatnonzero(self.initial)
-        if horizon is None and discount < 1:
-            parts = edges._stationary(discount)
+        graph = unrolling.Graph(
+            edges._sizes(), edges.successors, edges._size_of_game, edges._padding_advice()
+        )
+        loop = horizon is None and discount in (None, 1) and unrolling.find_loop(graph, starts)
+        if loop and discount is None:
+            raise unrolling.loop_error([*map(self.describe_state, loop)])
+        if loop or (horizon is None and discount not in (None, 1)):
+            parts = edges._stationary(clock)
         else:
-            graph = unrolling.Graph(
-                edges._sizes(), edges.successors, edges._size_of_game, edges._padding_advice()
-            )
-            if horizon is None:
-                unrolling.refuse_loops(graph, starts, self.describe_state)
             parts = edges._layered(unrolling.layers(graph, starts, horizon), discount)
 
         layout, names = parts["layout"], parts["names"]
@@ -145,11 +149,11 @@ class EdgeList:
             "the first state."
         )
 
-    def _stationary(self, discount: float) -> Parts:
+    def _stationary(self, clock: validate.Clock) -> Parts:
         states = np.arange(len(self.rows))
         fix = self._padding_advice() or unrolling.SMALLER
         checks.game_fits("the game", len(states), self._size_of_game(states), fix)
-        parts = self._tables([states], discount)
+        parts = self._tables([states], clock)
         xp: Any = jnp if checks.is_traced(self.initial) else np
         return parts | {
             "successors": np.where(parts["successors"] == END, len(states), parts["successors"]),
@@ -157,8 +161,8 @@ class EdgeList:
             "names": self.names,
         }
 
-    def _layered(self, layers: list[np.ndarray], discount: float) -> Parts:
-        parts, states = self._tables(layers, None), np.concatenate(layers)
+    def _layered(self, layers: list[np.ndarray], discount: float | None) -> Parts:
+        parts, states = self._tables(layers, _NO_CLOCK), np.concatenate(layers)
         layout, following = parts["layout"], parts["successors"]
         steps = layout.layers[layout.edge_nodes, None].astype(np.int64)
         # Nodes are in order of their step and then their state, so a search finds each successor.
@@ -171,18 +175,18 @@ class EdgeList:
         )
         return parts | {
             "successors": np.where(following == END, layout.end, nodes),
-            "rewards": parts["rewards"] if discount == 1 else parts["rewards"] * discount**steps,
+            "rewards": parts["rewards"] * (1 if discount in (None, 1) else discount**steps),
             "initial": self.initial[layers[0]],
             "names": names,
         }
 
-    def _tables(self, layers: list[np.ndarray], discount: float | None) -> Parts:
+    def _tables(self, layers: list[np.ndarray], clock: validate.Clock) -> Parts:
         """The layout and `[E, K]` tables of the layers' states. Successors are still states."""
         states = np.concatenate(layers)
         sizes = [len(layer) for layer in layers]
         rows, columns = (counts[states] for counts in self._counts)
         a, b = (self._numbers(p)[spans(counts, states)] for p, counts in enumerate(self._counts))
-        layout = Layout(sizes, rows, columns, a, b, self.action_counts, discount)
+        layout = Layout(sizes, rows, columns, a, b, self.action_counts, *clock[1:])
         edges = spans(self.rows * self.columns, states)
         supports, firsts = self.supports[edges], (np.cumsum(self.supports) - self.supports)[edges]
         used = np.arange(supports.max()) < supports[:, None]

@@ -25,8 +25,8 @@ REQUIRED = (
     "initial",
     "return_bounds",
 )
-OPTIONAL = ("target", "names", "discount")
-VERSION = 2
+OPTIONAL = ("target", "names", "discount", "effective_horizon")
+VERSION = 3
 
 _NAMED = ("states", "max_actions", "min_actions")
 
@@ -58,7 +58,9 @@ def to_arrays(game: Any) -> tuple[int, dict[str, Any]]:
             version = 2
         encoded = json.dumps({"source": game.names.source, **lists}).encode()
         arrays["names"] = np.frombuffer(encoded, np.uint8)
-    return version, arrays
+    if layout.mean_length is not None:
+        arrays["effective_horizon"] = np.float64(layout.mean_length)
+    return 3 if layout.discount == 1 else version, arrays
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -124,13 +126,16 @@ def _layout(arrays: Mapping[str, np.ndarray]) -> Layout:
         actions.append(own)
     edges = counts[0].astype(float) @ counts[1]
     checks.game_fits("the game", len(counts[0]), edges, "Check max_counts and min_counts.")
-    discount = None
-    if "discount" in arrays:
-        discount = float(validate.numeric("discount", arrays["discount"], (), axes="[]"))
-        if not 0 <= discount < 1 or len(sizes) > 1:
-            raise ValueError(f"discount is {discount}: give one from 0 to below 1, and one layer")
+    discount, mean_length = (
+        float(validate.numeric(key, arrays[key], (), axes="[]")) if key in arrays else None
+        for key in ("discount", "effective_horizon")
+    )
+    if discount is not None and (not 0 <= discount <= 1 or len(sizes) > 1):
+        raise ValueError(f"discount is {discount}: give one from 0 to 1, and one layer")
+    validate.clock(None, discount, mean_length)
     (rows, columns), (max_actions, min_actions) = counts, actions
-    return Layout(sizes, rows, columns, max_actions, min_actions, (widths[0], widths[1]), discount)
+    shape = widths[0], widths[1]
+    return Layout(sizes, rows, columns, max_actions, min_actions, shape, discount, mean_length)
 
 
 def _names(encoded: np.ndarray, layout: Layout) -> Names:

@@ -13,7 +13,7 @@ import numpy as np
 from sejax import checks
 from sejax._files import as_path, atomic_write, encoding_of
 from sejax._text import did_you_mean
-from sejax.formats import archive, gambit, game_file, spreadsheet, text
+from sejax.formats import archive, gambit, game_file, spreadsheet, text, validate
 from sejax.model.game import Game, assemble
 
 _VERSION_KEY = "sejax_game_version"
@@ -79,7 +79,7 @@ def _from_archive(file: BinaryIO) -> Game:
     build: Callable[..., Game] = Game.from_stationary if is_stationary else Game.from_dense
     keys = tuple(inspect.signature(build).parameters)
     _check_keys(arrays, keys[:2], keys)
-    scalars = {key: arrays[key].tolist() for key in ("horizon", "discount") if key in arrays}
+    scalars = {key: arrays[key].tolist() for key in validate.Clock._fields if key in arrays}
     return build(**arrays | scalars)
 
 

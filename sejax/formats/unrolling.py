@@ -61,13 +61,13 @@ def spans(counts: np.ndarray, chosen: np.ndarray, firsts: np.ndarray | None = No
     return np.repeat(firsts[chosen], counts[chosen]) + ranks(counts[chosen])
 
 
-def refuse_loops(graph: Graph, starts: np.ndarray, describe: Callable[[int], str]) -> None:
-    """Raise, showing a loop, if play from `starts` can return to a state."""
+def find_loop(graph: Graph, starts: np.ndarray) -> list[int]:
+    """Find states that play from `starts` can go round, the first again at the end; or none."""
     sources = np.repeat(np.arange(len(graph.sizes)), graph.sizes)
     goes_on = graph.successors != END
     sources, targets = sources[goes_on], graph.successors[goes_on]
     if (targets > sources).all():
-        return
+        return []
     from scipy.sparse import csgraph, csr_array
 
     moves = csr_array((np.ones(len(sources)), (sources, targets)), (len(graph.sizes),) * 2)
@@ -75,18 +75,21 @@ def refuse_loops(graph: Graph, starts: np.ndarray, describe: Callable[[int], str
     components = csgraph.connected_components(moves, connection="strong")[1]
     closing = np.flatnonzero(components[sources] == components[targets])
     if not len(closing) or np.isinf(distances[sources[closing]].min()):
-        return
+        return []
     first = closing[distances[sources[closing]].argmin()]
     before = csgraph.breadth_first_order(moves, targets[first])[1]
     loop = [sources[first]]
     while loop[-1] != targets[first]:
         loop.append(before[loop[-1]])
-    loop = [loop[0], *reversed(loop)]
-    shown = [describe(state) for state in loop[:_SHOWN]]
+    return [loop[0], *reversed(loop)]
+
+
+def loop_error(loop: list[str]) -> ValueError:
+    shown = loop[:_SHOWN]
     if len(loop) > _SHOWN:
         shown[-1:] = [f"{len(loop) - _SHOWN} more", shown[0]]
     absorbing = " If play is over in that state, lead to None instead, or make it terminal."
-    raise ValueError(
-        f"play can loop for ever: {' -> '.join(shown)}. Give a horizon, or a discount below 1."
-        + absorbing * (len(loop) == 2)
+    return ValueError(
+        f"play can loop for ever: {' -> '.join(shown)}. Give a horizon, or a discount, which may "
+        "be 1." + absorbing * (len(loop) == 2)
     )

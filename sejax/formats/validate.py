@@ -1,7 +1,7 @@
 """What every format refuses, and in which words. Of a traced array, only the shape is checked."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from sejax.model import returns
 ROUNDING = 1.001e-5
 # `1 - p - q` can fall below 0 by rounding. A probability from here to 0 is 0.
 ALMOST_ZERO = -2e-7
+_UNBOUNDED = -np.inf, np.inf
 
 
 def not_finite(reward: float) -> str:
@@ -140,8 +141,16 @@ def return_bounds(values: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def clock(horizon: Any, discount: Any) -> tuple[int | None, float]:
-    """The horizon, and the discount, which is 1 if there is none."""
+class Clock(NamedTuple):
+    """How a game's episodes are limited. Each part is None unless the user gave it."""
+
+    horizon: int | None = None
+    discount: float | None = None
+    effective_horizon: float | None = None
+
+
+def clock(horizon: Any, discount: Any, effective_horizon: Any = None) -> Clock:
+    """Check these arguments of a constructor, and convert them to Python's numbers."""
     if 0 < (checks.real(horizon) or 0) < 1:
         raise ValueError(f"horizon counts steps. For a discount, write discount={horizon}")
     if horizon is not None:
@@ -151,7 +160,15 @@ def clock(horizon: Any, discount: Any) -> tuple[int | None, float]:
     weight = 1.0 if discount is None else checks.real(discount)
     if weight is None or isinstance(discount, bool) or not 0 <= weight <= 1:
         raise ValueError(f"discount must be a number from 0 to 1, not {brief(discount)}")
-    return horizon and int(horizon), weight
+    steps = checks.real(effective_horizon)
+    if effective_horizon is not None:
+        if discount is None or weight < 1 or horizon is not None:
+            raise ValueError("effective_horizon is only for discount=1 without a horizon: drop it")
+        if steps is None or isinstance(effective_horizon, bool) or not 1 <= steps < np.inf:
+            raise ValueError(
+                f"effective_horizon must be a number of at least 1, not {brief(effective_horizon)}"
+            )
+    return Clock(horizon and int(horizon), None if discount is None else weight, steps)
 
 
 def bounds_of(
@@ -159,11 +176,16 @@ def bounds_of(
     declared: Any,
     describe: Callable[[int], str],  # a node
 ) -> tuple[Any, Any]:
-    """The `declared` return bounds if they hold wherever play can go, or else the tightest."""
-    declared = None if declared is None else return_bounds(declared)
+    """The `declared` return bounds if they hold wherever play can go, or else the tightest.
+
+    With a discount of 1 they are infinite by default, and a loop that pays may pass them.
+    """
     layout, successors = parts["layout"], parts["successors"]
+    if layout.discount == 1 and (declared is None or _is_unbounded(declared)):
+        return _UNBOUNDED
+    declared = None if declared is None else return_bounds(declared)
     rewards, chances, starts = parts["rewards"], parts["probabilities"], parts["initial"]
-    steps = layout.horizon if layout.discount is None else 1 / (1 - layout.discount)
+    steps = layout.horizon if layout.discount in (None, 1) else 1 / (1 - layout.discount)
     if is_traced(rewards, chances, starts, declared):
         paid = jnp.where(chances > 0, rewards, rewards[0, jnp.argmax(chances[0])])
         return declared or loose_bounds(paid.min(), paid.max(), steps)
@@ -184,12 +206,17 @@ def bounds_of(
         return 0 - lowest.bound, highest.bound
     low, high = map(float, declared)
     for extreme, sign, bound in ((lowest, -1, low), (highest, 1, high)):
-        if extreme.attained > sign * bound + ROUNDING * max(abs(low), abs(high)):
+        is_endless = layout.discount == 1 and extreme.attained > layout.end * largest
+        if not is_endless and extreme.attained > sign * bound + ROUNDING * max(abs(low), abs(high)):
             raise ValueError(
                 f"{describe(extreme.node)} can return {sign * extreme.attained:.7g}, outside "
                 f"return_bounds ({low:.7g}, {high:.7g}): widen them"
             )
     return declared
+
+
+def _is_unbounded(declared: Any) -> bool:
+    return not is_traced(declared) and np.array_equal(declared, _UNBOUNDED)
 
 
 def loose_bounds(least: Any, most: Any, steps: float) -> tuple[Any, Any]:

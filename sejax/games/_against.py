@@ -65,4 +65,5 @@ def _with_one_waiting(layout: Layout, min_waits: bool) -> Layout:
         None if min_waits else layout.min_actions,
         (most_rows, 1) if min_waits else (1, most_columns),
         layout.discount,
+        layout.mean_length,
     )

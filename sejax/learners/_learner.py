@@ -15,7 +15,7 @@ from sejax._compile import execution, rewrite, xla
 from sejax.learners import _local
 from sejax.learners._settings import check_settings
 from sejax.model.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
-from sejax.model.game import Game
+from sejax.model.game import Game, check_learnable
 from sejax.model.noise import Noise
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies
@@ -111,6 +111,7 @@ class Learner(abc.ABC):
             ValueError: if the game does not allow the episode. Under `jit` or `vmap` nothing can
                 be raised, and what the learner would have learned there is NaN instead.
         """
+        check_learnable(game)
         episode = as_arrays(game, episode)
         state, impossible, failed = _update(self, game, state, episode)
         if checks.is_traced(impossible, failed):

@@ -78,8 +78,9 @@ def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
 def is_cut(game: Game, noise: Noise) -> Array:
     """Whether a stationary game's episode stops after this step."""
     assert game.discount is not None
+    goes_on = game.discount if game.discount < 1 else 1 - 1 / game.effective_horizon
     with float64_allowed():
-        return _fine_uniform(noise) >= game.discount
+        return _fine_uniform(noise) >= goes_on
 
 
 def _draw(probabilities: Array, noise: Noise) -> Array:

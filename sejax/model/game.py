@@ -1,5 +1,6 @@
 """The `Game` pytree."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -50,6 +51,7 @@ class Game:
         discount: Any = None,
         return_bounds: Any = None,  # (low, high); by default the tightest
         *,
+        effective_horizon: float | None = None,
         max_states: int = checks.MOST_STATES,
         max_transitions: int = checks.MOST_TRANSITIONS,
     ) -> "Game":
@@ -64,7 +66,8 @@ class Game:
             ValueError: naming the state at which the rules are wrong, or the limit they exceed.
         """
         rules, limits = (start, actions, outcomes), (max_states, max_transitions)
-        return _constructors().from_rules(*rules, horizon, discount, return_bounds, *limits)
+        clock = horizon, discount, effective_horizon
+        return _constructors().from_rules(*rules, clock, return_bounds, *limits)
 
     @classmethod
     def from_stationary(
@@ -78,6 +81,8 @@ class Game:
         max_mask: Any = None,  # [S, A], true where legal
         min_mask: Any = None,  # [S, B]
         return_bounds: Any = None,  # (low, high); by default the tightest
+        *,
+        effective_horizon: float | None = None,
     ) -> "Game":
         """Build a game from arrays that are the same at every step.
 
@@ -88,7 +93,8 @@ class Game:
             ValueError: naming the first state and actions that are wrong.
         """
         arrays = transitions, rewards, initial, terminal, max_mask, min_mask
-        return _constructors().from_stationary(arrays, horizon, discount, return_bounds)
+        clock = horizon, discount, effective_horizon
+        return _constructors().from_stationary(arrays, clock, return_bounds)
 
     @classmethod
     def from_dense(
@@ -165,7 +171,12 @@ class Game:
 
     @property
     def effective_horizon(self) -> float:
-        """The paper's H: the horizon, or in a stationary game `1 / (1 - discount)`."""
+        """The paper's H: the horizon, or in a stationary game `1 / (1 - discount)`.
+
+        With a discount of 1 it is what the constructor was given, or else infinite.
+        """
+        if self.discount == 1:
+            return self.layout.mean_length or math.inf
         return self.layout.horizon if self.discount is None else 1 / (1 - self.discount)
 
     @property
@@ -289,6 +300,19 @@ class Game:
     def edge_table(self, value: ArrayLike, dtype: Any = None) -> Array:
         """A table that holds `value` for each edge, and for the padding."""
         return jnp.full(self.layout.padded_edges, value, dtype or self.rewards.dtype)
+
+
+def check_learnable(game: Game) -> None:
+    """Raise an error if a game with a discount of 1 lacks what a learner has to know beforehand."""
+    if game.discount != 1:
+        return
+    missing = []
+    if not checks.is_traced(game.return_bounds) and np.isinf(game.return_bounds).any():
+        missing.append("return_bounds=(low, high), between which every state's value lies")
+    if math.isinf(game.effective_horizon):
+        missing.append("effective_horizon=N, the mean number of steps before an episode is cut")
+    if missing:
+        raise ValueError(f"to learn a game with discount=1, build it with {', and '.join(missing)}")
 
 
 def _constructors() -> Any:

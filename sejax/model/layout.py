@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+NEARLY_ONE = 1 - 2.0**-32  # the discount from which solvers approach the limit at 1
 # Each shape compiles its own copy of the per-state code.
 _MOST_SHAPES_PER_KIND = 3
 
@@ -50,9 +51,11 @@ class Layout:
         max_actions: ArrayLike | None = None,  # [rows.sum()], their numbers; 0, 1, ... by default
         min_actions: ArrayLike | None = None,  # [columns.sum()]
         action_counts: tuple[int, int] | None = None,  # A and B of the dense format
-        discount: float | None = None,  # in [0, 1)
+        discount: float | None = None,  # from 0 to 1
+        mean_length: float | None = None,  # of an episode that never ends, if the discount is 1
     ) -> None:
         self.discount = None if discount is None else float(discount)
+        self.mean_length = None if mean_length is None else float(mean_length)
         self.layer_sizes = np.asarray(layer_sizes, np.int32)
         self.rows = np.asarray(rows, np.int32)
         self.columns = np.asarray(columns, np.int32)
@@ -74,7 +77,7 @@ class Layout:
     def _digest(self) -> bytes:
         digest = hashlib.sha256(repr((self.horizon, self.end, self.action_counts)).encode())
         if self.discount is not None:
-            digest.update(repr(self.discount).encode())
+            digest.update(repr((self.discount, self.mean_length)).encode())
         for part in (self.layer_sizes, self.rows, self.columns, self.max_actions, self.min_actions):
             digest.update(np.ascontiguousarray(part).data)
         return digest.digest()

@@ -59,6 +59,8 @@ def settle(
 
     if layout.discount is not None:
         _warn_if_changed((given - stored)[possible], np.ptp(stored[possible]))
+        if layout.discount == 1:
+            return return_bounds, False
         extremes = (
             returns.extreme_return(layout, successors, possible, sign * stored, reachable).attained
             for sign in (-1, 1)

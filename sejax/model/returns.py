@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sejax.model.layout import Layout
+from sejax.model.layout import NEARLY_ONE, Layout
 
 # Rounds of policy iteration. Few games need ten, and stopping early only loosens a bound.
 _MOST_ROUNDS = 32
@@ -39,6 +39,26 @@ def reachable(
     for own in map(slice, firsts[:-1], firsts[1:]):
         reached[successors[own][possible[own] & reached[layout.edge_nodes[own], None]]] = True
     return reached[:-1]
+
+
+def can_play_for_ever(layout: Layout, successors: np.ndarray, possible: np.ndarray) -> bool:
+    """Whether some pair of policies keeps play going from some state, whatever chance does."""
+    from scipy.sparse import csr_array
+
+    edges = possible.nonzero()[0]
+    shape = layout.end + 1, layout.num_edges
+    entering = csr_array((np.ones(len(edges), bool), (successors[possible], edges)), shape)
+    # Work back from the end: an edge that may lead there is no way to stay, and so on.
+    staying, counts = np.ones(layout.num_edges, bool), layout.rows * layout.columns
+    leaving = np.array([layout.end])
+    while len(leaving):
+        lost = np.unique(entering[leaving].indices)
+        lost = lost[staying[lost]]
+        staying[lost] = False
+        nodes, losses = np.unique(layout.edge_nodes[lost], return_counts=True)
+        counts[nodes] -= losses
+        leaving = nodes[counts[nodes] == 0]
+    return bool(staying.any())
 
 
 def largest_returns(
@@ -77,7 +97,7 @@ def _discounted_extreme(
 ) -> Extreme:
     """Policy iteration for one player who picks both actions and the outcome too."""
     assert layout.discount is not None
-    discount, owners = layout.discount, layout.edge_nodes[possible.nonzero()[0]]
+    discount, owners = min(layout.discount, NEARLY_ONE), layout.edge_nodes[possible.nonzero()[0]]
     gains, following = rewards[possible].astype(float), successors[possible]
     firsts = np.searchsorted(owners, np.arange(layout.end))
     # No play beats ending at once with the best reward, or collecting the best one for ever.

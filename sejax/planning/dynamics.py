@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sejax._compile import execution, rewrite, sharding, xla
-from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 
@@ -51,7 +50,7 @@ class Dynamics(NamedTuple):
         if successors is not None:
             differences = xla.gather(values, successors) - following[..., None]
             following += jnp.sum(probabilities * differences, axis=-1)
-        return rewards.astype(values.dtype) + discounted(following, game.discount)
+        return rewards.astype(values.dtype) + following
 
 
 def mean(values: Array, weights: Array, axis: int | None = None) -> Array:
@@ -74,7 +73,15 @@ def mean(values: Array, weights: Array, axis: int | None = None) -> Array:
 
 def at_start(game: Game, tables: Any) -> Any:
     """Each table's expected entry for the first state."""
-    return jax.tree.map(lambda table: mean(table[: len(game.initial)], game.initial), tables)
+
+    def expected(table: Array) -> Array:
+        first = table[: len(game.initial)]
+        if game.discount != 1:
+            return mean(first, game.initial)
+        infinite = jnp.where(jnp.isinf(first) & (game.initial > 0), first, 0).sum()
+        return jnp.where(infinite == 0, mean(first, game.initial), infinite)
+
+    return jax.tree.map(expected, tables)
 
 
 def zero_values(game: Game) -> Array:  # [N + 1]

@@ -4,8 +4,6 @@ By the envelope theorem, an optimal value changes as its optimal policy's return
 kernel needs only the derivative of a fixed policy's values, which solves one linear system.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +14,7 @@ from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.layout import ranks
 from sejax.model.policy import Policy
-
-_TAIL = 1e-8  # the weight of the steps that a stationary game's derivative leaves out
+from sejax.planning.planner import for_game
 
 
 @jax.custom_jvp
@@ -29,16 +26,14 @@ def attach(values: Array, game: Game, policy: Policy) -> Array:
 @attach.defjvp
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, game, policy), values = primals, attach(*primals)
-    _, direct = jax.jvp(lambda *given: _gain(values, *given), primals[1:], tangents[1:])
-    steps = game.horizon or math.ceil(-math.log(_TAIL) * game.effective_horizon)
-
-    def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        return lax.fori_loop(0, steps, lambda _, x: x + (right - times(x)), right)
+    finite = jnp.where(jnp.isinf(values), 0, values)  # or they would spoil all other states
+    _, direct = jax.jvp(lambda *given: _gain(finite, *given), primals[1:], tangents[1:])
+    solve, transposed = for_game(game).linear_solvers(*lax.stop_gradient((game, policy)))
 
     def times(changes: Array) -> Array:
         return changes - _expected(game, policy, _following(game, changes))
 
-    return values, lax.custom_linear_solve(times, direct, solve, transpose_solve=solve)
+    return values, lax.custom_linear_solve(times, direct, solve, transposed)
 
 
 def attach_start(value: Array, values: Array, game: Game, policy: Policy) -> Array:

@@ -1,30 +1,95 @@
 """Planning in a game with a horizon: backward induction, over all states or only the changed ones.
 
-`stationary` does the same for games with loops, and `planner` picks one of the two.
+`stationary` has the same functions, down to `linear_solvers`, for games with loops. Their values
+are float64 tables over nodes.
 """
 
 import functools
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import execution, xla
-from sejax.model.episode import Step
+from sejax._compile import xla
 from sejax.model.game import Game
 from sejax.model.layout import Layout
-from sejax.model.stage import Stage, is_over_nodes, map_entries
-from sejax.planning.backups import BackUp, backward_induction
+from sejax.model.policy import Policy
+from sejax.model.stage import Stage, Strategies, is_over_nodes, map_entries
+from sejax.planning.backups import BackUp, backward_induction, blank_policy, tabulate
+from sejax.planning.dynamics import Bounds, Dynamics, mean, zero_values
+from sejax.planning.minimax import minimax
 from sejax.planning.predecessors import Predecessors
 from sejax.planning.worklist import BackupLog, Worklist
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
-def fixed_point(game: Game, back_up: BackUp[tuple[T, U]], values: T, others: U) -> tuple[T, U]:
-    """The tables of `values` that `back_up` leaves as they are, and the `others` that it writes."""
-    return backward_induction(game.layout, back_up, (values, others))
+def equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy]:
+    """Compute the minimax values, and a policy that attains them."""
+
+    def back_up(stage: Stage, tables: tuple[Array, Policy]) -> tuple[Array, Strategies]:
+        return minimax(stage, dynamics.q(game, stage, tables[0]))
+
+    return backward_induction(game.layout, back_up, (zero_values(game), blank_policy(game)))
+
+
+def policy_values(game: Game, dynamics: Dynamics, policy: Policy) -> Array:
+    """Compute the expected returns if both players follow `policy`."""
+
+    def back_up(stage: Stage, values: Array) -> Array:
+        rows, columns = stage.read_strategies(policy)
+        return mean(mean(dynamics.q(game, stage, values), columns[None, :], axis=1), rows)
+
+    return backward_induction(game.layout, back_up, zero_values(game))
+
+
+def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
+    """Compute the returns if the min player responds best (lower), and if the max player does."""
+
+    def back_up(stage: Stage, values: Bounds) -> Bounds:
+        return back_up_responses(game, dynamics, stage.read_strategies(policy), stage, values)
+
+    return backward_induction(game.layout, back_up, Bounds(zero_values(game), zero_values(game)))
+
+
+def responses(game: Game, dynamics: Dynamics, policy: Policy) -> tuple[Bounds, Policy]:
+    """Compute `response_values`, and both best responses, uniform over ties."""
+    values = response_values(game, dynamics, policy)
+
+    def respond(stage: Stage) -> Strategies:
+        returns = _action_returns(game, dynamics, stage.read_strategies(policy), stage, values)
+        best = ((gains == gains.max()).astype(gains.dtype) for gains in returns)
+        return Strategies(*(ties / ties.sum() for ties in best))
+
+    return values, tabulate(game, respond)
+
+
+def extreme_values(game: Game, dynamics: Dynamics) -> Bounds:
+    """Compute the worst and the best expected returns that the players can get together."""
+
+    def back_up(stage: Stage, values: Bounds) -> Bounds:
+        worst, best = (dynamics.q(game, stage, table) for table in values)
+        return Bounds(stage.masked(worst, jnp.inf).min(), stage.masked(best, -jnp.inf).max())
+
+    return backward_induction(game.layout, back_up, Bounds(zero_values(game), zero_values(game)))
+
+
+def linear_solvers(game: Game, policy: Policy) -> tuple[Any, Any]:
+    """Give `lax.custom_linear_solve` a solver of `policy`'s Bellman equation, and its transpose."""
+
+    def solve(times: Callable[[Array], Array], right: Array) -> Array:
+        return lax.fori_loop(0, game.layout.horizon, lambda _, x: x + (right - times(x)), right)
+
+    return solve, solve
+
+
+def back_up_responses(
+    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
+) -> Bounds:
+    """Compute one state's entries of `response_values`, where the policy has `played`."""
+    max_gains, min_gains = _action_returns(game, dynamics, played, stage, values)
+    return Bounds(-min_gains.max(), max_gains.max())
 
 
 def back_up_dirty(
@@ -59,62 +124,18 @@ def back_up_dirty(
     return tables, dirty, log
 
 
-def first_dirty(game: Game, states: Worklist) -> "DirtyStates | DirtyFlag":
-    """What a learner keeps of the states that await a backup, which at first are `states`."""
-    if execution.is_batched():
-        return DirtyFlag(jnp.bool_(True))
-    return DirtyStates(states, Predecessors.empty(game))
-
-
-class DirtyStates(NamedTuple):
-    """For the sequential executor, which backs up only the states that a change can reach."""
-
-    states: Worklist
-    predecessors: Predecessors | None
-
-    def link(self, step: Step, place: Array, is_new: Array) -> "DirtyStates":
-        if self.predecessors is None:
-            return self
-        return self._replace(predecessors=self.predecessors.add_step(step, place, is_new))
-
-    def add(self, game: Game, node: Array, changed: Array | bool) -> "DirtyStates":
-        return self._replace(states=self.states.add(game.layout, node, changed))
-
-    def plan(
-        self, game: Game, back_up: BackUp[T], tables: T, log: Any, everything: bool, due: Any
-    ) -> tuple[T, "DirtyStates", Any]:
-        def work(now: tuple[T, Worklist, Any]) -> tuple[T, Worklist, Any]:
-            tables, states, log = now
-            states = Worklist.everything(game.layout) if everything else states
-            return back_up_dirty(game.layout, back_up, tables, states, self.predecessors, log)
-
-        tables, states, log = execution.only_if(due, work, (tables, self.states, log))
-        return tables, self._replace(states=states), log
-
-
-class DirtyFlag(NamedTuple):
-    """For the batched executor, which backs up every state if any is dirty in any run."""
-
-    is_set: Array  # []
-
-    def link(self, step: Step, place: Array, is_new: Array) -> "DirtyFlag":
-        return self
-
-    def add(self, game: Game, node: Array, changed: Array | bool) -> "DirtyFlag":
-        return DirtyFlag(self.is_set | (changed & (node != game.num_states)))
-
-    def plan(
-        self, game: Game, back_up: BackUp[T], tables: T, log: Any, everything: bool, due: Any
-    ) -> tuple[T, "DirtyFlag", Any]:
-        def work(tables: T) -> T:
-            planned = backward_induction(game.layout, back_up, tables)
-            return planned if due is True else xla.select(due, planned, tables)
-
-        if everything:
-            tables = work(tables)
-        else:
-            tables = lax.cond(execution.in_any_run(self.is_set & due), work, lambda t: t, tables)
-        return tables, DirtyFlag(self.is_set & ~jnp.bool_(due)), log
+def _action_returns(
+    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
+) -> tuple[Array, Array]:
+    """`[A]` and `[B]`: each player's own return from each action, if it then responds best."""
+    max_gains = mean(dynamics.q(game, stage, values.upper), played.min_player[None, :], axis=1)
+    min_gains = -mean(dynamics.q(game, stage, values.lower), played.max_player[:, None], axis=0)
+    if stage.shape.is_exact:
+        return max_gains, min_gains
+    return (
+        jnp.where(stage.max_mask, max_gains, -jnp.inf),
+        jnp.where(stage.min_mask, min_gains, -jnp.inf),
+    )
 
 
 def _changes_a_value(stage: Stage, tables: Any, entries: Any) -> Array:

@@ -9,23 +9,15 @@ from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.planning import layered, stationary
 from sejax.planning.backups import BackUp, back_up_listed, sweep
+from sejax.planning.dirty import first_dirty
 from sejax.planning.worklist import BackupLog, LogPosition, Worklist
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
 def for_game(game: Game) -> Any:
     """The module that plans in this game: `layered` or `stationary`."""
     return stationary if game.horizon is None else layered
-
-
-def fixed_point(game: Game, back_up: BackUp[tuple[T, U]], values: T, others: U) -> tuple[T, U]:
-    """The float64 tables of `values` that `back_up` leaves as they are, and its `others`.
-
-    In a stationary game the values are NaN unless they converged.
-    """
-    return for_game(game).fixed_point(game, back_up, values, others)
 
 
 class Planner(NamedTuple):
@@ -39,7 +31,7 @@ class Planner(NamedTuple):
     def start(cls, game: Game, followed: bool, settled: bool) -> "Planner":
         nothing = Worklist.empty(game.layout)
         states = nothing if settled else Worklist.everything(game.layout)
-        dirty = for_game(game).first_dirty(game, states)
+        dirty = first_dirty(game, states)
         if execution.is_batched():
             return cls(dirty, None, None)
         log = BackupLog.empty(game.layout)

@@ -8,11 +8,9 @@ from jax import Array
 
 from sejax.model.game import Game
 from sejax.model.policy import Policy, check_policy
-from sejax.model.stage import Stage, Strategies
 from sejax.planning import gradients
-from sejax.planning.backups import tabulate
-from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact, mean, zero_values
-from sejax.planning.planner import fixed_point
+from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact
+from sejax.planning.planner import for_game
 
 
 class BestResponse(NamedTuple):
@@ -36,25 +34,8 @@ def nash_conv(game: Game, policy: Policy) -> Array:
     return gradients.with_gradient_of(gain, response.max_value - response.min_value)
 
 
-def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
-    """Each node's return if the min player responds (lower) and if the max player does (upper)."""
-
-    def back_up(stage: Stage, tables: tuple[Bounds, None]) -> tuple[Bounds, None]:
-        played = stage.read_strategies(policy)
-        return back_up_responses(game, dynamics, played, stage, tables[0]), None
-
-    return fixed_point(game, back_up, Bounds(zero_values(game), zero_values(game)), None)[0]
-
-
-def back_up_responses(
-    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
-) -> Bounds:
-    max_gains, min_gains = _action_returns(game, dynamics, played, stage, values)
-    return Bounds(-min_gains.max(), max_gains.max())
-
-
 def gain_from(game: Game, values: Bounds) -> Array:
-    """NashConv from `response_values`. Rounding must not make it negative."""
+    """Compute NashConv from the values of both best responses. It is never below 0."""
     return jnp.maximum(at_start(game, values.upper - values.lower), 0)
 
 
@@ -71,26 +52,5 @@ def _respond(game: Game, policy: Policy) -> tuple[BestResponse, Array]:
 
 @exact
 def _exact_responses(game: Game, policy: Policy) -> tuple[Array, Bounds, Bounds, Policy]:
-    dynamics = Dynamics.of(game)
-    values = response_values(game, dynamics, policy)
-
-    def respond(stage: Stage) -> Strategies:
-        returns = _action_returns(game, dynamics, stage.read_strategies(policy), stage, values)
-        best = ((gains == gains.max()).astype(gains.dtype) for gains in returns)
-        return Strategies(*(ties / ties.sum() for ties in best))
-
-    return gain_from(game, values), at_start(game, values), values, tabulate(game, respond)
-
-
-def _action_returns(
-    game: Game, dynamics: Dynamics, played: Strategies, stage: Stage, values: Bounds
-) -> tuple[Array, Array]:
-    """`[A]` and `[B]`: each player's own return from each action, if it then responds best."""
-    max_gains = mean(dynamics.q(game, stage, values.upper), played.min_player[None, :], axis=1)
-    min_gains = -mean(dynamics.q(game, stage, values.lower), played.max_player[:, None], axis=0)
-    if stage.shape.is_exact:
-        return max_gains, min_gains
-    return (
-        jnp.where(stage.max_mask, max_gains, -jnp.inf),
-        jnp.where(stage.min_mask, min_gains, -jnp.inf),
-    )
+    values, response = for_game(game).responses(game, Dynamics.of(game), policy)
+    return gain_from(game, values), at_start(game, values), values, response

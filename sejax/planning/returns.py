@@ -13,10 +13,9 @@ from sejax.model.episode import Episode, action_numbers, first_node, is_cut, out
 from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.policy import Policy, check_policy
-from sejax.model.stage import Stage
 from sejax.planning import gradients
-from sejax.planning.dynamics import Dynamics, at_start, exact, mean, zero_values
-from sejax.planning.planner import fixed_point
+from sejax.planning.dynamics import Dynamics, at_start, exact
+from sejax.planning.planner import for_game
 from sejax.planning.solution import equilibrium
 
 _LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the default room
@@ -50,10 +49,14 @@ def sample_episode(
     """One play of `policy`. The sum of its rewards has the mean `expected_return`.
 
     Entries past its length are 0. A stationary game's episode is cut after each step with
-    probability `1 - discount`, and at `max_steps`, which one in a billion reaches by default.
+    probability `1 / game.effective_horizon`, and at `max_steps`, which one in a billion reaches by default.
     """
     check_policy(game, policy)
     if max_steps is None:
+        if math.isinf(game.effective_horizon):
+            raise ValueError(
+                "play may never end: pass max_steps, or set effective_horizon"
+            )
         max_steps = game.horizon or math.ceil(-math.log(_LEFT_OUT) * game.effective_horizon)
     elif game.horizon is not None:
         raise ValueError("max_steps is for stationary games: this one ends at its horizon")
@@ -63,14 +66,7 @@ def sample_episode(
 
 @exact
 def _evaluate(game: Game, policy: Policy) -> tuple[Array, Array]:
-    dynamics = Dynamics.of(game)
-
-    def back_up(stage: Stage, tables: tuple[Array, None]) -> tuple[Array, None]:
-        rows, columns = stage.read_strategies(policy)
-        by_row = mean(dynamics.q(game, stage, tables[0]), columns[None, :], axis=1)
-        return mean(by_row, rows), None
-
-    values, _ = fixed_point(game, back_up, zero_values(game), None)
+    values = for_game(game).policy_values(game, Dynamics.of(game), policy)
     return at_start(game, values), values
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from sejax.model.game import Game
-from sejax.model.stage import Stage
-from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact, zero_values
-from sejax.planning.planner import fixed_point
+from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact
+from sejax.planning.planner import for_game
 
 _ROUNDING = 2.0**-50  # of one back-up, as a share of its values
 _ITERATION_ERROR = 2.0**-30  # of two fixed points, as a share of their range
+_LIMIT_ERROR = 2.0**-25  # the same with a discount of 1
 _SPARE_DIGITS = 2.0**29  # what float64 has beyond float32
 
 
@@ -22,19 +22,16 @@ class Scale(NamedTuple):
 
 @exact
 def scale(game: Game) -> Scale:
-    """Adding a constant to every play's return leaves the spread as it is."""
-    dynamics = Dynamics.of(game)
-
-    def back_up(stage: Stage, tables: tuple[Bounds, None]) -> tuple[Bounds, None]:
-        worst, best = (dynamics.q(game, stage, values) for values in tables[0])
-        return Bounds(stage.masked(worst, jnp.inf).min(), stage.masked(best, -jnp.inf).max()), None
-
-    extremes, _ = fixed_point(game, back_up, Bounds(zero_values(game), zero_values(game)), None)
+    """Compute the range of expected returns, which tolerances refer to, and NashConv's error."""
+    extremes = for_game(game).extreme_values(game, Dynamics.of(game))
+    if game.discount == 1:  # endless play may pay without bound
+        extremes = Bounds(*(jnp.clip(table, *game.return_bounds) for table in extremes))
     spread = jnp.maximum(at_start(game, extremes.upper - extremes.lower), 0)
     size = jnp.maximum(-extremes.lower.min(), extremes.upper.max())
     resolution = game.effective_horizon * _ROUNDING * size
     if game.discount is not None:
-        return Scale(spread, jnp.maximum(resolution, _ITERATION_ERROR * spread))
+        error = _LIMIT_ERROR if game.discount == 1 else _ITERATION_ERROR
+        return Scale(spread, jnp.maximum(resolution, error * spread))
     if game.is_stochastic or not game.layout.is_turn_based:
         return Scale(spread, resolution)
     # Nothing is averaged under an optimal policy, so it is enough that sums are exact.

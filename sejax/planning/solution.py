@@ -1,19 +1,20 @@
 """The exact solution of a known game."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from sejax import checks
+from sejax._text import brief
 from sejax.model.game import Game
 from sejax.model.policy import Policy
-from sejax.model.stage import Stage, Strategies
 from sejax.planning import gradients
-from sejax.planning.backups import blank_policy
-from sejax.planning.dynamics import Dynamics, at_start, exact, zero_values
-from sejax.planning.minimax import minimax
-from sejax.planning.planner import fixed_point
+from sejax.planning.dynamics import Dynamics, at_start, exact
+from sejax.planning.planner import for_game
 
 
 class Solution(NamedTuple):
@@ -21,24 +22,46 @@ class Solution(NamedTuple):
     policy: Policy  # an equilibrium from every state
 
 
-@jax.jit
 def solve(game: Game) -> Solution:
     """The game's value, which is differentiable in the game, and an equilibrium."""
-    value, values, policy = equilibrium(game)
-    return Solution(gradients.attach_start(value, values, game, policy), policy)
+    solution, values = _solve(game)
+    if game.horizon is None and not checks.is_traced(values):
+        _explain_failure(game, np.asarray(values)[:-1])
+    return solution
 
 
 @exact
 def equilibrium(game: Game) -> tuple[Array, Array, Policy]:
-    """The value at the start, the `[N + 1]` values by node, and the policy."""
-    dynamics = Dynamics.of(game)
-
-    def back_up(stage: Stage, tables: tuple[Array, Policy]) -> tuple[Array, Strategies]:
-        values, policy = tables
-        start = None if game.discount is None else stage.read_strategies(policy)
-        return minimax(stage, dynamics.q(game, stage, values), start)
-
-    values, policy = fixed_point(game, back_up, zero_values(game), blank_policy(game))
-    diverged = jnp.isnan(values[-1])
-    policy = jax.tree.map(lambda weights: jnp.where(diverged, jnp.nan, weights), policy)
+    """Compute the value at the start, the `[N + 1]` values by node, and the policy."""
+    values, policy = for_game(game).equilibrium(game, Dynamics.of(game))
     return at_start(game, values), values, policy
+
+
+@jax.jit
+def _solve(game: Game) -> tuple[Solution, Array]:
+    value, values, policy = equilibrium(game)
+    solution = Solution(gradients.attach_start(value, values, game, policy), policy)
+    if game.horizon is None:
+        failed = ~jnp.isfinite(values).all()
+        solution = jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), solution)
+    return solution, lax.stop_gradient(values)
+
+
+def _explain_failure(game: Game, values: np.ndarray) -> None:
+    """Raise an error if a game without a discount was not solved. With one, warn."""
+    if np.isfinite(values).all():
+        return
+    if game.discount != 1:
+        problem = "solve could not reach its accuracy, and gives NaN. Try a lower discount."
+        warnings.warn(problem, RuntimeWarning, stacklevel=3)
+        return
+    if np.isinf(values).any():
+        node = int(np.isinf(values).argmax())
+        problem = f"is worth {values[node]}, as play from there can go on paying for ever"
+    else:
+        node = int(np.isnan(values).argmax())
+        problem = "has no value that a policy was found to attain"
+    raise ValueError(
+        f"with discount=1, the state {brief(game.states[node])} {problem}. Give a discount "
+        "below 1, such as 0.999."
+    )

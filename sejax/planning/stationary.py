@@ -1,118 +1,201 @@
-"""Planning in a game with loops: fixed points, and a learner's partial sweeps.
+"""Planning in a game with loops: each problem is laid out as groups for `policy_iteration`.
 
-`layered` has the same functions for games with a horizon.
+`layered` has the same functions for games with a horizon, and says what each computes.
 """
 
-import math
-from typing import Any, NamedTuple, TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from sejax.model.episode import Step
+from sejax._compile import xla
 from sejax.model.game import Game
-from sejax.planning.backups import BackUp, back_up_listed, sweep
-from sejax.planning.worklist import Worklist
+from sejax.model.layout import NEARLY_ONE, Layout, Shape, ranks
+from sejax.model.policy import Policy
+from sejax.model.stage import Stage, Strategies, stage_of
+from sejax.planning import chains, policy_iteration
+from sejax.planning.chains import Transitions
+from sejax.planning.dynamics import Bounds, Dynamics, exact
+from sejax.planning.policy_iteration import Problem, Solved, as_chain, mixed
 
-T = TypeVar("T")
-U = TypeVar("U")
-
-_AIM = 2.0**-32  # the error at which to stop, as a share of the values' range
-_ROUNDING = 2.0**-50  # as a share of a value
-_WORST = 1e-7  # beyond this share of the largest value, an error is a failure
-_FIRST_ERROR = 2.0**80  # times the least that matters; it limits the number of sweeps
-
-
-class _Search(NamedTuple):
-    tables: Any
-    shifts: Any  # [] for each table of values: what the last sweep added to all of them
-    error: Array  # [], the most by which it changed one beyond that
-    least_error: Array
-    idle_sweeps: Array  # since `least_error` fell
-    sweeps: Array
-    settled: Array
+_ATTAINED = 1e-5  # the most that best responses may gain, as a share of the largest value
 
 
-def fixed_point(game: Game, back_up: BackUp[tuple[T, U]], values: T, others: U) -> tuple[T, U]:
-    """Value iteration until the `values` have settled. They are NaN if they do not."""
-    steps, real = game.effective_horizon, slice(game.num_edges)
-    possible = game.probabilities[real] > 0
-    can_end = jnp.any(possible & (game.successors[real] == game.num_states))
-    sizes = abs(game.rewards[real])
-    least_reward = jnp.where(possible & (sizes > 0), sizes, jnp.inf).min()
-
-    def compare(old: Array, new: Array) -> tuple[Array, Array, Array]:
-        change, new = (new - old)[:-1], new[:-1]
-        # Where play never ends, a change that all states share only shrinks by the discount.
-        shift = jnp.where(can_end, 0, (change.max() + change.min()) / 2)
-        spread = jnp.where(can_end, abs(new).max(), new.max() - new.min())
-        # Each state has its own scale, or one with a huge penalty would excuse the rest.
-        aim = _AIM / steps * jnp.minimum(jnp.maximum(abs(new), least_reward), spread)
-        errors = abs(change - shift)
-        return shift, errors.max(), jnp.all(errors <= jnp.maximum(aim, _ROUNDING * abs(new)))
-
-    def improve(search: _Search) -> _Search:
-        tables = sweep(game.layout, back_up, search.tables)
-        old, new = (jax.tree.leaves(pair[0]) for pair in (search.tables, tables))
-        shifts, errors, settled = map(jnp.stack, zip(*map(compare, old, new), strict=True))
-        error = errors.max()
-        idle = jnp.where(error < search.least_error, 0, search.idle_sweeps + 1)
-        least = jnp.minimum(error, search.least_error)
-        return _Search(tables, shifts, error, least, idle, search.sweeps + 1, settled.all())
-
-    def goes_on(search: _Search) -> Array:
-        # Each sweep shrinks the error, so once it stops falling only rounding is left.
-        is_falling = search.idle_sweeps <= min(math.ceil(steps), 2**30)
-        most = min(math.ceil(steps * math.log(_FIRST_ERROR)), 2**30)
-        return ~search.settled & ~jnp.isnan(search.error) & is_falling & (search.sweeps < most)
-
-    tables, structure = jax.tree.flatten(values)
-    unknown, zero = jnp.full((), jnp.inf, jnp.float64), jnp.int32(0)
-    shifts = jnp.zeros(len(tables), jnp.float64)
-    start = _Search((values, others), shifts, unknown, unknown, zero, zero, jnp.bool_(False))
-    search = lax.while_loop(goes_on, improve, start)
-
-    is_state = jnp.arange(game.num_states + 1) < game.num_states
-    pairs = zip(jax.tree.leaves(search.tables[0]), search.shifts, strict=True)
-    tables = [jnp.where(is_state, table + (steps - 1) * shift, 0) for table, shift in pairs]
-    largest = jnp.stack([abs(table).max() for table in tables]).max()
-    converged = search.settled | ((steps - 1) * search.error <= _WORST * largest)
-    tables = [jnp.where(converged, table, jnp.nan) for table in tables]
-    return jax.tree.unflatten(structure, tables), search.tables[1]
+def equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy]:
+    """Without a discount, a value is NaN unless both best responses to the policy confirm it."""
+    stages, groups = _groups(game, dynamics)
+    problem = _problem(game, groups)._replace(stages=stages)
+    solved = policy_iteration.solve(problem)
+    pairs = zip(solved.choices, _greedy(problem, stages, solved), strict=True)
+    policy = _as_policy(game, [own if isinstance(own, Strategies) else tied for own, tied in pairs])
+    values = _by_node(game.layout, solved.values)
+    if game.discount == 1:
+        # A small residual proves nothing, as a loop that pays nothing makes wrong values fixed.
+        start = jnp.concatenate([solved.discounted, solved.discounted[1:]])
+        lower, upper = _bounds(
+            game, policy_iteration.solve(_faced(game, stages, groups, policy), start)
+        )
+        largest = jnp.maximum(abs(values).max(), problem.least_reward)
+        attained = jnp.maximum(abs(upper - values), abs(lower - values)) <= _ATTAINED * largest
+        values = jnp.where(attained | jnp.isinf(values), values, jnp.nan)
+    return values, policy
 
 
-def first_dirty(game: Game, states: Worklist) -> "RoundRobin":
-    """What a learner keeps of the states that await a backup, which at first are `states`."""
-    return RoundRobin(states, jnp.int32(0))
+def policy_values(game: Game, dynamics: Dynamics, policy: Policy) -> Array:
+    groups = jax.tree.map(lambda table: table[..., None, None, :], _chain(game, dynamics, policy))
+    solved = policy_iteration.solve(_problem(game, groups))
+    return _by_node(game.layout, solved.values)
 
 
-class RoundRobin(NamedTuple):
-    """Around a loop a change never stops spreading, so no predecessors are followed.
+def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
+    return _bounds(game, policy_iteration.solve(_faced(game, *_groups(game, dynamics), policy)))
 
-    After each episode, the states whose model changed are backed up, and the next H in turn.
-    """
 
-    states: Worklist
-    turn: Array  # [], the node that was queued last
+def responses(game: Game, dynamics: Dynamics, policy: Policy) -> tuple[Bounds, Policy]:
+    stages, groups = _groups(game, dynamics)
+    problem = _faced(game, stages, groups, policy)
+    solved = policy_iteration.solve(problem)
+    greedy = _greedy(problem, stages * 2, solved)
+    pairs = zip(greedy[: len(groups)], greedy[len(groups) :], strict=True)
+    played = [Strategies(upper.max_player, lower.min_player) for lower, upper in pairs]
+    return _bounds(game, solved), _as_policy(game, played)
 
-    def link(self, step: Step, place: Array, is_new: Array) -> "RoundRobin":
-        return self
 
-    def add(self, game: Game, node: Array, changed: Array | bool) -> "RoundRobin":
-        return self._replace(states=self.states.add(game.layout, node, changed))
+def extreme_values(game: Game, dynamics: Dynamics) -> Bounds:
+    groups = _groups(game, dynamics)[1]
+    worst, best = (
+        jax.tree.map(lambda t, shape=shape: t.reshape(*t.shape[:-3], *shape, t.shape[-1]), groups)
+        for shape in ((1, -1), (-1, 1))
+    )
+    return _bounds(game, policy_iteration.solve(_side_by_side(game, worst, best)))
 
-    def plan(
-        self, game: Game, back_up: BackUp[T], tables: T, log: Any, everything: bool, due: Any
-    ) -> tuple[T, "RoundRobin", Any]:
-        """These backups are few, so they never wait until they are `due`."""
 
-        def queue_next(_: Array, queue: RoundRobin) -> RoundRobin:
-            turn = jnp.where(queue.turn > 0, queue.turn, game.num_states) - 1
-            return RoundRobin(queue.states.add(game.layout, turn), turn)
+def linear_solvers(game: Game, policy: Policy) -> tuple[Any, Any]:
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+        solve = exact(functools.partial(_solve_linear, transposed=transposed))
+        return lambda _, right: solve(game, policy, right).astype(right.dtype)
 
-        count = min(math.ceil(game.effective_horizon), game.num_states)
-        states, turn = lax.fori_loop(0, count, queue_next, self)
-        states = Worklist.everything(game.layout) if everything else states
-        tables, states, log = back_up_listed(game.layout, back_up, tables, states, log)
-        return tables, RoundRobin(states, turn), log
+    return solver(False), solver(True)
+
+
+def _solve_linear(game: Game, policy: Policy, right: Array, transposed: bool) -> Array:
+    assert game.discount is not None
+    chain = _chain(game, Dynamics.of(game), policy)
+    own = xla.gather(right.astype(jnp.float64), _nodes(game.layout)).at[0].set(0)
+    found = chains.solve_checked(chain, min(game.discount, NEARLY_ONE), own, transposed)
+    return _by_node(game.layout, found)
+
+
+def _groups(game: Game, dynamics: Dynamics) -> tuple[list[Stage], list[Transitions]]:
+    """The stages and transitions of each of `layout.groups`. Padding repeats a legal action."""
+    rewards, likeliest, successors, probabilities = dynamics
+    if successors is None or probabilities is None:
+        successors, probabilities = likeliest[:, None], jnp.ones((len(rewards), 1), jnp.float64)
+    places = xla.gather(xla.unfolded(_places(game.layout)), successors)
+    tables = Transitions(rewards.astype(jnp.float64), places, probabilities)
+
+    def read(shape: Shape, node: Array) -> tuple[Stage, Transitions]:
+        stage = stage_of(game.layout, node, shape)
+        rewards, *outcomes = xla.gather(tables, stage.masked(stage.edges, stage.first_edge))
+        return stage, Transitions(rewards, *(jnp.moveaxis(table, -1, 0) for table in outcomes))
+
+    both = [
+        jax.vmap(functools.partial(read, shape), out_axes=(0, -1))(xla.unfolded(nodes))
+        for shape, nodes in game.layout.groups.items()
+    ]
+    return [stages for stages, _ in both], [group for _, group in both]
+
+
+def _strategies(stages: Stage, policy: Policy) -> Strategies:  # [A, n] and [B, n]
+    return jax.vmap(lambda stage: stage.read_strategies(policy), out_axes=-1)(stages)
+
+
+def _chain(game: Game, dynamics: Dynamics, policy: Policy) -> list[Transitions]:
+    pairs = zip(*_groups(game, dynamics), strict=True)
+    return [as_chain(group, _strategies(stages, policy)) for stages, group in pairs]
+
+
+def _faced(
+    game: Game, stages: Sequence[Stage], groups: Sequence[Transitions], policy: Policy
+) -> Problem:
+    """What the min player and the max player each face against `policy`, side by side."""
+    played = [_strategies(own, policy) for own in stages]
+    lower, upper = (
+        [mixed(group, both[fixed], fixed) for group, both in zip(groups, played, strict=True)]
+        for fixed in (0, 1)
+    )
+    return _side_by_side(game, lower, upper)
+
+
+def _side_by_side(game: Game, lower: list[Transitions], upper: list[Transitions]) -> Problem:
+    """Two problems as one with twice the states, so that the solver is compiled once."""
+
+    def moved(group: Transitions) -> Transitions:
+        places = group.successors
+        return group._replace(successors=jnp.where(places > 0, places + game.num_states, 0))
+
+    return _problem(game, [*lower, *map(moved, upper)])
+
+
+def _bounds(game: Game, solved: Solved) -> Bounds:
+    """The values by node of both problems of `_side_by_side`."""
+    end, *both = lax.split(solved.values, [1, game.num_states, game.num_states])
+    return Bounds(*(_by_node(game.layout, jnp.concatenate([end, own])) for own in both))
+
+
+def _greedy(problem: Problem, stages: Sequence[Stage], solved: Solved) -> list[Strategies]:
+    """For groups in which one player moves: uniform over the best actions, as far as is known."""
+    found = []
+    for own, tied in zip(stages, policy_iteration.ties(problem, solved), strict=True):
+        legal = jax.vmap(lambda stage: stage.masks, out_axes=-1)(own)
+        weights = (mask & tied.any(axis) for mask, axis in zip(legal, (1, 0), strict=True))
+        found.append(Strategies(*(w.astype(jnp.float64) / w.sum(0, jnp.int32) for w in weights)))
+    return found
+
+
+def _as_policy(game: Game, played: Sequence[Strategies]) -> Policy:
+    """Lay out each group's `[A, n]` and `[B, n]` probabilities as a policy."""
+    layout = game.layout
+
+    def table(player: int) -> Array:
+        counts = (layout.rows, layout.columns)[player]
+        sources, first = np.zeros(layout.padded_edges, np.int32), 1
+        for shape, nodes in layout.groups.items():
+            actions = ranks(counts[nodes])
+            members = np.repeat(np.arange(len(nodes)), counts[nodes])
+            slots = layout.first_edges[nodes[members]] + actions
+            sources[slots] = first + actions * len(nodes) + members
+            first += shape[player] * len(nodes)
+        weights = chains.join([own[player].ravel() for own in played])
+        return xla.gather(weights, xla.unfolded(sources)).astype(game.rewards.dtype)
+
+    return Policy(table(0), table(1))
+
+
+def _problem(game: Game, groups: Sequence[Transitions]) -> Problem:
+    assert game.discount is not None
+    real = slice(game.num_edges)
+    possible, rewards = game.probabilities[real] > 0, game.rewards[real].astype(jnp.float64)
+    ends = game.successors[real] == game.num_states
+    sizes = jnp.where(rewards == 0, jnp.inf, abs(rewards))
+    signed = (jnp.where(ends, jnp.minimum(own, 0), own) for own in (rewards, -rewards))
+    least, low, negated_high = jnp.where(possible, jnp.stack([sizes, *signed]), jnp.inf).min((1, 2))
+    return Problem(groups, game.discount, least, -negated_high - low)
+
+
+def _nodes(layout: Layout) -> Array:
+    """`[1 + N]`: the node at each place of a vector over states."""
+    return xla.unfolded(np.argsort(_places(layout)).astype(np.int32))
+
+
+def _places(layout: Layout) -> np.ndarray:
+    """`[N + 1]`: each node's place in a vector over states."""
+    return np.argsort(np.concatenate([[layout.end], *layout.groups.values()])).astype(np.int32)
+
+
+def _by_node(layout: Layout, vector: Array) -> Array:
+    return xla.gather(vector, xla.unfolded(_places(layout)))

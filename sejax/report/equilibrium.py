@@ -13,9 +13,12 @@ from sejax.planning import Solution
 
 def describe_solution(game: Game, solution: Solution, most_states: int) -> str:
     time = f"horizon {game.horizon}" if game.discount is None else f"discount {game.discount:g}"
+    # An iteration leaves an error of this size, which would show in place of a value of 0.
+    noise = 0 if game.horizon else 1e-12 * np.abs(game.rewards).max()
+    value = solution.value if abs(solution.value) > noise else 0
     lines = [
         f"{counted(game.num_states, 'state')}, {time}",
-        f"Value for the max player: {solution.value + 0.0:.7g}",
+        f"Value for the max player: {value:.7g}",
     ]
     for count, text in enumerate(_choices(game, solution.policy)):
         if count == most_states:

@@ -146,8 +146,8 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, Game):
         return [Game, *(getattr(value, name) for name in _OF_A_GAME), None]
     if isinstance(value, Layout):
-        discount = [] if value.discount is None else [value.discount]
-        return [*(getattr(value, name) for name in _OF_A_LAYOUT), *discount]
+        clock = [part for part in (value.discount, value.mean_length) if part is not None]
+        return [*(getattr(value, name) for name in _OF_A_LAYOUT), *clock]
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, f.name, None) for f in dataclasses.fields(value))]
     return [type(value), None if _is_library(type(value)) else getattr(value, "__dict__", None)]

@@ -15,7 +15,7 @@ from sejax import checks, training
 from sejax._text import format_bytes
 from sejax.errors import InputError
 from sejax.learners import LEARNERS, Learner
-from sejax.model.game import Game
+from sejax.model.game import Game, check_learnable
 from sejax.parsing import values
 from sejax.parsing.entries import Entry, format_label
 from sejax.results import manifest
@@ -94,6 +94,8 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
             if source.is_own and source.takes_key:  # one key must give one game
                 family.expect(0, Family(source, spec.base_seed).digests[0])
             family.check(range(spec.instances))
+            for example in family.examples:
+                check_learnable(example)
         of_game = {
             "device": platform,
             "warnings": [

@@ -121,4 +121,13 @@ def _enlarged(layout: Layout) -> Layout:
     """The same kinds of state, many times over."""
     copies = math.ceil(_STATES / layout.end)
     rows, columns = (np.repeat(counts, copies) for counts in (layout.rows, layout.columns))
-    return Layout(layout.layer_sizes * copies, rows, columns, discount=layout.discount)
+    return Layout(
+        layout.layer_sizes * copies,
+        rows,
+        columns,
+        None,
+        None,
+        None,
+        layout.discount,
+        layout.mean_length,
+    )

@@ -23,7 +23,7 @@ from sejax.model.policy import Policy
 from sejax.model.stage import group_of, stage_or_end
 from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds, Dynamics
-from sejax.planning.responses import response_values
+from sejax.planning.planner import for_game
 from sejax.training.step import Progress, Streams, Walk, play_step
 
 _EXTRA_STEPS = 2  # compiled beyond one for each group, so that most layers need fewer
@@ -59,7 +59,7 @@ def evaluator(learner: Learner, game: Game) -> Any:
         else:
             policy = Learner.policy(learner, game, progress.state)
         with float64_allowed():
-            return policy, response_values(game, dynamics, policy), None
+            return policy, for_game(game).response_values(game, dynamics, policy), None
 
     return evaluate
 

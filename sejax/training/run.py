@@ -16,7 +16,7 @@ from sejax._compat import float64_allowed
 from sejax._compile import execution, sharding
 from sejax.learners import LEARNERS, Learner
 from sejax.learners._local import narrowed, runs_batched
-from sejax.model.game import Game
+from sejax.model.game import Game, check_learnable
 from sejax.model.policy import Policy
 from sejax.planning.backups import blank_policy
 from sejax.planning.responses import gain_from
@@ -190,6 +190,7 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")
     if kind in LEARNERS.values() and any(map(jnp.ndim, jax.tree.leaves(learner))):
         raise ValueError("train takes one value of each setting. Use jax.vmap for a grid of them.")
+    check_learnable(game)
     checks.whole_number("episodes", episodes)
     checks.whole_number("eval_every", eval_every)
     # So many episodes of a stationary game are not twice as long as expected.

@@ -18,11 +18,10 @@ from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies, group_of, stage_of
-from sejax.planning import layered
+from sejax.planning import layered, stationary
 from sejax.planning.backups import back_up_listed
 from sejax.planning.dynamics import Bounds, Dynamics, zero_values
 from sejax.planning.predecessors import Predecessors
-from sejax.planning.responses import back_up_responses, response_values
 from sejax.planning.worklist import LogPosition, Worklist
 from sejax.training.step import Progress, Streams, Walk, play_step
 
@@ -78,12 +77,13 @@ def evaluator(learner: Learner, game: Game) -> Any:
 
         def back_up(stage: Stage, tables: tuple[Policy, Bounds]) -> tuple[Strategies, Bounds]:
             played = strategies(stage)
-            return played, back_up_responses(game, dynamics, played, stage, tables[1])
+            return played, layered.back_up_responses(game, dynamics, played, stage, tables[1])
 
         seen = [log.end for log in logs], progress.episodes
         if game.horizon is None:  # a change spreads everywhere, so only the policy is kept
             policy, dirty, _ = back_up_listed(layout, lambda s, _: strategies(s), policy, dirty)
-            return policy, response_values(game, dynamics, policy), Memory(dirty, *seen, None)
+            responses = stationary.response_values(game, dynamics, policy)
+            return policy, responses, Memory(dirty, *seen, None)
         (policy, responses), dirty, _ = layered.back_up_dirty(
             layout, back_up, (policy, responses), dirty, predecessors
         )

@@ -74,4 +74,6 @@ def expand(game: Any) -> dict[str, np.ndarray]:
         key: arguments[key][0] for key in ("transitions", "rewards", "max_mask", "min_mask")
     }
     ends = {"terminal": np.arange(states) == layout.end, "discount": np.array(layout.discount)}
+    if layout.mean_length is not None:
+        ends["effective_horizon"] = np.array(layout.mean_length)
     return arguments | timeless | ends

@@ -18,6 +18,7 @@ def from_openspiel(
     spec: Any,
     *,
     discount: Any = None,
+    effective_horizon: float | None = None,
     max_transitions: int = 1_000_000,
     trust_strings: bool | None = None,
 ) -> Game:
@@ -28,7 +29,9 @@ def from_openspiel(
 
     Args:
         spec: a string such as `"pig(winscore=6,horizon=5)"`, or a `pyspiel.Game`.
-        discount: below 1, for a stationary game. Its `horizon` setting is then ignored.
+        discount: from 0 to 1, to import the game without its clock. Its `horizon` setting is then
+            ignored.
+        effective_horizon: with a discount of 1, as in `Game.from_rules`.
         max_transitions: the size limit, in moves and chance events simulated.
         trust_strings: whether the step, the player to move, the return so far and the string
             identify a state; with a `discount`, the player and the string alone. If not, every
@@ -40,10 +43,7 @@ def from_openspiel(
         ImportError: if OpenSpiel is not installed.
     """
     checks.whole_number("max_transitions", max_transitions)
-    if discount is not None and validate.clock(None, discount)[1] == 1:
-        raise ValueError(
-            "discount must be below 1, such as 0.9999. Leave it out to keep the clock."
-        )
+    clock = validate.clock(None, discount, effective_horizon)
     source = supported.load(spec, max_transitions)
     supported.check_kind(source)
     name, is_trusted = f"{_SOURCE}{source}", trust_strings
@@ -52,7 +52,7 @@ def from_openspiel(
     with _blaming(source):
         if discount is not None:
             edges, bounds = clockless.explore(name, source, max_transitions, bool(is_trusted))
-            return assemble(**edges.to_parts(None, discount, bounds))
+            return assemble(**edges.to_parts(clock, bounds))
         if trust_strings is not False and supported.is_repeated(source):
             layers, starts, bounds = walk.repeat(source, max_transitions)
         else:

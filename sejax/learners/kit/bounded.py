@@ -16,6 +16,7 @@ from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import greedy_cache, ties
 from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
+from sejax.model import returns
 from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.policy import uniform_policy
@@ -138,6 +139,12 @@ class BoundsLearner(Learner):
             return Bounds(*(table.astype(game.rewards.dtype) for table in tables))
 
     def caveat(self, game: Game, episodes: int) -> str | None:
+        if game.discount == 1 and _can_play_for_ever(game):
+            return (
+                "the players can keep this game going for ever, and no discount shrinks the bounds "
+                "around a loop. They may never close, and their gap does not bound NashConv, which "
+                "is still exact. For a certificate, use a discount below 1."
+            )
         if not game.is_stochastic or self._bounds_hold_with_chance(game, episodes):
             return None
         return (
@@ -259,6 +266,12 @@ class OptimisticRule(BoundsLearner):
             jnp.maximum(old.lower, new.values.lower), jnp.minimum(old.upper, new.values.upper)
         )
         return new._replace(values=xla.select(holds, tightest, new.values))
+
+
+def _can_play_for_ever(game: Game) -> bool:
+    real = slice(game.num_edges)
+    possible = np.asarray(game.probabilities)[real] > 0
+    return returns.can_play_for_ever(game.layout, np.asarray(game.successors)[real], possible)
 
 
 def _updated(needed: Array, new: Decision, old: Decision) -> Decision:

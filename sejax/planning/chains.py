@@ -1,0 +1,234 @@
+"""Sparse Markov chains, and the linear system whose solution is a chain's discounted return.
+
+Vectors over states start with an entry for the end of an episode, which is always 0. The states
+follow in groups, each with its own number of outcomes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sejax._compile import xla
+
+_DIVERGED = 2.0**40  # a residual that has grown by this factor leaves too few correct digits
+_LONGEST_LOOP = 4096  # `_compile.arithmetic` adds up no more terms in a loop
+_UNROLLED = 10  # outcomes
+_NEGLIGIBLE = 2.0**-20  # the chance of a path that is not followed any further
+
+
+class Transitions(NamedTuple):
+    """The outcomes of a group of `n` states. The axes `...` run over actions, if there are any."""
+
+    rewards: Array  # [..., n], expected
+    successors: Array  # [K, ..., n], places in a vector over states
+    probabilities: Array  # [K, ..., n]
+
+    def drift(self, values: Array, own: Any) -> Array:
+        """`[..., n]`: the expected change of `values` in one step, from the states' `own` entries.
+
+        Summing differences keeps the digits that matter when the discount is close to 1.
+        """
+
+        def add(total: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
+            successors, probabilities = outcome
+            return total + probabilities * (xla.gather(values, successors) - own), None
+
+        # XLA fuses the gathers of an unrolled loop, and stores those of a sum over an axis.
+        unroll = max(
+            count for count in range(1, _UNROLLED + 1) if len(self.successors) % count == 0
+        )
+        return lax.scan(add, jnp.zeros_like(self.rewards), self[1:], unroll=unroll)[0]
+
+
+def split(groups: Sequence[Transitions], vector: Array) -> Sequence[Array]:
+    """Each group's entries of a vector over states."""
+    return lax.split(vector, [1, *(group.rewards.shape[-1] for group in groups)])[1:]
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """The inverse of `split`."""
+    return jnp.concatenate([jnp.zeros(1, parts[0].dtype), *parts])
+
+
+class Effort(NamedTuple):
+    """What one linear solve passes on to the next."""
+
+    use_paths: Array  # [], whether to start with `_along_likeliest_paths`, or else with BiCGSTAB
+    patience: Array  # [], the iterations that one of them gets before the other has a turn
+    left: Array  # [], the iterations before the solver gives up
+
+    @classmethod
+    def of(cls, groups: Sequence[Transitions]) -> "Effort":
+        """Allow about a minute of a CPU's time, so that a hopeless solve ends."""
+        outcomes = sum(group.successors.size for group in groups)
+        iterations = min(max(10**10 // outcomes, 2_000), 500_000)
+        return cls(jnp.bool_(False), jnp.int32(128), jnp.int32(iterations))
+
+
+class _Iterate(NamedTuple):
+    solution: Array  # [1 + N]
+    residual: Array  # [1 + N]
+    error: Array  # [], the residual's norm
+    iterations: Array  # []
+
+
+def solve(
+    chain: Sequence[Transitions],
+    discount: Any,
+    right: Array,  # [1 + N]
+    norm: Array,  # [], of `right`
+    tolerance: Array,  # []
+    effort: Effort,
+    transposed: bool = False,
+) -> tuple[Array, Effort]:
+    """Solve `(I - discount * P) x = right` until the residual's norm is within the tolerance.
+
+    BiCGSTAB is fast where chance mixes the states, but can diverge on long deterministic paths.
+    The second method always converges, and is exact on just those. They take turns until one
+    succeeds or no effort is left, so the caller has to check the result.
+    """
+    times = _bellman_matrix(chain, discount, transposed)
+
+    def attempt(loop: tuple[_Iterate, Effort]) -> tuple[_Iterate, Effort]:
+        start, (use_paths, patience, left) = loop
+
+        def goes_on(now: _Iterate) -> Array:
+            is_open = (now.error > tolerance) & (now.error < _DIVERGED * start.error)
+            return is_open & (now.iterations < patience)
+
+        def by_paths() -> _Iterate:
+            approximate = _along_likeliest_paths(chain, discount, transposed)
+
+            def improve(now: _Iterate) -> _Iterate:
+                step = approximate(now.residual)
+                residual = now.residual - times(step)
+                return _Iterate(
+                    now.solution + step, residual, norms(residual)[0], now.iterations + 1
+                )
+
+            return lax.while_loop(goes_on, improve, start)
+
+        found = lax.cond(use_paths, by_paths, lambda: _bicgstab(times, start, goes_on))
+        failed = ~(found.error <= tolerance)
+        longer = jnp.minimum(jnp.where(failed & ~use_paths, 2 * patience, patience), left)
+        effort = Effort(use_paths ^ failed, longer, left - jnp.maximum(found.iterations, 1))
+        kept = xla.select(use_paths | (found.error < start.error), found, start)
+        return kept._replace(iterations=jnp.int32(0)), effort
+
+    start = _Iterate(jnp.zeros_like(right), right, norm, jnp.int32(0))
+    found, effort = lax.while_loop(
+        lambda loop: (loop[0].error > tolerance) & (loop[1].left > 0), attempt, (start, effort)
+    )
+    return found.solution, effort
+
+
+def solve_checked(
+    chain: Sequence[Transitions], discount: float, right: Array, transposed: bool
+) -> Array:
+    """Solve the same system to 12 digits of `right`, or to rounding. NaN if that fails."""
+    times, aim = _bellman_matrix(chain, discount, transposed), 2.0**-40 * norms(right)[0]
+
+    def refine(loop: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
+        solution, residual, (error, _), effort = loop
+        step, effort = solve(chain, discount, residual, error, aim / 2, effort, transposed)
+        residual = right - times(solution + step)
+        return solution + step, residual, norms(residual, solution + step), effort
+
+    def is_solved(sizes: Array) -> Array:
+        return sizes[0] <= jnp.maximum(aim, 2.0**-48 * sizes[1])
+
+    def goes_on(loop: tuple[Array, Array, Array, Effort]) -> Array:
+        return ~is_solved(loop[2]) & jnp.isfinite(loop[2][0]) & (loop[3].left > 0)
+
+    zeros = jnp.zeros_like(right)
+    start = zeros, right, norms(right, zeros), Effort.of(chain)
+    solution, _, sizes, _ = lax.while_loop(goes_on, refine, start)
+    return jnp.where(is_solved(sizes), solution, jnp.nan)
+
+
+def norms(*vectors: Array) -> Array:
+    """The Euclidean norm of each vector."""
+    return jnp.sqrt(_sums(*(vector * vector for vector in vectors)))
+
+
+def _bellman_matrix(
+    chain: Sequence[Transitions], discount: Any, transposed: bool
+) -> Callable[[Array], Array]:
+    """The function that multiplies a vector by `I - discount * P`, or by its transpose."""
+
+    def times(vector: Array) -> Array:
+        pairs = zip(chain, split(chain, vector), strict=True)
+        parts = [(1 - discount) * own - discount * group.drift(vector, own) for group, own in pairs]
+        return join(parts)
+
+    def transposed_times(vector: Array) -> Array:
+        return jax.linear_transpose(times, vector)(vector)[0].at[0].set(0)
+
+    return transposed_times if transposed else times
+
+
+def _bicgstab(
+    times: Callable[[Array], Array], start: _Iterate, goes_on: Callable[[_Iterate], Array]
+) -> _Iterate:
+    """Van der Vorst's method. JAX's own breaks down on the sparse residuals of games."""
+    # Any vector without a pattern will do, and it must not be orthogonal to the residual.
+    places = lax.iota(jnp.uint32, len(start.residual))
+    shadow = ((places * places + places) * np.uint32(0x9E3779B1) >> 8).astype(jnp.float64)
+
+    def improve(loop: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+        now, direction = loop
+        moved = times(direction)
+        rho, sigma = _sums(shadow * now.residual, shadow * moved)
+        alpha = _ratio(rho, sigma)
+        half = now.residual - alpha * moved
+        turned = times(half)
+        ss, ts, tt, tau = _sums(half * half, turned * half, turned * turned, turned * shadow)
+        omega = _ratio(ts, tt)
+        solution, residual = now.solution + alpha * direction + omega * half, half - omega * turned
+        new = _Iterate(solution, residual, jnp.sqrt(abs(ss - omega * ts)), now.iterations + 1)
+        return new, residual - _ratio(tau, sigma) * (direction - omega * moved)
+
+    return lax.while_loop(lambda loop: goes_on(loop[0]), improve, (start, start.residual))[0]
+
+
+def _along_likeliest_paths(
+    chain: Sequence[Transitions], discount: Any, transposed: bool
+) -> Callable[[Array], Array]:
+    """An exact solver for the chain that keeps only each state's likeliest outcome."""
+    chances, successors = [], []
+    for group in chain:
+        chances.append(group.probabilities.max(axis=0))
+        successors.append(jnp.where(group.probabilities == chances[-1], group.successors, 0).max(0))
+
+    def double(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """From sums over the next `k` steps to those over `2 k`."""
+        sums, weights, ahead = loop
+        if transposed:
+            sums = sums.at[ahead].add(weights * sums).at[0].set(0)
+        else:
+            sums += weights * xla.gather(sums, ahead)
+        return sums, weights * xla.gather(weights, ahead), xla.gather(ahead, ahead)
+
+    def approximate(right: Array) -> Array:
+        start: Any = right, discount * join(chances), join(successors)
+        return lax.while_loop(lambda loop: loop[1].max() > _NEGLIGIBLE, double, start)[0]
+
+    return approximate
+
+
+def _sums(*vectors: Array) -> Array:
+    """The sum of each vector, in one loop over all of them. That compiles fastest."""
+    terms = jnp.stack(vectors, axis=1)
+    while len(terms) > _LONGEST_LOOP:
+        width = -(-len(terms) // _LONGEST_LOOP)
+        terms = jnp.pad(terms, ((0, -len(terms) % width), (0, 0)))
+        terms = terms.reshape(-1, width, len(vectors)).sum(axis=0)
+    return terms.sum(axis=0)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return jnp.where(below == 0, 0, above / below)
