@@ -4,6 +4,7 @@ Vectors over states start with an entry for the end of an episode, which is alwa
 follow in groups, each with its own number of outcomes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from sejax._compile import xla
 
 _DIVERGED = 2.0**40  # a residual that has grown by this factor leaves too few correct digits
 _LONGEST_LOOP = 4096  # `_compile.arithmetic` adds up no more terms in a loop
-_UNROLLED = 10  # outcomes
+_UNROLLED = 8  # outcomes
 _NEGLIGIBLE = 2.0**-20  # the chance of a path that is not followed any further
 
 
@@ -37,10 +38,8 @@ class Transitions(NamedTuple):
             successors, probabilities = outcome
             return total + probabilities * (xla.gather(values, successors) - own), None
 
-        # XLA fuses the gathers of an unrolled loop, and stores those of a sum over an axis.
-        unroll = max(
-            count for count in range(1, _UNROLLED + 1) if len(self.successors) % count == 0
-        )
+        # XLA fuses the gathers of a loop, and stores those of a sum over an axis.
+        unroll = len(self.successors) <= _UNROLLED
         return lax.scan(add, jnp.zeros_like(self.rewards), self[1:], unroll=unroll)[0]
 
 
@@ -57,7 +56,7 @@ def join(parts: Sequence[Array]) -> Array:
 class Effort(NamedTuple):
     """What one linear solve passes on to the next."""
 
-    use_paths: Array  # [], whether to start with `_along_likeliest_paths`, or else with BiCGSTAB
+    use_paths: Array  # [], whether to start with `_along_paths`, or else with BiCGSTAB
     patience: Array  # [], the iterations that one of them gets before the other has a turn
     left: Array  # [], the iterations before the solver gives up
 
@@ -88,31 +87,41 @@ def solve(
     """Solve `(I - discount * P) x = right` until the residual's norm is within the tolerance.
 
     BiCGSTAB is fast where chance mixes the states, but can diverge on long deterministic paths.
-    The second method always converges, and is exact on just those. They take turns until one
+    The second method, which follows each state's likeliest path, always converges and is exact on
+    just those. They take turns until one
     succeeds or no effort is left, so the caller has to check the result.
     """
     times = _bellman_matrix(chain, discount, transposed)
+    # BiCGSTAB needs a vector that is not orthogonal to the residual. The usual one, the first
+    # residual, soon is where residuals are sparse. That is why JAX's own solver breaks down here.
+    places = lax.iota(jnp.uint32, len(right))
+    shadow = ((places * places + places) * np.uint32(0x9E3779B1) >> 8).astype(jnp.float64)
 
     def attempt(loop: tuple[_Iterate, Effort]) -> tuple[_Iterate, Effort]:
         start, (use_paths, patience, left) = loop
 
-        def goes_on(now: _Iterate) -> Array:
-            is_open = (now.error > tolerance) & (now.error < _DIVERGED * start.error)
-            return is_open & (now.iterations < patience)
+        def goes_on(loop: tuple[_Iterate, Array]) -> Array:
+            error, iterations = loop[0][2:]
+            return (error > tolerance) & (error < _DIVERGED * start.error) & (iterations < patience)
 
-        def by_paths() -> _Iterate:
-            approximate = _along_likeliest_paths(chain, discount, transposed)
+        def improve(loop: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+            """One iteration. The second method is the first with other directions and lengths."""
+            (solution, residual, _, iterations), direction = loop
+            along_paths = functools.partial(_along_paths, chain, discount, residual, transposed)
+            direction = lax.cond(use_paths, along_paths, lambda: direction)
+            moved = times(direction)
+            rho, sigma = _sums(shadow * residual, shadow * moved)
+            alpha = jnp.where(use_paths, 1, _ratio(rho, sigma))
+            half = residual - alpha * moved
+            turned = times(half)
+            hh, ht, tt, tau = _sums(half * half, half * turned, turned * turned, turned * shadow)
+            omega = jnp.where(use_paths, 1, _ratio(ht, tt))
+            error = jnp.sqrt(abs(hh - omega * (2 * ht - omega * tt)))
+            solution, residual = solution + alpha * direction + omega * half, half - omega * turned
+            direction = residual - _ratio(tau, sigma) * (direction - omega * moved)
+            return _Iterate(solution, residual, error, iterations + 1), direction
 
-            def improve(now: _Iterate) -> _Iterate:
-                step = approximate(now.residual)
-                residual = now.residual - times(step)
-                return _Iterate(
-                    now.solution + step, residual, norms(residual)[0], now.iterations + 1
-                )
-
-            return lax.while_loop(goes_on, improve, start)
-
-        found = lax.cond(use_paths, by_paths, lambda: _bicgstab(times, start, goes_on))
+        found = lax.while_loop(goes_on, improve, (start, start.residual))[0]
         failed = ~(found.error <= tolerance)
         longer = jnp.minimum(jnp.where(failed & ~use_paths, 2 * patience, patience), left)
         effort = Effort(use_paths ^ failed, longer, left - jnp.maximum(found.iterations, 1))
@@ -171,38 +180,20 @@ def _bellman_matrix(
     return transposed_times if transposed else times
 
 
-def _bicgstab(
-    times: Callable[[Array], Array], start: _Iterate, goes_on: Callable[[_Iterate], Array]
-) -> _Iterate:
-    """Van der Vorst's method. JAX's own breaks down on the sparse residuals of games."""
-    # Any vector without a pattern will do, and it must not be orthogonal to the residual.
-    places = lax.iota(jnp.uint32, len(start.residual))
-    shadow = ((places * places + places) * np.uint32(0x9E3779B1) >> 8).astype(jnp.float64)
+def _along_paths(
+    chain: Sequence[Transitions], discount: Any, right: Array, transposed: bool
+) -> Array:
+    """Solve the system of the chain that keeps only each state's likeliest outcome."""
 
-    def improve(loop: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-        now, direction = loop
-        moved = times(direction)
-        rho, sigma = _sums(shadow * now.residual, shadow * moved)
-        alpha = _ratio(rho, sigma)
-        half = now.residual - alpha * moved
-        turned = times(half)
-        ss, ts, tt, tau = _sums(half * half, turned * half, turned * turned, turned * shadow)
-        omega = _ratio(ts, tt)
-        solution, residual = now.solution + alpha * direction + omega * half, half - omega * turned
-        new = _Iterate(solution, residual, jnp.sqrt(abs(ss - omega * ts)), now.iterations + 1)
-        return new, residual - _ratio(tau, sigma) * (direction - omega * moved)
+    def likelier(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (one[0] > other[0]) | ((one[0] == other[0]) & (one[1] > other[1]))
+        return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
 
-    return lax.while_loop(lambda loop: goes_on(loop[0]), improve, (start, start.residual))[0]
-
-
-def _along_likeliest_paths(
-    chain: Sequence[Transitions], discount: Any, transposed: bool
-) -> Callable[[Array], Array]:
-    """An exact solver for the chain that keeps only each state's likeliest outcome."""
-    chances, successors = [], []
-    for group in chain:
-        chances.append(group.probabilities.max(axis=0))
-        successors.append(jnp.where(group.probabilities == chances[-1], group.successors, 0).max(0))
+    outcomes = ((group.probabilities, group.successors) for group in chain)
+    first = jnp.zeros((), jnp.float64), jnp.int32(0)
+    chances, successors = zip(
+        *(lax.reduce(own, first, likelier, (0,)) for own in outcomes), strict=True
+    )
 
     def double(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """From sums over the next `k` steps to those over `2 k`."""
@@ -213,11 +204,8 @@ def _along_likeliest_paths(
             sums += weights * xla.gather(sums, ahead)
         return sums, weights * xla.gather(weights, ahead), xla.gather(ahead, ahead)
 
-    def approximate(right: Array) -> Array:
-        start: Any = right, discount * join(chances), join(successors)
-        return lax.while_loop(lambda loop: loop[1].max() > _NEGLIGIBLE, double, start)[0]
-
-    return approximate
+    start = right, discount * join(chances), join(successors)
+    return lax.while_loop(lambda loop: loop[1].max() > _NEGLIGIBLE, double, start)[0]
 
 
 def _sums(*vectors: Array) -> Array:

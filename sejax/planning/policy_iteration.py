@@ -5,6 +5,7 @@ Bellman equation. docs/explanation/solving.md explains the safeguards. Vectors o
 out as in `chains`.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,17 +37,19 @@ class Problem(NamedTuple):
     discount: float
     least_reward: Array  # [], the smallest size of a reward that is not 0
     reward_range: Array  # [], with the 0 that follows an episode's end, if it has one
-    stages: Sequence[Stage] | None = None  # the groups', if both players move in some
+    stages: Sequence[Stage] | None = None  # the groups', unless only the max player chooses
 
 
 class Solved(NamedTuple):
     values: Array  # [1 + N], NaN where the accuracy was not reached
     discounted: Array  # [1 + N], the same, or with a discount of 1 those at `NEARLY_ONE`
-    choices: list[Any]  # for each group, as `_choose` gives them
+    choices: list[Any]  # for each group of a problem with `stages`, as `_choose` gives them
 
 
 def solve(problem: Problem, start: Array | None = None) -> Solved:
     """Compute the minimax values. It helps to `start` from the `discounted` ones of a like game."""
+    if problem.stages is None:
+        problem = problem._replace(groups=_coalesced(problem.groups))
     zeros = chains.join([jnp.zeros_like(group.rewards[0, 0]) for group in problem.groups])
     start, effort = zeros if start is None else start, Effort.of(problem.groups)
     if problem.discount == 1:
@@ -86,6 +89,12 @@ def as_chain(group: Transitions, strategies: Strategies) -> Transitions:
     return jax.tree.map(lambda table: table[..., 0, 0, :], chain)
 
 
+def _coalesced(groups: Sequence[Transitions]) -> list[Transitions]:
+    """Join neighbouring groups of one shape, as each group compiles its own code."""
+    alike = itertools.groupby(groups, lambda group: group.successors.shape[:-1])
+    return [jax.tree.map(lambda *tables: jnp.concatenate(tables, -1), *same) for _, same in alike]
+
+
 class _Pass(NamedTuple):
     number: Array  # []
     values: Array  # [1 + N]
@@ -102,20 +111,21 @@ def _limit(problem: Problem, start: Array, effort: Effort) -> Solved:
     """
 
     def one_pass(last: _Pass) -> _Pass:
-        is_first, on_stopping = last.number == 0, (1 - problem.discount) * last.values
+        is_first, is_trial = last.number == 0, last.number == 1
+        on_stopping = (1 - problem.discount) * last.values
+        # The first pass is usually close enough, and a rough trial shows that at little cost.
+        slack = jnp.where(is_trial, 2.0**-6 * abs(on_stopping), 0)
         begin = jnp.where(is_first, start, last.values)
-        # The second pass usually just shows that the first was close enough, so it may be rough.
-        slack = jnp.where(last.number == 1, 2.0**-6 * abs(on_stopping), 0)
-        ahead = jnp.where(is_first, _FIRST_LOOKAHEAD, _FULL_LOOKAHEAD)
-        values, choices, effort = _iterate(problem, begin, last.effort, ahead, on_stopping, slack)
+        values, choices, effort = _iterate(problem, begin, last.effort, on_stopping, slack)
         change = values - last.values
         is_finite = abs(change) <= _SETTLED * jnp.maximum(abs(values), problem.least_reward)
-        is_infinite = abs(change - last.change) <= _STEADY * abs(change)
+        is_infinite = ~is_trial & (abs(change - last.change) <= _STEADY * abs(change))
         limit = jnp.where(is_infinite, jnp.inf * change, jnp.nan)
         limit = jnp.where(is_finite & ~is_first, problem.discount * values, limit)
         # In later passes, going round a loop ties with leaving it. Only the first tells them apart.
         first = xla.select(is_first, (values, choices), last.solved[1:])
-        return _Pass(last.number + 1, values, change, Solved(limit, *first), effort)
+        kept = xla.select(is_trial, (last.values, last.change), (values, change))
+        return _Pass(last.number + 1, *kept, Solved(limit, *first), effort)
 
     def goes_on(last: _Pass) -> Array:
         is_open = jnp.isnan(last.solved.values).any() & ~jnp.isnan(last.values[0])
@@ -132,7 +142,7 @@ class _Search(NamedTuple):
     choices: list[Any]
     step: Array  # [1 + N], by which the last round changed the values
     error: Array  # [], the norm of the residual before that
-    excess: Array  # [], its largest entry as a multiple of the tolerance
+    excess: Array  # [], by what factor its entries typically passed their tolerance; 0 if none
     held: Array  # [], whether the max player had to keep its strategy then
     lookahead: Array  # [], for how many steps that round trusted its strategies
     setbacks: Array  # [], rounds in which the error rose
@@ -143,7 +153,6 @@ def _iterate(
     problem: Problem,
     start: Array,  # [1 + N]
     effort: Effort,
-    lookahead: Any = _FIRST_LOOKAHEAD,
     extra: Any = 0,  # [1 + N], a further reward for each visit
     slack: Any = 0,  # [1 + N], added to the tolerance of each residual
 ) -> tuple[Array, list[Any], Effort]:
@@ -154,7 +163,7 @@ def _iterate(
     def one_round(last: _Search) -> _Search:
         # The last resort is slow but sure: max holds its strategy until min has responded fully.
         is_careful = last.setbacks >= _SETBACKS
-        holds = is_careful & (last.excess > 1) & (problem.stages is not None)
+        holds = is_careful & (last.excess > 0) & (problem.stages is not None)
         values, gains = last.values, _advantages(problem, groups, last.values)
         choices = [_choose(*own, holds) for own in zip(gains, stages, last.choices, strict=True)]
         chain = [*map(_following, groups, choices)]
@@ -163,10 +172,11 @@ def _iterate(
         sizes = abs(values) + chains.join([group.drift(abs(values), 0) for group in chain])
         aim = jnp.where(is_careful, 2**8, 1).astype(values.dtype) * _AIM
         tolerance = _tolerances(problem, values, sizes, aim) + slack
-        excess = jnp.where(residual == 0, 0, abs(residual) / tolerance).max()
+        excesses = jnp.where(abs(residual) <= tolerance, 0, residual / tolerance)
         # Rounding in large values must not drown what is left to do in small ones.
         residual = jnp.where(abs(residual) <= tolerance / 2, 0, residual)
-        error, moved = chains.norms(residual, last.step)
+        error, moved, total, count = chains.norms(residual, last.step, excesses, jnp.sign(excesses))
+        excess = jnp.where(count == 0, 0, total / count)
 
         # Full steps can make opponents chase each other for ever, and a poor policy's system is
         # nearly singular. So a step may double while the error does not rise, and else shrinks.
@@ -180,20 +190,20 @@ def _iterate(
         # A rough solve will do, until the strategies settle or roughness may be what stops them.
         setbacks = last.setbacks + is_setback
         share = jnp.clip(ratio * ratio, 2.0**-20, 2.0**-4) * 0.8 ** setbacks.astype(ratio.dtype)
-        share = jnp.where(excess <= 1, 1, jnp.maximum(share, 0.25 / excess))
+        share = jnp.where(excess == 0, 1, jnp.maximum(share, 0.25 / excess))
         effort = last.effort._replace(left=last.effort.left - _ROUND)
         step, effort = chains.solve(chain, discount, residual, error, share * error, effort)
         progress = error, excess, holds, lookahead, setbacks
         return _Search(values + step, choices, step, *progress, effort)
 
     def goes_on(last: _Search) -> Array:
-        return ((last.excess > 1) | last.held) & (last.effort.left > 0)
+        return ((last.excess > 0) | last.held) & (last.effort.left > 0)
 
-    error, excess, lookahead = (jnp.asarray(x, jnp.float64) for x in (0, jnp.inf, lookahead))
+    error, excess, lookahead = (jnp.asarray(x, jnp.float64) for x in (0, jnp.inf, _FIRST_LOOKAHEAD))
     progress = error, excess, jnp.bool_(False), lookahead, jnp.int32(0)
     first = _Search(start, [*map(_no_choice, groups)], start, *progress, effort)
     found = lax.while_loop(goes_on, one_round, first)
-    is_solved = (found.excess <= 1) & ~found.held
+    is_solved = (found.excess == 0) & ~found.held
     return jnp.where(is_solved, found.values, jnp.nan), found.choices, found.effort
 
 
@@ -240,7 +250,11 @@ def _following(group: Transitions, choice: Any) -> Transitions:
         return as_chain(group, choice)
 
     # One flat gather, as XLA transposes the tables for any other.
-    outcomes, actions, states = len(group.successors), group.rewards.size // len(choice), len(choice)
+    outcomes, actions, states = (
+        len(group.successors),
+        group.rewards.size // len(choice),
+        len(choice),
+    )
     own = choice * states + lax.iota(jnp.int32, states)
     places = lax.iota(jnp.int32, outcomes)[:, None] * (actions * states) + own
     flat = jax.tree.map(jnp.ravel, group)

@@ -54,9 +54,7 @@ def sample_episode(
     check_policy(game, policy)
     if max_steps is None:
         if math.isinf(game.effective_horizon):
-            raise ValueError(
-                "play may never end: pass max_steps, or set effective_horizon"
-            )
+            raise ValueError("play may never end: pass max_steps, or set effective_horizon")
         max_steps = game.horizon or math.ceil(-math.log(_LEFT_OUT) * game.effective_horizon)
     elif game.horizon is not None:
         raise ValueError("max_steps is for stationary games: this one ends at its horizon")

@@ -30,12 +30,19 @@ def equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy]:
     stages, groups = _groups(game, dynamics)
     problem = _problem(game, groups)._replace(stages=stages)
     solved = policy_iteration.solve(problem)
-    pairs = zip(solved.choices, _greedy(problem, stages, solved), strict=True)
-    policy = _as_policy(game, [own if isinstance(own, Strategies) else tied for own, tied in pairs])
+    played = [
+        own
+        if isinstance(own, Strategies)
+        else Strategies(_uniform(turns, 0, tied.any(1)), _uniform(turns, 1, tied.any(0)))
+        for turns, own, tied in zip(
+            stages, solved.choices, policy_iteration.ties(problem, solved), strict=True
+        )
+    ]
+    policy = _as_policy(game, played)
     values = _by_node(game.layout, solved.values)
     if game.discount == 1:
         # A small residual proves nothing, as a loop that pays nothing makes wrong values fixed.
-        start = jnp.concatenate([solved.discounted, solved.discounted[1:]])
+        start = jnp.concatenate([-solved.discounted, solved.discounted[1:]])
         lower, upper = _bounds(
             game, policy_iteration.solve(_faced(game, stages, groups, policy), start)
         )
@@ -59,9 +66,11 @@ def responses(game: Game, dynamics: Dynamics, policy: Policy) -> tuple[Bounds, P
     stages, groups = _groups(game, dynamics)
     problem = _faced(game, stages, groups, policy)
     solved = policy_iteration.solve(problem)
-    greedy = _greedy(problem, stages * 2, solved)
-    pairs = zip(greedy[: len(groups)], greedy[len(groups) :], strict=True)
-    played = [Strategies(upper.max_player, lower.min_player) for lower, upper in pairs]
+    ties = policy_iteration.ties(problem, solved)
+    played = [
+        Strategies(_uniform(own, 0, upper[:, 0]), _uniform(own, 1, lower[:, 0]))
+        for own, lower, upper in zip(stages, ties[: len(groups)], ties[len(groups) :], strict=True)
+    ]
     return _bounds(game, solved), _as_policy(game, played)
 
 
@@ -132,29 +141,32 @@ def _faced(
 
 
 def _side_by_side(game: Game, lower: list[Transitions], upper: list[Transitions]) -> Problem:
-    """Two problems as one with twice the states, so that the solver is compiled once."""
+    """The min player's problem and the max player's as one, so that the solver is compiled once.
+
+    It has twice the states. The first half have their rewards negated, so that both maximise.
+    """
+
+    def negated(group: Transitions) -> Transitions:
+        group = jax.tree.map(lambda table: table.swapaxes(-3, -2), group)
+        return group._replace(rewards=-group.rewards)
 
     def moved(group: Transitions) -> Transitions:
         places = group.successors
         return group._replace(successors=jnp.where(places > 0, places + game.num_states, 0))
 
-    return _problem(game, [*lower, *map(moved, upper)])
+    return _problem(game, [*map(negated, lower), *map(moved, upper)])
 
 
 def _bounds(game: Game, solved: Solved) -> Bounds:
     """The values by node of both problems of `_side_by_side`."""
-    end, *both = lax.split(solved.values, [1, game.num_states, game.num_states])
-    return Bounds(*(_by_node(game.layout, jnp.concatenate([end, own])) for own in both))
+    end, negated, upper = lax.split(solved.values, [1, game.num_states, game.num_states])
+    return Bounds(*(_by_node(game.layout, jnp.append(end, own)) for own in (0 - negated, upper)))
 
 
-def _greedy(problem: Problem, stages: Sequence[Stage], solved: Solved) -> list[Strategies]:
-    """For groups in which one player moves: uniform over the best actions, as far as is known."""
-    found = []
-    for own, tied in zip(stages, policy_iteration.ties(problem, solved), strict=True):
-        legal = jax.vmap(lambda stage: stage.masks, out_axes=-1)(own)
-        weights = (mask & tied.any(axis) for mask, axis in zip(legal, (1, 0), strict=True))
-        found.append(Strategies(*(w.astype(jnp.float64) / w.sum(0, jnp.int32) for w in weights)))
-    return found
+def _uniform(stages: Stage, player: int, tied: Array) -> Array:
+    """`[actions, n]`: a player's strategies that are uniform over its legal `tied` actions."""
+    chosen = jax.vmap(lambda stage: stage.masks[player], out_axes=-1)(stages) & tied
+    return chosen.astype(jnp.float64) / chosen.sum(0, jnp.int32)
 
 
 def _as_policy(game: Game, played: Sequence[Strategies]) -> Policy:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sejax._compile import xla
@@ -35,7 +36,8 @@ class Streams(NamedTuple):
 
     @classmethod
     def from_key(cls, key: Array) -> "Streams":
-        return cls(*map(Noise.from_key(key).fork, range(len(cls._fields))))
+        streams, position = Noise.from_key(key).fork(np.arange(len(cls._fields)))
+        return cls(*(Noise(stream, position) for stream in streams))
 
 
 class Walk(NamedTuple):

@@ -236,7 +236,7 @@ def test_wrong_outcomes_name_the_state(returned, message):
         ({"horizon": 0.9}, "write discount=0.9"),
         ({"discount": 1.5}, "from 0 to 1"),
         ({"discount": "0.9"}, "from 0 to 1"),
-        ({"discount": 1}, "loop for ever: 1 -> 2 -> 3 -> 1. Give a horizon"),
+        ({"discount": None}, "loop for ever: 1 -> 2 -> 3 -> 1. Give a horizon"),
         ({}, "loop for ever: 1 -> 2 -> 3 -> 1"),
         ({"horizon": 3, "return_bounds": (0, 2)}, "state 0 at step 0 can return 3"),
         ({"discount": 0.5, "return_bounds": (0, 1.5)}, "can return 2, outside"),

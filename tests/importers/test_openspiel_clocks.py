@@ -71,7 +71,7 @@ def test_a_stationary_policy_is_played_back_after_saving(tmp_path):
     ("spec", "options", "message"),
     [
         (KO, {"discount": 0.9}, "its rules may look at the past"),
-        ("pig", {"discount": 1}, "must be below 1"),
+        ("pig", {"discount": 1.5}, "from 0 to 1"),
         ("pig", {"discount": 0.9, "max_transitions": 999}, "more than 999 transitions.*winscore"),
     ],
 )

@@ -55,9 +55,11 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
 
 
 def test_values_that_do_not_converge_are_nan(monkeypatch):
-    monkeypatch.setattr("sejax.planning.stationary._FIRST_ERROR", 1.1)  # a few sweeps only
+    monkeypatch.setattr("sejax.planning.policy_iteration._ROUND", 10**6)  # one round only
     game = Game.from_stationary(**stationary.random_game(0, 0.95))
     assert np.isnan(sejax.nash_conv(game, sejax.uniform_policy(game)))
+    with pytest.warns(RuntimeWarning, match="could not reach its accuracy"):
+        assert np.isnan(sejax.solve(game).value)
 
 
 def test_a_huge_penalty_elsewhere_costs_no_digits():
