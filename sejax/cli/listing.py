@@ -25,6 +25,7 @@ def run() -> int:
     print("Games, for --game and sejax solve:", *_entries(games.FAMILIES), _OTHER_GAMES, sep="\n")
     print("\nLearners, for --learner:", *_entries(learners.LEARNERS), sep="\n")
     print("  module.Class\n      Your own learner.")
+    print('  "A vs B"\n      Learner A plays max, and learner B plays min.')
     return 0
 
 
@@ -34,7 +35,8 @@ def _entries(named: Mapping[str, Any]) -> Iterator[str]:
 
     for name, code in named.items():
         listed = inspect.signature(code).parameters.values()
-        yield "  " + format_label(name, {p.name: p.default for p in listed if p.name != "key"})
+        shown = {p.name: p.default for p in listed if p.name != "key" and p.name[0] != "_"}
+        yield "  " + format_label(name, shown)
         about = " ".join((inspect.getdoc(code) or "").partition("\n\n")[0].split())
         about = about.partition(". ")[0].removesuffix(".") + "."
         yield textwrap.indent(textwrap.fill(about, 90), " " * 6)

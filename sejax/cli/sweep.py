@@ -23,7 +23,8 @@ games:     decoy, deep_sea, tree, simultaneous_tree, matrix, stochastic, soccer,
            openspiel:NAME(...):discount=D, a .npz, .efg, .nfg or .csv file,
            or your own module.function
 learners:  strategic_ulcb, optimistic_ulcb, threshold_ulcb, strategic_nash_q,
-           optimistic_nash_q, iql, nash_vi, v_learning, or your own module.Class
+           optimistic_nash_q, iql, nash_vi, v_learning, minimax_q, nash_dqn, fixed,
+           your own module.Class, or two of these as "A vs B"
 `sejax list` shows their settings.
 """
 
@@ -52,7 +53,7 @@ def add_command(commands: Any) -> None:
 
     add = sweep.add_argument_group("what to keep").add_argument
     add("--out", metavar="FOLDER", help="the results folder (default: one under results/)")
-    about = "also record regret, or your own module.function(game, state); repeats"
+    about = "also record regret, exploitability, return or module.function(game, state); repeats"
     add("--metric", dest="metrics", action="append", metavar="NAME", help=about)
     add("--save-policies", help="keep each run's final policy", **switch)
 

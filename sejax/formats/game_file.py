@@ -1,5 +1,6 @@
 """A game's own edges as plain arrays: what a game file holds, and how it is checked."""
 
+import functools
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +11,7 @@ from sejax import checks
 from sejax.formats import validate
 from sejax.formats.validate import refuse
 from sejax.model.layout import Layout, ranks
-from sejax.model.names import Names, from_json, to_json
+from sejax.model.names import FeatureSource, Names, from_json, to_json
 
 REQUIRED = (
     "layer_sizes",
@@ -25,7 +26,8 @@ REQUIRED = (
     "initial",
     "return_bounds",
 )
-OPTIONAL = ("target", "names", "discount", "effective_horizon")
+_FEATURES = ("feature_source", "feature_count", "feature_places", "feature_values")
+OPTIONAL = ("target", "names", "discount", "effective_horizon", *_FEATURES)
 VERSION = 3
 
 _NAMED = ("states", "max_actions", "min_actions")
@@ -60,7 +62,9 @@ def to_arrays(game: Any) -> tuple[int, dict[str, Any]]:
         arrays["names"] = np.frombuffer(encoded, np.uint8)
     if layout.mean_length is not None:
         arrays["effective_horizon"] = np.float64(layout.mean_length)
-    return 3 if layout.discount == 1 else version, arrays
+    if game.feature_source is not None:
+        arrays |= _feature_arrays(game)
+    return 3 if layout.discount == 1 or "feature_source" in arrays else version, arrays
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -93,7 +97,41 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         parts["target"] = _integers(arrays, "target", (), "[]", 0, layout.num_edges - 1)
     if "names" in arrays:
         parts["names"] = _names(arrays["names"], layout)
+    if arrays.keys() & _FEATURES:
+        parts["feature_source"] = _feature_source(arrays, layout)
     return parts
+
+
+def _feature_arrays(game: Any) -> dict[str, Any]:
+    """A table without columns stands for a source that turned out to have no features."""
+    table = game.feature_source.table(game)
+    places, values, count = np.zeros((0, 2), np.int32), np.zeros(0, np.float32), 0
+    if table is not None:
+        table = table.tocoo()
+        places, values, count = np.stack(table.coords, axis=1), table.data, table.shape[1]
+    name = np.frombuffer(game.feature_source.name.encode(), np.uint8)
+    return dict(zip(_FEATURES, (name, np.int32(count), places, values), strict=True))
+
+
+def _feature_source(arrays: Mapping[str, np.ndarray], layout: Layout) -> FeatureSource:
+    from scipy import sparse
+
+    if missing := [key for key in _FEATURES if key not in arrays]:
+        raise ValueError(f"it has features, but lacks {' and '.join(missing)}")
+    count = int(_integers(arrays, "feature_count", (), "[]", 0))
+    size = arrays["feature_values"].size
+    values = validate.numeric("feature_values", arrays["feature_values"], (size,), axes="[entries]")
+    validate.finite("feature_values", values, np.ones(size, bool))
+    places = _integers(arrays, "feature_places", (size, 2), "[entries, 2]", 0)
+    problem = f"is {{value}}, outside the table of {layout.end} states and {count} features"
+    refuse(places >= (layout.end, count), "feature_places", problem, places)
+    table = sparse.csr_array((values, places.T), (layout.end, count)) if count else None
+    name = arrays["feature_source"].tobytes().decode(errors="replace")
+    return FeatureSource(name, functools.partial(_stored, table))
+
+
+def _stored(table: Any, game: Any) -> Any:
+    return table
 
 
 def _integers(

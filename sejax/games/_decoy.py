@@ -1,13 +1,18 @@
 """The paper's decoy game, and the deep sea that each of its tasks is."""
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sejax import checks
+from sejax.model.features import one_hot_table
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout
+from sejax.model.names import FeatureSource
 
 
 def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
@@ -41,7 +46,24 @@ def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
     layout, successors, rewards = board.edges(skip=1)
     rewards = np.r_[np.zeros(decoys + 1), rewards]
     nodes = jnp.pad(tasks, (0, len(successors))) + np.pad(successors, (decoys + 1, 0))
-    return assemble(layout, nodes, rewards, (0, 1), target=target, pays_at_end=True)
+    table = functools.partial(_features, int(decoys), int(size))
+    source = FeatureSource(f"decoy:decoys={decoys},size={size}", table)
+    return assemble(
+        layout, nodes, rewards, (0, 1), target=target, pays_at_end=True, feature_source=source
+    )
+
+
+def _features(decoys: int, size: int, game: Game) -> Any:
+    """One-hot: the task, the depth in its sea or else its gate, and the column."""
+    places = [(-1, -1, -1)]
+    for step in range(1, size + 2):
+        for task in range(decoys + 1):
+            depth = step - 1 - (task > 0)
+            if depth < 0:
+                places.append((task, size, -1))
+            elif depth < size:
+                places += [(task, depth, column) for column in range(depth + 1)]
+    return one_hot_table(np.array(places), [decoys + 1, size + 1, size])
 
 
 def deep_sea(key: Array | None = None, size: int = 20) -> Game:

@@ -1,12 +1,17 @@
 """Littman's soccer, from *Markov games as a framework for multi-agent reinforcement learning*."""
 
+import dataclasses
+import functools
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from sejax import checks
 from sejax.formats import validate
+from sejax.model.features import one_hot_table
 from sejax.model.game import Game
+from sejax.model.names import FeatureSource
 
 Cell = tuple[int, int]  # the row from the top, and the column from the left
 State = tuple[Cell, Cell, str]  # the max player's cell, the min player's, and who has the ball
@@ -50,7 +55,7 @@ def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: 
 
     inset = int(columns > 3)
     kick_off = (goal_rows[0], columns - 1 - inset), (goal_rows[1], inset)
-    return Game.from_rules(
+    game = Game.from_rules(
         {(*kick_off, ball): 0.5 for ball in _PLAYERS},
         lambda state: (_MOVES, _MOVES),
         lambda state, *moves: [(0.5, *play(state, moves, first)) for first in (0, 1)],
@@ -58,3 +63,15 @@ def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: 
         max_states=states,
         max_transitions=transitions,
     )
+    table = functools.partial(_features, game.states, rows, columns)
+    source = FeatureSource(f"soccer:rows={rows},columns={columns}", table)
+    return dataclasses.replace(game, feature_source=source)
+
+
+def _features(states: Any, rows: int, columns: int, game: Game) -> Any:
+    """One-hot: the max player's cell, the min player's, and who has the ball."""
+    places = [
+        [*(row * columns + column for row, column in cells), _PLAYERS.index(ball)]
+        for *cells, ball in states
+    ]
+    return one_hot_table(np.array(places), [rows * columns, rows * columns, 2])

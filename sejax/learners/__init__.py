@@ -24,11 +24,14 @@ from sejax.learners.kit import (
     setting,
     strategic,
 )
+from sejax.learners.minimax_q import MinimaxQ
+from sejax.learners.nash_dqn import NashDQN
 from sejax.learners.nash_q import OptimisticNashQ, StrategicNashQ
 from sejax.learners.nash_vi import NashVI
 from sejax.learners.threshold_ulcb import ThresholdULCB
 from sejax.learners.ulcb import OptimisticULCB, StrategicULCB
 from sejax.learners.v_learning import VLearning
+from sejax.learners.versus import Fixed, Versus
 
 LEARNERS: dict[str, type[Learner]] = {
     "strategic_ulcb": StrategicULCB,
@@ -39,6 +42,9 @@ LEARNERS: dict[str, type[Learner]] = {
     "nash_vi": NashVI,
     "v_learning": VLearning,
     "threshold_ulcb": ThresholdULCB,
+    "minimax_q": MinimaxQ,
+    "nash_dqn": NashDQN,
+    "fixed": Fixed,
 }
 
 __all__ = [
@@ -46,9 +52,12 @@ __all__ = [
     "BoundsLearner",
     "Decision",
     "Estimates",
+    "Fixed",
     "IndependentQ",
     "Learner",
+    "MinimaxQ",
     "Model",
+    "NashDQN",
     "NashVI",
     "Noise",
     "OptimisticNashQ",
@@ -62,6 +71,7 @@ __all__ = [
     "Strategies",
     "ThresholdULCB",
     "VLearning",
+    "Versus",
     "at_start",
     "minimax",
     "move_toward",

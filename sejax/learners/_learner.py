@@ -48,6 +48,9 @@ class Learner(abc.ABC):
     def __post_init__(self) -> None:
         check_settings(self)
 
+    def check_game(self, game: Game) -> None:  # noqa: B027
+        """Raise an error if a setting does not suit `game`. `train` calls it before it compiles."""
+
     @abc.abstractmethod
     def init(self, game: Game, key: Array | None = None) -> Any:
         """The state before any experience."""

@@ -13,7 +13,9 @@ from sejax import checks
 _CHECK = "sejax_check"
 
 
-def setting(default: Any, *others: str, least: float = -math.inf, most: float = math.inf) -> Any:
+def setting(
+    default: Any, *others: str, least: float = -math.inf, most: float = math.inf, size: bool = False
+) -> Any:
     """A dataclass field that refuses a bad value when the learner is made.
 
     Text is one of `default` and the `others`, and static, as a flag is. Anything else is a
@@ -23,7 +25,9 @@ def setting(default: Any, *others: str, least: float = -math.inf, most: float = 
     def check(name: str, value: Any) -> Any:
         if isinstance(default, str):
             return checks.one_of(name, value, (default, *others))
-        if isinstance(default, bool):
+        if size:
+            checks.whole_number(name, value, int(max(least, 0)))
+        elif isinstance(default, bool):
             checks.flag(name, value)
         elif callable(value) and not isinstance(value, jax.tree_util.Partial):
             return jax.tree_util.Partial(value)
@@ -32,8 +36,13 @@ def setting(default: Any, *others: str, least: float = -math.inf, most: float = 
         checks.number_within(name, value, least, most)
         return value
 
-    metadata = {"static": isinstance(default, str | bool), _CHECK: check}
+    metadata = {"static": size or isinstance(default, str | bool), _CHECK: check}
     return dataclasses.field(default=default, metadata=metadata)
+
+
+def settings_of(learner: Any) -> list[Any]:
+    """The values of the fields that `setting` made."""
+    return [getattr(learner, f.name) for f in dataclasses.fields(learner) if _CHECK in f.metadata]
 
 
 def check_settings(learner: Any) -> None:

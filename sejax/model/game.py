@@ -16,7 +16,7 @@ from sejax._compile import xla
 from sejax._text import brief
 from sejax.model import precision
 from sejax.model.layout import Layout, Slots, ranks
-from sejax.model.names import Names
+from sejax.model.names import FeatureSource, Names
 from sejax.model.stage import Stage, stage_of
 
 
@@ -40,6 +40,7 @@ class Game:
     names: Names | None = field(default=None, metadata={"static": True})
     # [], boolean if float32 holds the game's sums. Games could not be stacked if a flag said so.
     width_marker: Array | None = None
+    feature_source: FeatureSource | None = field(default=None, metadata={"static": True})
 
     @classmethod
     def from_rules(
@@ -332,6 +333,7 @@ def assemble(
     target: ArrayLike | None = None,
     names: Names | None = None,
     pays_at_end: bool = False,  # a promise that only an episode's last move pays
+    feature_source: FeatureSource | None = None,
 ) -> Game:
     """Pad the edges' arrays into a `Game`. The caller vouches for them."""
     dtype = jnp.result_type(rewards, jnp.float32)
@@ -364,4 +366,5 @@ def assemble(
         None if target is None else converted(target, np.int32),
         names,
         converted(0, bool if narrow else np.int8),
+        feature_source,
     )

@@ -5,8 +5,8 @@ import contextlib
 import functools
 import hashlib
 import numbers
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -52,6 +52,18 @@ class Names:
 
     def __repr__(self) -> str:
         return f"Names(source={self.source!r})"
+
+
+@dataclass(frozen=True)
+class FeatureSource:
+    """How to get a game's own features, which are computed only when they are asked for.
+
+    Like names, it is static under `jit`. It compares by its `name`, which determines the table.
+    """
+
+    name: str
+    # From the game to SciPy's sparse [N, F], or to None if it turns out to have no features.
+    table: Callable[[Any], Any] = field(compare=False, repr=False)
 
 
 def to_json(name: Any) -> Any:

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from sejax import checks
 from sejax._compile import sharding, xla
 from sejax.nash._arithmetic import argmin, take
+from sejax.nash._derivatives import with_value_gradient
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_step_limit
-from sejax.nash._kernel import with_value_gradient
 from sejax.nash._payoffs import Bracket, Range, is_playable
 from sejax.nash._zero_sum import ZeroSumSolution
 

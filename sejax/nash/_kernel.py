@@ -1,11 +1,10 @@
-"""How the exact solvers are compiled, and differentiated."""
+"""How the exact solvers are compiled."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from sejax._compile import rewrite, sharding, xla
@@ -43,19 +42,3 @@ def exact_solver(function: Callable[..., T]) -> Callable[..., T]:
         return (kernel if xla.on_cpu() else with_float64)(*lax.stop_gradient(arrays))
 
     return solver
-
-
-def with_value_gradient(solve: Callable[..., T]) -> Callable[..., T]:
-    """Differentiate the value by the envelope theorem, which holds the strategies constant."""
-    differentiable = jax.custom_jvp(solve)
-
-    @differentiable.defjvp
-    def jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        solution: Any = differentiable(*primals)
-        row, column = lax.stop_gradient((solution.row, solution.column))
-        joint = row[..., :, None] * column[..., None, :]
-        # An ignored payoff may be infinite, and its tangent NaN.
-        tangent = jnp.sum(joint * jnp.where(joint > 0, tangents[0], 0), axis=(-2, -1))
-        return solution, jax.custom_derivatives.zero_from_primal(solution)._replace(value=tangent)
-
-    return differentiable

@@ -24,7 +24,8 @@ from sejax.nash._arithmetic import (
     total,
 )
 from sejax.nash._attempts import Played
-from sejax.nash._kernel import exact_solver, with_value_gradient
+from sejax.nash._derivatives import with_value_gradient
+from sejax.nash._kernel import exact_solver
 from sejax.nash._verdict import rounding_of
 
 MOST_PLAYED = 4

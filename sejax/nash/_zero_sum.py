@@ -1,6 +1,6 @@
 """Zero-sum matrix games, solved exactly."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 from sejax._compile import xla
 from sejax.nash._arithmetic import at_smallest, signed_and_absolute_totals, smallest, total
 from sejax.nash._attempts import Attempt, Played, Refit, Weights, best_attempt
+from sejax.nash._derivatives import with_all_gradients, with_value_gradient
 from sejax.nash._inputs import Input, as_game, as_played, as_step_limit
-from sejax.nash._kernel import exact_solver, with_value_gradient
+from sejax.nash._kernel import exact_solver
 from sejax.nash._payoffs import Bracket, is_playable
 from sejax.nash._simplex import simplex
 from sejax.nash._support import equalising
@@ -45,15 +46,25 @@ def zero_sum(
         max_steps: The most pivots on one path; by default 50 (M + N).
 
     Returns:
-        A solution whose `value` is differentiable in `payoffs`, and exact at a saddle point.
+        A solution whose `value`, `row` and `column` are differentiable in `payoffs`.
         `converged` means that `gap` is at most 1e-6 of the payoffs in play, or 1e-9 in float64.
     """
+    return with_all_gradients(_solve)(*_checked(payoffs, row_mask, column_mask, start, max_steps))
+
+
+def with_constant_strategies(
+    payoffs: Array, masks: tuple[Array, Array], start: Any
+) -> ZeroSumSolution:
+    """`zero_sum` with only its value differentiable. The other derivatives need a library call."""
+    return with_value_gradient(_solve)(*_checked(payoffs, *masks, start, None))
+
+
+def _checked(payoffs: Any, row_mask: Any, column_mask: Any, start: Any, max_steps: Any) -> Any:
     (matrix,), masks = as_game(row_mask, column_mask, payoffs=payoffs)
     limit = as_step_limit(max_steps, 50 * sum(matrix.shape))
-    return _solve(matrix, *masks, as_played(masks, start), limit)
+    return matrix, *masks, as_played(masks, start), limit
 
 
-@with_value_gradient
 @exact_solver
 def _solve(
     given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array

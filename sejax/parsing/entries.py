@@ -19,6 +19,8 @@ from sejax.parsing import values
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"
+SIDES = "max_player", "min_player"
+_VERSUS = re.compile(r"\s+vs\.?\s+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -33,9 +35,25 @@ class Entry:
     @property
     def typed(self) -> str | None:
         """The text that names it in a command, without its label. An object has none."""
+        if self.sides:
+            return " vs ".join(side.label for side in self.sides)
         if isinstance(self.source, str):
             return format_label(self.source, self.settings)
         return str(self.source) if isinstance(self.source, Path) else None
+
+    @property
+    def sides(self) -> list["Entry"]:
+        """Both learners of `A vs B`, whose settings are named as in `max_player.bonus`; or none."""
+        if not isinstance(self.source, str) or len(names := _VERSUS.split(self.source)) != 2:
+            return []
+        split: dict[str, dict[str, Any]] = {side: {} for side in SIDES}
+        for key, value in self.settings.items():
+            side, _, name = key.partition(".")
+            if side not in split:
+                raise InputError(f"Say which side has {key}, as in max_player.{key}.")
+            split[side][name] = value
+        pairs = zip(names, split.values(), strict=True)
+        return [Entry(format_label(name, own), name, own) for name, own in pairs]
 
     def settings_for(self, function: Callable[..., Any], skip: int = 0) -> dict[str, Any]:
         """The settings as keyword arguments of a function whose first `skip` are passed apart."""
@@ -105,6 +123,8 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
         name = OPENSPIEL + name[len(OPENSPIEL) :].strip()
     elif isinstance(item, Path) or _is_file(text):
         return [Entry(text, folder / as_path(text))]
+    elif _VERSUS.search(text):
+        return _matches(text, folder)
     else:
         name, _, tail = (part.strip() for part in text.partition(":"))
     if name.endswith(".py"):
@@ -114,6 +134,22 @@ def _expand(item: Any, folder: Path) -> list[Entry]:
     if any(map(_is_grid, settings.values())):
         return _grid(name, settings)
     return [Entry(text, name, settings)]
+
+
+def _matches(text: str, folder: Path) -> list[Entry]:
+    """Expand `A vs B` to each pair of points of the two grids."""
+    if len(grids := [_expand(side, folder) for side in _VERSUS.split(text)]) != 2:
+        raise InputError(f"{text!r} has more than two sides. Write A vs B.")
+    _check_size(len(grids[0]) * len(grids[1]))
+    entries = []
+    for both in itertools.product(*grids):
+        named = zip(SIDES, both, strict=True)
+        settings = {f"{side}.{k}": v for side, own in named for k, v in own.settings.items()}
+        label, name = (
+            f"{a} vs {b}" for a, b in zip(*((x.label, x.source) for x in both), strict=True)
+        )
+        entries.append(Entry(label, name, settings))
+    return entries
 
 
 def _as_python(value: Any) -> Any:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.policy import Policy
+from sejax.planning.gradients import q_values
 from sejax.planning.returns import expected_return, state_values
 
 
@@ -28,10 +28,11 @@ def action_values(game: Game, policy: Policy | None = None) -> Array:
         >>> sejax.action_values(game).tolist()
         [4.0, 6.0, 1.0, 3.0]
     """
-    real, values = slice(game.num_edges), jnp.append(state_values(game, policy), 0)
-    returns = game.rewards[real] + discounted(values[game.successors[real]], game.discount)
-    chances = game.probabilities[real]
-    return jnp.sum(chances * returns, axis=1) / chances.sum(axis=1)
+    values = jnp.append(state_values(game, policy), 0)
+    if game.discount == 1:  # an outcome that cannot happen must not bring an infinite value in
+        possible = jnp.where(game.probabilities > 0, game.successors, game.num_states)
+        game = dataclasses.replace(game, successors=possible)
+    return q_values(game, values)
 
 
 @jax.jit

@@ -8,12 +8,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.layout import ranks
 from sejax.model.policy import Policy
+from sejax.model.stage import Stage, stage_of
+from sejax.nash._derivatives import strategy_changes
+from sejax.planning.backups import blank_policy
 from sejax.planning.planner import for_game
 
 
@@ -43,6 +47,41 @@ def attach_start(value: Array, values: Array, game: Game, policy: Policy) -> Arr
 
 
 @jax.custom_jvp
+def attach_equilibrium(policy: Policy, values: Array, game: Game) -> Policy:
+    """`policy`, which is an equilibrium with these `values`, with its derivative in `game`."""
+    return policy
+
+
+@attach_equilibrium.defjvp
+def _attach_equilibrium_jvp(primals: Any, tangents: Any) -> tuple[Policy, Policy]:
+    policy, values, game = primals
+    tables = jax.jvp(
+        lambda game: q_values(game, attach(values, game, policy)), (game,), tangents[2:]
+    )
+    q, changes = (jnp.pad(table, (0, game.layout.padded_edges - len(table))) for table in tables)
+
+    def change(stage: Stage) -> tuple[Array, Array]:
+        played = stage.read_strategies(policy)
+        if stage.is_turn:  # the best action stays the best
+            return jnp.zeros_like(played[0]), jnp.zeros_like(played[1])
+        return strategy_changes(stage.read(q), *played, stage.read(changes))
+
+    layout, result = game.layout, [*blank_policy(game)]
+    for shape, nodes in layout.groups.items():
+        found = jax.vmap(lambda node, shape=shape: change(stage_of(layout, node, shape)))(nodes)
+        for player, counts in enumerate((layout.rows, layout.columns)):
+            members, actions = np.nonzero(np.arange(shape[player]) < counts[nodes, None])
+            slots = layout.first_edges[nodes[members]] + actions
+            result[player] = result[player].at[slots].add(found[player][members, actions])
+    return attach_equilibrium(*primals), Policy(*result)
+
+
+def q_values(game: Game, values: Array) -> Array:
+    """`[num_edges]`: each joint action's expected return, if the `[N + 1]` values follow."""
+    return _by_edge(game, game.rewards[: game.num_edges] + _following(game, values))
+
+
+@jax.custom_jvp
 def with_gradient_of(value: Array, rough: Array) -> Array:
     """`value`, with the derivative of a less exact version of it."""
     return value
@@ -65,14 +104,19 @@ def _following(game: Game, values: Array) -> Array:  # [E, K]
     return discounted(values[game.successors[: game.num_edges]], game.discount)
 
 
+def _by_edge(game: Game, outcomes: Array) -> Array:
+    """`[E]`: each edge's mean of `[E, K]` outcomes."""
+    chances = game.probabilities[: game.num_edges]
+    return jnp.sum(chances * outcomes, axis=1) / chances.sum(axis=1)
+
+
 def _expected(game: Game, policy: Policy, outcomes: Array) -> Array:
     """Each node's mean of `[E, K]` outcomes under `policy`; 0 for the end."""
     layout, nodes = game.layout, game.layout.edge_nodes
     rows, columns = divmod(ranks(layout.rows * layout.columns), layout.columns[nodes])
     first = layout.first_edges[nodes]
     played = policy.max_player[first + rows] * policy.min_player[first + columns]
-    chances = game.probabilities[: game.num_edges]
-    by_edge = jnp.sum(chances * outcomes, axis=1) / chances.sum(axis=1)
+    by_edge = _by_edge(game, outcomes)
     total, weight = (
         jax.ops.segment_sum(terms, nodes, layout.end) for terms in (played * by_edge, played)
     )

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import nash
 from sejax.model.stage import Stage, Strategies
+from sejax.nash._zero_sum import with_constant_strategies
 
 
 def minimax(
@@ -20,7 +20,7 @@ def minimax(
     """
     if stage.is_turn:
         return best(stage, payoffs), marginals(greedy(stage, payoffs), payoffs.dtype)
-    solution = nash.zero_sum(payoffs, *stage.masks, start=start)
+    solution = with_constant_strategies(payoffs, stage.masks, start)
     # Where nothing is known yet, no action deserves to be singled out.
     constant = jnp.all(stage.masked(payoffs == payoffs[0, 0], True))
     strategies = (

@@ -49,7 +49,8 @@ def sample_episode(
     """One play of `policy`. The sum of its rewards has the mean `expected_return`.
 
     Entries past its length are 0. A stationary game's episode is cut after each step with
-    probability `1 / game.effective_horizon`, and at `max_steps`, which one in a billion reaches by default.
+    probability `1 / game.effective_horizon`, and at `max_steps`, which by default one in a
+    billion reaches.
     """
     check_policy(game, policy)
     if max_steps is None:

@@ -40,7 +40,8 @@ def equilibrium(game: Game) -> tuple[Array, Array, Policy]:
 @jax.jit
 def _solve(game: Game) -> tuple[Solution, Array]:
     value, values, policy = equilibrium(game)
-    solution = Solution(gradients.attach_start(value, values, game, policy), policy)
+    value = gradients.attach_start(value, values, game, policy)
+    solution = Solution(value, gradients.attach_equilibrium(policy, values, game))
     if game.horizon is None:
         failed = ~jnp.isfinite(values).all()
         solution = jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), solution)

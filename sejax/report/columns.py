@@ -131,5 +131,5 @@ def _final(runs: Runs, curve: str) -> Cell:
 def final_estimate(values: np.ndarray, curve: str) -> Estimate:
     """The mean of a curve's `[instance, seed]` final values, within what that curve can be."""
     estimate = statistics.mean_interval(values)
-    is_a_loss = curve in ("nash_conv", "regret")
+    is_a_loss = curve in ("nash_conv", "regret", "max_exploitability", "min_exploitability")
     return estimate._replace(low=np.maximum(estimate.low, 0)) if is_a_loss else estimate

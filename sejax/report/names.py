@@ -15,12 +15,18 @@ _LEARNERS = {
     "iql": "IQL",
     "nash_vi": "Nash-VI",
     "v_learning": "V-learning",
+    "minimax_q": "Minimax-Q",
+    "nash_dqn": "Nash-DQN",
+    "fixed": "Fixed",
 }
 _CURVES = {
     "episodes": "Episodes",
     "samples": "Samples",
     "nash_conv": "NashConv",
     "regret": "Regret",
+    "return": "Return",
+    "max_exploitability": "Exploitability of max",
+    "min_exploitability": "Exploitability of min",
     "gap": "Gap between the bounds",
     "lower": "Lower bound on the value",
     "upper": "Upper bound on the value",
@@ -41,6 +47,9 @@ def final_name(curve: str) -> str:
 
 def learner_name(label: str) -> str:
     """A built-in learner's name in words, with its settings. Any other label stays as it is."""
+    sides = label.split(" vs ")
+    if len(sides) == 2 and all(side.partition(":")[0] in _LEARNERS for side in sides):
+        return " vs ".join(map(learner_name, sides))
     name, _, settings = label.partition(":")
     return ", ".join(filter(None, [_LEARNERS[name], settings])) if name in _LEARNERS else label
 

@@ -59,7 +59,9 @@ def as_typed(record: Record, part: Part) -> str:
 def _fits(record: Record, part: Part, wanted: Entry) -> bool:
     definition = record[f"{part}_definition"]
     typed = record.get("typed", {}).get(part) or record[part]
-    names = definition["name"], typed, typed.rpartition(":")[0], typed.partition(":")[0]
+    names = [definition["name"], typed, typed.rpartition(":")[0], typed.partition(":")[0]]
+    if " vs " in definition["name"]:  # which one side's name must not match
+        names[2:] = [re.sub(r":.*?(?= vs |$)", "", typed)]
     settings = {normalise(name): value for name, value in definition["settings"].items()}
     return normalise(str(wanted.source)) in map(normalise, names) and all(
         name in settings and _is_same(settings[name], value)

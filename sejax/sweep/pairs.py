@@ -14,17 +14,18 @@ import jax
 from sejax import checks, training
 from sejax._text import format_bytes
 from sejax.errors import InputError
-from sejax.learners import LEARNERS, Learner
+from sejax.learners import LEARNERS, Learner, Versus
 from sejax.model.game import Game, check_learnable
 from sejax.parsing import values
-from sejax.parsing.entries import Entry, format_label
+from sejax.parsing.entries import SIDES, Entry, format_label
 from sejax.results import manifest
 from sejax.results.protocol import MAX_EPISODES
 from sejax.sweep import fingerprint, user_code
 from sejax.sweep.families import Family, Source, find_source
 from sejax.sweep.spec import Spec
+from sejax.training.metrics import Metric
 
-Metrics = dict[str, Callable[..., Any]]
+Metrics = dict[str, Metric]
 Labelled = TypeVar("Labelled", Source, "_Learner")
 
 
@@ -80,7 +81,7 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
     metrics = dict(zip(spec.own_metrics, functions, strict=True))
     sources = [*_find_all("Game", find_source, spec.games)]
     learners, sources = _distinct("learner", learners), _distinct("game", sources)
-    if metrics or any(found.is_own for found in (*learners, *sources)):
+    if any(map(callable, metrics.values())) or any(found.is_own for found in (*learners, *sources)):
         # JAX remembers the trace of a function, even if a global that it reads has since changed.
         jax.clear_caches()
 
@@ -130,6 +131,12 @@ def _find_all(kind: str, find: Callable[[Entry], Any], entries: Iterable[Entry])
 
 
 def _find_learner(entry: Entry) -> _Learner:
+    if entry.sides:
+        return _versus(entry.label, [*map(_find_learner, entry.sides)])
+    if type(entry.source) is Versus and not entry.settings:
+        return _versus(
+            entry.label, [_find_learner(Entry("", own)) for own in _sides(entry.source).values()]
+        )
     source = entry.source
     if isinstance(source, str):
         source = user_code.look_up(source, LEARNERS, "learner")
@@ -160,8 +167,18 @@ def _find_learner(entry: Entry) -> _Learner:
     return _Learner(label, learner, frozenset(chosen), is_own)
 
 
-def _find_metric(entry: Entry) -> Callable[..., Any]:
+def _versus(label: str, both: list[_Learner]) -> _Learner:
+    chosen = (
+        f"{side}.{name}" for side, own in zip(SIDES, both, strict=True) for name in own.chosen
+    )
+    label, is_own = label or " vs ".join(own.label for own in both), any(own.is_own for own in both)
+    return _Learner(label, Versus(both[0].learner, both[1].learner), frozenset(chosen), is_own)
+
+
+def _find_metric(entry: Entry) -> Metric:
     found = entry.source
+    if isinstance(found, str) and "." not in found:
+        return found  # one of `train`'s own
     if isinstance(found, str):
         found = user_code.look_up(found, {}, "metric")
     if not callable(found):
@@ -202,6 +219,8 @@ def _identity(entry: Source | _Learner) -> Hashable:
         if isinstance(value, Game):
             return fingerprint.digest(value)
         is_shown = fingerprint.is_plain(value) or isinstance(value, Path)
+        if isinstance(value, Learner):
+            return _identity(_Learner("", value, frozenset(), False))
         return repr(value) if is_shown else id(value)
 
     return id(code), frozenset((name, of(value)) for name, value in items)
@@ -218,9 +237,11 @@ def _run_bytes(family: Family, found: _Learner, metrics: Metrics, spec: Spec, bu
         )
     largest, evaluations = max(examples, key=lambda g: g.rewards.size), spec.protocol.evaluations
     with user_code.blaming("The pair", name):
+        found.learner.check_game(largest)
         size = training.run_bytes(found.learner, largest, evaluations)
         for label, metric in metrics.items():
-            _check_metric(label, metric, found.learner, largest)
+            if callable(metric):
+                _check_metric(label, metric, found.learner, largest)
     size += 16 * evaluations * len(metrics)
     if size > budget:
         raise too_large(name, size, budget)
@@ -252,7 +273,7 @@ def _make_pair(
 ) -> Pair:
     # Instances may differ in whether they have chance, so any of them can call for these.
     examples = family.examples
-    suggested: Any = next(filter(None, map(found.learner.practical_settings, examples)), {})
+    suggested: Any = next(filter(None, (_practical(found.learner, game) for game in examples)), {})
     practical = {key: float(value) for key, value in suggested.items() if key not in found.chosen}
     learner = _replace(found.learner, practical)
     caveat = next(filter(None, (learner.caveat(game, episodes) for game in examples)), None)
@@ -275,16 +296,42 @@ def _make_pair(
         "practical": list(practical),
         "first_format": manifest.FORMAT,
     }
-    return Pair(family, learner, metrics, record, run_bytes, found.is_own or bool(metrics))
+    is_own = found.is_own or any(map(callable, metrics.values()))
+    return Pair(family, learner, metrics, record, run_bytes, is_own)
+
+
+def _sides(learner: Any) -> dict[str, Learner]:
+    """A `Versus` learner's sides. Their settings count as its own, as in `max_player.bonus`."""
+    return {side: getattr(learner, side) for side in SIDES} if type(learner) is Versus else {}
+
+
+def _joined(by_side: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    return {f"{side}.{name}": x for side, own in by_side.items() for name, x in own.items()}
 
 
 def _settings(learner: Any) -> dict[str, Any]:
     return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
 
 
+def _practical(learner: Learner, game: Game) -> dict[str, float]:
+    by_side = {side: _practical(own, game) for side, own in _sides(learner).items()}
+    return _joined(by_side) or learner.practical_settings(game)
+
+
 def _replace(learner: Any, settings: dict[str, Any]) -> Learner:
-    return dataclasses.replace(learner, **settings)
+    def of(side: str) -> dict[str, Any]:
+        return {k.partition(".")[2]: v for k, v in settings.items() if k.startswith(f"{side}.")}
+
+    sides = {side: _replace(own, of(side)) for side, own in _sides(learner).items()}
+    return dataclasses.replace(learner, **(sides or settings))
 
 
 def _define(learner: Learner) -> dict[str, Any]:
-    return fingerprint.define(type(learner), _settings(learner), LEARNERS)
+    if not (sides := {side: _define(own) for side, own in _sides(learner).items()}):
+        return fingerprint.define(type(learner), _settings(learner), LEARNERS)
+    first, second = sides.values()
+    return {
+        "name": f"{first['name']} vs {second['name']}",
+        "settings": _joined({side: own["settings"] for side, own in sides.items()}),
+        "digest": first["digest"] or second["digest"],
+    }

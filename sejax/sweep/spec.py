@@ -20,6 +20,7 @@ from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Prot
 from sejax.results.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
+from sejax.training.metrics import EXPLOITABILITIES, RETURN
 
 PAPER_LEARNERS = (
     "strategic_ulcb",
@@ -33,6 +34,10 @@ _DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64}
 _DEMONSTRATION_LENGTH = {"episodes": 30_000, "eval_every": 20}
 _DEFAULT_EVALUATIONS = 200  # at least
 _LOG_STEPS = 20  # evaluations for each tenfold of episodes
+_BUILT_IN_METRICS: dict[str, tuple[str, ...]] = {  # with the curves that each adds
+    "exploitability": EXPLOITABILITIES,
+    **{name: (name,) for name in ("regret", RETURN, *EXPLOITABILITIES)},
+}
 _TAKEN = (
     *CURVES,
     *DERIVED_CURVES,
@@ -214,9 +219,12 @@ def _parse_metrics(given: Any) -> tuple[Entry, ...]:
         if isinstance(entry.source, str) and "." not in entry.source:
             if normalise(entry.source) in (*CURVES, "gap"):
                 continue  # always recorded
-            if normalise(entry.source) != "regret":
-                raise unknown("metric", entry.source, ["regret", "your own module.function"])
-            metrics["regret"] = Entry("regret", "regret")
+            if normalise(entry.source) not in _BUILT_IN_METRICS:
+                known = ["exploitability", "regret", "return", "your own module.function"]
+                raise unknown("metric", entry.source, known)
+            metrics |= {
+                name: Entry(name, name) for name in _BUILT_IN_METRICS[normalise(entry.source)]
+            }
         elif label in (*_TAKEN, *metrics) or label.startswith("<") or not label.strip():
             raise InputError(
                 f"A metric cannot be called {label!r}. Name it with a mapping, as in "

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from sejax._compat import float64_allowed
-from sejax._compile import execution, xla
+from sejax._compile import execution, rewrite, xla
 from sejax.learners import Learner
 from sejax.model.episode import Step
 from sejax.model.game import Game
@@ -58,8 +58,11 @@ def evaluator(learner: Learner, game: Game) -> Any:
             policy = tabulate(game, lambda stage: learner.strategies(game, progress.state, stage))
         else:
             policy = Learner.policy(learner, game, progress.state)
+        respond = for_game(game).response_values
+        if not learner.local and game.horizon is None:  # a local learner's whole run is rewritten
+            respond = rewrite.rewritten(respond)
         with float64_allowed():
-            return policy, for_game(game).response_values(game, dynamics, policy), None
+            return policy, respond(game, dynamics, policy), None
 
     return evaluate
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -15,19 +15,18 @@ from sejax import checks
 from sejax._compat import float64_allowed
 from sejax._compile import execution, sharding
 from sejax.learners import LEARNERS, Learner
-from sejax.learners._local import narrowed, runs_batched
+from sejax.learners._local import runs_batched
+from sejax.learners._settings import settings_of
 from sejax.model.game import Game, check_learnable
 from sejax.model.policy import Policy
 from sejax.planning.backups import blank_policy
 from sejax.planning.responses import gain_from
 from sejax.training import batched, sequential
+from sejax.training.metrics import RETURN, Metric, Metrics, as_static, finish, measure
 from sejax.training.record import Run
 from sejax.training.resuming import check_resumable, first_progress
 from sejax.training.schedule import interval_lengths
 from sejax.training.step import Progress, Streams
-
-Metric = Callable[[Game, Any], Any]
-Metrics = tuple[tuple[str, Metric], ...]  # with their names
 
 _ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
 
@@ -72,7 +71,7 @@ def train(
             played = int(played)
             check_arguments(learner, game, played + episodes)
     lengths = interval_lengths(int(episodes), int(eval_every), eval_at, played)
-    run = train_with(learner, game, key, lengths, stop_gap, resume, _named_metrics(metrics))
+    run = train_with(learner, game, key, lengths, stop_gap, resume, as_static(metrics))
     run._origin = type(learner).__name__, game.layout
     return run
 
@@ -104,7 +103,7 @@ def train_with(
         kernel = execution.differentiated_first(run)
     result = sharding.on_each_device(kernel)(learner, game, key, lengths, stop_gap, resume)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
-    return result._replace(policy=policy)
+    return result._replace(policy=policy, metrics=finish(metrics, game, result.metrics))
 
 
 def _run(
@@ -118,11 +117,15 @@ def _run(
     resume: Run | None,
 ) -> Run:
     streams, evaluate = Streams.from_key(key), executor.evaluator(learner, game)
-    Carry = tuple[Progress, Policy, Any]
+    Carry = tuple[Progress, Policy, Any, Any]
 
     def play_and_evaluate(carry: Carry, count: Array) -> tuple[Carry, dict[str, Any]]:
-        progress, policy, stopped = carry
-        progress = executor.play(learner, game, streams, progress, count, stopped)
+        before, policy, stopped, mean_return = carry
+        progress = executor.play(learner, game, streams, before, count, stopped)
+        if mean_return is not None:
+            played = progress.episodes - before.episodes
+            mean_return = jnp.where(played > 0, progress.rewards / played, mean_return)
+            progress = progress._replace(rewards=jnp.zeros_like(mean_return))
         policy, responses, memory = evaluate(progress, policy)
         with float64_allowed():
             nash_conv = gain_from(game, responses).astype(game.rewards.dtype)
@@ -138,38 +141,27 @@ def _run(
             stopped = record["gap"] <= stop_gap
 
         share = progress.on_target.astype(nash_conv.dtype) / progress.episodes
-        measured = {name: metric(game, progress.state) for name, metric in metrics}
         record |= {
             "episodes": progress.episodes,
             "samples": progress.samples,
             "target_share": None if game.target is None else share,
             "target_episodes": None if game.target is None else progress.on_target,
-            "metrics": narrowed(game, measured),
+            "metrics": measure(metrics, game, progress, responses, mean_return),
         }
-        return (progress._replace(failed=failed, memory=memory), policy, stopped), record
+        progress = progress._replace(failed=failed, memory=memory)
+        return (progress, policy, stopped, mean_return), record
 
     progress, stopped = first_progress(learner, game, key, resume), None
     if stop_gap is not None:
         stopped = jnp.bool_(False) if resume is None else resume.gap[-1] <= stop_gap
-    start = progress._replace(memory=executor.start(game, progress)), blank_policy(game), stopped
-    (progress, policy, _), curves = lax.scan(play_and_evaluate, start, lengths)
+    mean_return = None
+    if any(metric == RETURN for _, metric in metrics):
+        mean_return = jnp.full((), jnp.nan, jnp.float64 if learner.local else game.rewards.dtype)
+        progress = progress._replace(rewards=jnp.zeros_like(mean_return))
+    progress = progress._replace(memory=executor.start(game, progress))
+    start = progress, blank_policy(game), stopped, mean_return
+    (progress, policy, *_), curves = lax.scan(play_and_evaluate, start, lengths)
     return Run(**curves, failed=progress.failed, policy=policy, state=progress.state)
-
-
-def _named_metrics(metrics: Mapping[str, Metric] | None) -> Metrics:
-    metrics = {} if metrics is None else metrics
-    if not isinstance(metrics, Mapping) or not all(
-        isinstance(name, str) and callable(metric) for name, metric in metrics.items()
-    ):
-        raise TypeError(
-            "metrics must map names to functions of the game and the learner's state, such as "
-            '{"tried": lambda game, state: (state.counts > 0).sum()}'
-        )
-    # A callable object need not be hashable, as what is static under `jit` has to be.
-    return tuple(
-        (name, metric if isinstance(metric, Hashable) else functools.partial(metric))
-        for name, metric in metrics.items()
-    )
 
 
 def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int = 1) -> None:
@@ -188,9 +180,10 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
         raise TypeError(f"{kind.__name__} needs a method `explore`, or `exploration_weights`")
     if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")
-    if kind in LEARNERS.values() and any(map(jnp.ndim, jax.tree.leaves(learner))):
+    if kind in LEARNERS.values() and any(map(jnp.ndim, jax.tree.leaves(settings_of(learner)))):
         raise ValueError("train takes one value of each setting. Use jax.vmap for a grid of them.")
     check_learnable(game)
+    learner.check_game(game)
     checks.whole_number("episodes", episodes)
     checks.whole_number("eval_every", eval_every)
     # So many episodes of a stationary game are not twice as long as expected.

@@ -24,6 +24,7 @@ class Progress(NamedTuple):
     on_target: Array  # [], episodes whose first move was the game's target
     failed: Array  # []
     memory: Any  # the executor's
+    rewards: Any = None  # [], their sum since the last evaluation, if a metric needs it
 
 
 class Streams(NamedTuple):
@@ -67,7 +68,7 @@ def play_step(
     observe: Callable[[Any, Any, Step], tuple[Any, Any]],  # updates the state and the memory
 ) -> Walk:
     """Let the learner choose a joint action at `stage`, draw its outcome, and learn from it."""
-    state, episodes, samples, on_target, failed, memory = walk.progress
+    state, episodes, samples, on_target, failed, memory, rewards = walk.progress
     edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
     legal = stage.owns(edge) & playing
     edge = xla.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
@@ -77,11 +78,13 @@ def play_step(
 
     if game.target is not None:
         on_target += (edge == game.target).astype(jnp.int32)
+    if rewards is not None:
+        rewards += reward
     if game.horizon is None:
         successor = jnp.where(is_cut(game, streams.cut.skip(samples)), game.num_states, successor)
     samples, failed = samples + jnp.int32(playing), failed | (playing & ~legal)
     return Walk(
         walk.layer + int(game.horizon is not None),
         successor if playing is True else jnp.where(playing, successor, walk.node),
-        Progress(state, episodes, samples, on_target, failed, memory),
+        Progress(state, episodes, samples, on_target, failed, memory, rewards),
     )

@@ -212,7 +212,7 @@ def test_a_users_mistakes(change, message, path):
 @pytest.mark.parametrize(
     ("key", "index", "value", "message"),
     [
-        ("sejax_game_version", None, 3, "version 3.*Upgrade"),
+        ("sejax_game_version", None, 4, "version 4.*Upgrade"),
         ("sejax_game_version", None, "1", "must be a whole number"),
         ("initial", None, ..., "lacks initial"),
         ("targets", None, 0, "unknown array"),

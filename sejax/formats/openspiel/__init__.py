@@ -1,14 +1,26 @@
 """OpenSpiel's games as tables, and policies for them as OpenSpiel's own."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
+
+import jax
 
 from sejax import checks
 from sejax._text import brief
 from sejax.formats import validate
-from sejax.formats.openspiel import clockless, merging, simulator, supported, tabulation, walk
+from sejax.formats.openspiel import (
+    clockless,
+    merging,
+    observations,
+    simulator,
+    supported,
+    tabulation,
+    walk,
+)
 from sejax.model.game import Game, assemble
+from sejax.model.names import FeatureSource
 from sejax.model.policy import Policy, check_policy
 
 _SOURCE = "openspiel:"
@@ -49,16 +61,22 @@ def from_openspiel(
     name, is_trusted = f"{_SOURCE}{source}", trust_strings
     if trust_strings is None:
         is_trusted = supported.has_telling_strings(source)
+    settings = {
+        "discount": discount,
+        "max_transitions": max_transitions,
+        "trust_strings": trust_strings,
+    }
+    features = FeatureSource(name, functools.partial(_features, spec, settings))
     with _blaming(source):
         if discount is not None:
             edges, bounds = clockless.explore(name, source, max_transitions, bool(is_trusted))
-            return assemble(**edges.to_parts(clock, bounds))
+            return assemble(**edges.to_parts(clock, bounds), feature_source=features)
         if trust_strings is not False and supported.is_repeated(source):
             layers, starts, bounds = walk.repeat(source, max_transitions)
         else:
             layers, starts, bounds = walk.explore(source, max_transitions, bool(is_trusted))
     edges = merging.edge_list(name, layers, starts)
-    return assemble(**edges.to_parts(return_bounds=bounds, merge=False))
+    return assemble(**edges.to_parts(return_bounds=bounds, merge=False), feature_source=features)
 
 
 def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
@@ -89,6 +107,16 @@ def from_openspiel_policy(
     if game.discount is not None:
         source = clockless.without_clock(source)
     return tabulation.tabulate(source, game, policy, strict)
+
+
+def _features(spec: Any, settings: dict[str, Any], game: Game) -> Any:
+    if game.names is None or checks.is_traced(game) or not game.names.source.startswith(_SOURCE):
+        with jax.ensure_compile_time_eval():
+            game = from_openspiel(spec, **settings)
+    source = supported.load(spec, settings["max_transitions"])
+    with _blaming(source):
+        is_timed = settings["discount"] is None
+        return observations.table(source if is_timed else clockless.without_clock(source), game)
 
 
 def _source_of(game: Game, spec: Any) -> Any:
