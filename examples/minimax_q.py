@@ -1,4 +1,7 @@
-"""Littman's minimax-Q: `sejax sweep --learner examples.minimax_q.MinimaxQ`."""
+"""The shortest minimax-Q, to learn from: `sejax sweep --learner examples.minimax_q.MinimaxQ`.
+
+For a baseline use `sejax.MinimaxQ`, which has Littman's optimistic start and falling rate.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -15,6 +15,8 @@ SECTIONS = {
     "growth": "start-up, and the cost of runs and of building games against their sizes",
     "discounted": "solving soccer beside Shapley's iteration and sGameSolver",
     "loops": "policy iteration on a ring, soccer and Pig, beside SciPy's",
+    "versus": "two learners in one game, beside each alone",
+    "littman": "Littman's comparison of minimax-Q and Q-learning on soccer",
     "scaling": "a sweep's time and memory against its runs, and the demonstration's",
     "solvers": "the matrix-game solvers' accuracy and speed",
     "gpu": "each learner compiled for an A100: launches, round trips, copies and memory",

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -74,3 +75,25 @@ def test_notebooks(path, tmp_path):
     client = nbclient.NotebookClient(notebook, timeout=600)
     client.execute(cwd=tmp_path / "notebooks", env=os.environ | {"SEJAX_SMALL_NOTEBOOKS": "1"})
     assert any("image/png" in out.get("data", ()) for cell in cells for out in cell.outputs)
+
+
+def example(name):
+    return runpy.run_path(ROOT / f"examples/{name}.py")
+
+
+@pytest.mark.slow
+def test_policy_optimisation_solves_soccer():
+    soccer = sejax.games.soccer()
+    assert sejax.nash_conv(soccer, example("policy_optimisation")["optimise"](soccer)) < 0.05
+
+
+@pytest.mark.slow
+def test_an_empirical_games_error_falls_with_the_root_of_its_samples():
+    few, many = map(example("empirical_game")["mean_error"], (100, 10_000))
+    assert 7 < few / many < 20
+
+
+@pytest.mark.slow
+def test_reward_design_finds_the_exact_bonus():
+    # With a bonus b, max plays rock with probability 3 / (9 + 3 b).
+    assert example("reward_design")["design"](0.4) == pytest.approx(-0.5, abs=1e-3)

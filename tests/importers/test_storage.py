@@ -22,6 +22,7 @@ from tests.oracle.games import random_game
 # Never write these again: every later release must open these very bytes.
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 VERSION_2 = Path(__file__).with_name("version_2.npz")
+VERSION_3 = Path(__file__).with_name("version_3.npz")
 
 
 class Cell(NamedTuple):
@@ -95,7 +96,15 @@ def test_version_2_still_opens():
     assert policy.by_name(game, ODD_STATE) == ({"stop": 0, ("on", 1): 1}, {None: 1})
 
 
-@pytest.mark.parametrize(("fixture", "version"), [(VERSION_1, 1), (VERSION_2, 2)])
+def test_version_3_still_opens():
+    game = sejax.load_game(VERSION_3)  # Pig to 3, from OpenSpiel
+    assert (game.discount, game.effective_horizon, game.num_states) == (1, 20, 56)
+    assert sejax.solve(game).value == pytest.approx(29 / 43)
+    features = sejax.features(game)
+    assert features.shape == (56, 14) and (features.sum(axis=1) == 4).all()
+
+
+@pytest.mark.parametrize(("fixture", "version"), [(VERSION_1, 1), (VERSION_2, 2), (VERSION_3, 3)])
 def test_a_game_is_written_in_the_earliest_version_that_holds_it(fixture, version, path):
     sejax.save_game(path, sejax.load_game(fixture))
     with np.load(path) as file:

@@ -1,0 +1,83 @@
+"""Derivatives of equilibrium strategies, against finite differences."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies
+
+import sejax
+from sejax import Game, nash
+from tests.oracle import games, planning, stationary
+
+
+def test_a_slope_that_is_known_in_closed_form():
+    payoffs = np.array([[3.0, -1], [-2, 1]])
+
+    def in_a_game(payoffs):
+        return sejax.solve(sejax.games.matrix(payoffs=payoffs)).policy.max_player[0]
+
+    for first in in_a_game, lambda payoffs: nash.zero_sum(payoffs).row[0]:
+        assert jax.grad(first)(payoffs)[0, 0] == pytest.approx(-3 / 49, rel=1e-5)
+
+
+@jax.jit
+def slopes(payoffs, direction):
+    return jax.jvp(lambda payoffs: nash.zero_sum(payoffs)[:2], (payoffs,), (direction,))[1]
+
+
+@settings(max_examples=30)
+@given(seed=strategies.integers(0, 10**6), unit=strategies.sampled_from([1e-6, 1, 1e6]))
+def test_random_matrices_against_highs(seed, unit):
+    payoffs, direction = np.random.default_rng(seed).normal(size=(2, 4, 5))
+    ahead, behind = (planning.minimax(payoffs + h * direction)[1:] for h in (1e-5, -1e-5))
+    for found, *ends in zip(slopes(unit * payoffs, unit * direction), ahead, behind, strict=True):
+        assert found == pytest.approx(np.subtract(*ends) / 2e-5, rel=1e-2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "payoffs",
+    [np.zeros((3, 3)), [[1, 0, 1], [0, 1, 0], [1, 0, 1]], [[1, 1, 0], [1, 1, 2], [0, 0, -1e30]]],
+)
+def test_degenerate_games_have_finite_derivatives(payoffs):
+    payoffs = np.array(payoffs, np.float32)
+
+    def in_a_game(payoffs):
+        return sejax.solve(sejax.games.matrix(payoffs=payoffs)).policy.min_player[:3]
+
+    for strategy in in_a_game, lambda payoffs: nash.zero_sum(payoffs).row:
+        found = jax.jacrev(strategy)(payoffs)
+        assert np.isfinite(found).all() and abs(found.sum(0)).max() < 1e-5
+
+
+@functools.cache
+def layered(seed):
+    return Game.from_dense(**games.random_game(seed, horizon=3, states=3, support=2))
+
+
+def looping(seed):
+    return Game.from_stationary(**stationary.random_game(seed, 0.9, actions=3))
+
+
+@pytest.mark.parametrize("make", [layered, looping])
+def test_games_in_their_rewards_and_chances(make):
+    with jax.enable_x64(True):
+        game, rng = make(1), np.random.default_rng(0)
+        game = dataclasses.replace(game, rewards=game.rewards.astype(float))
+        paid, shifted = rng.normal(size=(2, *game.rewards.shape))
+        weights = rng.normal(size=(2, game.layout.padded_edges))
+
+        def policy(step):
+            chances = game.probabilities.astype(float) * (1 + step * shifted)
+            moved = dataclasses.replace(
+                game, rewards=game.rewards + step * paid, probabilities=chances
+            )
+            return jax.numpy.stack(sejax.solve(moved).policy)
+
+        expected = np.asarray(policy(1e-4) - policy(-1e-4)) / 2e-4
+        assert abs(expected).max() > 0.1
+        assert jax.jacfwd(policy)(0.0) == pytest.approx(expected, rel=1e-3, abs=1e-4)
+        backward = jax.grad(lambda step: (weights * policy(step)).sum())(0.0)
+        assert backward == pytest.approx((weights * expected).sum(), rel=1e-3)
