@@ -41,7 +41,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> None:
 
 
 def number_within(name: str, value: Any, low: float, high: float = math.inf) -> None:
-    """Checks concrete values only: JAX rebuilds pytrees around tracers and placeholders too."""
+    """Raise an error unless a number lies in this range. Tracers and placeholders pass."""
     if is_traced(value) or not isinstance(value, str | numbers.Real | np.ndarray | jax.Array):
         return
     array = np.asarray(math.nan if isinstance(value, str) else value, float)

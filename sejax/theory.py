@@ -19,9 +19,24 @@ __all__ = ["bonus", "regret_bound"]
 
 
 def bonus(game: Game, episodes: int, delta: float = 0.05) -> Array:
-    """`H * sqrt(2 * S * l)`, with `l = ln(K * H * S * A * B / delta)`: a learner's `bonus`.
+    """Compute the bonus of Theorem 4.1, with which Strategic ULCB's bounds hold despite chance.
 
-    With it, Strategic ULCB's bounds hold in all `episodes` with probability `1 - delta`.
+    It is `H * sqrt(2 * S * l)`, with `l = ln(K * H * S * A * B / delta)` for K episodes.
+
+    Args:
+        game: a game with a horizon.
+        episodes: the number of episodes in which the bounds must hold.
+        delta: the probability that they fail.
+
+    Returns:
+        A number to give a learner as its `bonus`.
+
+    Raises:
+        ValueError: if the game has no horizon.
+
+    Example:
+        >>> round(float(sejax.theory.bonus(sejax.games.deep_sea(size=3), episodes=100)))
+        24
     """
     checks.whole_number("episodes", episodes)
     if not 0 < delta < 1:
@@ -36,7 +51,22 @@ def bonus(game: Game, episodes: int, delta: float = 0.05) -> Array:
 
 
 def regret_bound(game: Game, episodes: int, delta: float = 0.05) -> Array:
-    """`6 * sqrt(2 * K * H^4 * S^2 * A * B * l)`: a bound on NashConv summed over `episodes`."""
+    """Compute Theorem 4.1's bound on Strategic ULCB's NashConv, summed over its episodes.
+
+    It is `6 * sqrt(2 * K * H^4 * S^2 * A * B * l)`, with `l` as in `bonus`.
+
+    Args:
+        game: a game with a horizon.
+        episodes: the number of episodes, K.
+        delta: the probability that the bound fails.
+
+    Returns:
+        The bound.
+
+    Example:
+        >>> bool(sejax.theory.regret_bound(sejax.games.deep_sea(size=3), episodes=100) > 100)
+        True
+    """
     coefficient = bonus(game, episodes, delta)
     steps, states, joint_actions = _sizes(game)
     return coefficient * (6 * steps * math.sqrt(episodes * states * joint_actions))

@@ -45,7 +45,7 @@ def _put_along(axis: int) -> Callable[[Array, Array, Array], Array]:
 
 
 def computed_once(arrays: Any) -> Any:
-    """In a block of states, `xla.fence` in one long loop, which the CPU can vectorise."""
+    """Make XLA compute these arrays once for a whole block of states, in a loop that vectorises."""
     return jax.tree.map(_flat_fence, arrays) if xla.on_cpu() and execution.is_batched() else arrays
 
 

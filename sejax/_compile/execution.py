@@ -39,7 +39,7 @@ def is_chosen() -> bool:
 
 
 def is_batched() -> bool:
-    """True unless the sequential executor was chosen, as batched code is right everywhere."""
+    """Whether to trace for the batched executor. That is the default, as it is always right."""
     return _batched.get() is not False
 
 
@@ -89,7 +89,7 @@ def differentiated_first(
 
 
 def _real(tangents: Any) -> Any:
-    """None in place of the tangents of integers, which a kernel can neither take nor return."""
+    """Replace the tangents of integers by None, as a kernel can neither take nor return them."""
     return jax.tree.map(
         lambda tangent: None if tangent.dtype == jax.dtypes.float0 else tangent, tangents
     )
@@ -103,7 +103,23 @@ def _filled(arrays: Any, tangents: Any) -> Any:
 
 
 def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:
-    """`work(state)`, which must change nothing unless `needed`. It is skipped where that pays."""
+    """Compute `work(state)`, but skip it if it is not needed and skipping saves time.
+
+    A batch of runs does the work in any case, so it must change nothing unless it is needed.
+
+    Args:
+        needed: false only if the work would change nothing.
+        work: a function that returns a pytree like its argument.
+        state: its argument.
+
+    Returns:
+        The result of `work(state)`.
+
+    Example:
+        >>> best, new = jnp.array(3), 5
+        >>> int(sejax.learners.only_if(new > best, lambda old: jnp.maximum(old, new), best))
+        5
+    """
     if needed is True or is_batched():
         return work(state)
     return lax.cond(needed, work, lambda unchanged: unchanged, state)

@@ -37,7 +37,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def number(text: str) -> float:
-    """Any number, so that 1e5 can count episodes. The specification checks its kind."""
+    """Accept any number, so that 1e5 can count episodes. The specification checks its kind."""
     try:
         return int(text) if text.strip().isdecimal() else float(text)
     except ValueError:

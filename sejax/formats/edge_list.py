@@ -111,7 +111,7 @@ class EdgeList:
         return dataclasses.replace(self, probabilities=exact)
 
     def _merged(self) -> "EdgeList":
-        """Outcomes that pay differently stay apart, as a learner can tell them apart."""
+        """Merge the outcomes of an edge that have the same successor and the same reward."""
         if self.supports.max() == 1:
             return self
         owners = np.repeat(np.arange(len(self.supports)), self.supports)

@@ -34,7 +34,7 @@ _NAMED = ("states", "max_actions", "min_actions")
 
 
 def to_arrays(game: Any) -> tuple[int, dict[str, Any]]:
-    """With the earliest version that can hold them, so that earlier releases open what they can."""
+    """Convert a game to a file's arrays, and give the earliest format version that holds them."""
     validate.one_game("save_game", game)
     layout = game.layout
     arrays = {

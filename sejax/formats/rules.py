@@ -44,7 +44,7 @@ def explore(
     max_transitions: int,
     subject: str = "the rules",
 ) -> EdgeList:
-    """Breadth first, so that no state beyond the horizon is ever asked about."""
+    """List the states and edges that the rules reach, breadth first and up to the horizon."""
     for name, rule in (("actions", actions), ("outcomes", outcomes)):
         if not callable(rule):
             raise ValueError(f"{name} must be a function, not {brief(rule)}")
@@ -259,7 +259,7 @@ def _with_traced(values: np.ndarray, traced: dict[int, Any]) -> Any:
 
 
 def _check_distinct(state: Hashable, actions: tuple[Any, ...]) -> None:
-    """A policy is read by action, so each must be a dictionary's key of its own."""
+    """Refuse repeated or unhashable actions, as a policy is read by action from a dictionary."""
     try:
         if len(set(actions)) == len(actions):
             return

@@ -23,7 +23,21 @@ _BYTES_PER_BYTE_OF_NAMES = 20
 
 
 def save_game(path: str | os.PathLike[str], game: Game) -> None:
-    """Write one game, with its names, to exactly `path`. A failure leaves an old file intact."""
+    """Write a game, with its names and features, to a file that every later release opens.
+
+    An existing file is replaced only once the new one is complete. States and actions made of
+    Python's built-in types, fractions and named tuples come back as they were, and others come back
+    as their text.
+
+    Args:
+        path: exactly where to write it, usually with the suffix `.npz`.
+        game: one game.
+
+    Example:
+        >>> sejax.save_game("sea.npz", sejax.games.deep_sea(size=3))
+        >>> sejax.load_game("sea.npz").num_states
+        6
+    """
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
     with atomic_write(as_path(path).resolve()) as file:
@@ -38,14 +52,23 @@ def write_game(file: IO[bytes], game: Game) -> None:
 
 
 def load_game(path: str | os.PathLike[str]) -> Game:
-    """Read a game: `save_game`'s file, Gambit's `.efg` or `.nfg`, or a payoff matrix as `.csv`.
+    """Read a game from a file. Nothing is ever unpickled.
 
-    An `.npz` may also hold, by name, the arguments of `Game.from_dense` or `Game.from_stationary`.
-    Nothing is ever unpickled.
+    Args:
+        path: a file from `save_game`, Gambit's `.efg` or `.nfg`, a payoff matrix as `.csv`, or an
+            `.npz` that holds the arguments of `Game.from_dense` or `Game.from_stationary` by name.
+
+    Returns:
+        The game.
 
     Raises:
         ValueError: naming the file and what is wrong with it.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> np.savetxt("payoffs.csv", [[3.5, -1], [-2, 1]], delimiter=",")
+        >>> sejax.load_game("payoffs.csv").num_edges
+        4
     """
     suffix = Path(path).suffix.lower()
     try:

@@ -62,7 +62,7 @@ def number(word: str) -> float | None:
 
 
 def distinct(labels: Sequence[str]) -> tuple[str, ...]:
-    """Names that differ. A blank label becomes its place, from 1, and a repeated one gains it."""
+    """Make labels differ. A blank one becomes its place, from 1, and a repeated one gains it."""
     names = [label.strip() or str(place) for place, label in enumerate(labels, 1)]
     if len(set(names)) < len(names):
         uses = collections.Counter(names)

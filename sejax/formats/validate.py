@@ -74,7 +74,7 @@ def finite(name: str, values: Any, legal: np.ndarray) -> None:
 
 
 def representable(name: str, values: Any, legal: np.ndarray, steps: float = 1) -> None:
-    """Finite, and so small that the difference of two sums of `steps` of them is finite in JAX."""
+    """Refuse numbers that are not finite, or so large that sums of `steps` of them overflow."""
     finite(name, values, legal)
     if not is_traced(values) and values.dtype.kind == "f":
         dtype = jnp.result_type(values)

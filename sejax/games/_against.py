@@ -13,10 +13,23 @@ from sejax.model.policy import Policy, check_policy
 
 
 def against(game: Game, policy: Policy, fixed: str = "min") -> Game:
-    """`game` with the `fixed` player's moves drawn from `policy`, as a part of chance.
+    """Make the game that one player faces when the other follows a fixed policy.
 
-    That player waits everywhere. Nodes, the other player's actions and the return bounds stay as
-    they are, and rewards still go to the max player.
+    The fixed player's moves become a part of chance, and it waits everywhere. The nodes, the other
+    player's actions and the return bounds stay as they are.
+
+    Args:
+        game: one game.
+        policy: what the fixed player does.
+        fixed: which player that is, `"min"` or `"max"`.
+
+    Returns:
+        A game for one player, whose rewards still go to the max player.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> float(sejax.solve(sejax.games.against(game, sejax.uniform_policy(game))).value)
+        1.0
     """
     fixes_min = checks.one_of("fixed", fixed, ("max", "min")) == "min"
     check_policy(game, policy)

@@ -16,10 +16,25 @@ from sejax.model.names import FeatureSource
 
 
 def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
-    """The max player picks one of `decoys + 1` deep seas; the key picks which is the target.
+    """Build the paper's decoy game, in which only one of many tasks is worth exploring.
 
-    The target is entered at once. Before a decoy the min player continues (action 0), or stops
-    with reward 0.5 (action 1).
+    The max player first picks one of `decoys + 1` tasks, each with a `deep_sea` of its own. The
+    *target* task's sea starts at once. At a *decoy* the min player first either lets max in (action
+    0) or ends the episode with a reward of 0.5 (action 1). So the game's value is 1, and a decoy is
+    worth at most 0.5.
+
+    Args:
+        key: draws which task is the target.
+        decoys: the number of other tasks.
+        size: the number of steps in each sea.
+
+    Returns:
+        A game with the horizon `size + 2`, and returns from 0 to 1. Its features are one-hot codes
+        of the first move, of the depth in the sea and of the column.
+
+    Example:
+        >>> sejax.games.decoy(jax.random.key(0), decoys=50, size=20)
+        Game(horizon=22, states=10761, edges=20551, return_bounds=(0, 1))
     """
     checks.whole_number("decoys", decoys, least=0)
     checks.whole_number("size", size)
@@ -67,9 +82,21 @@ def _features(decoys: int, size: int, game: Game) -> Any:
 
 
 def deep_sea(key: Array | None = None, size: int = 20) -> Game:
-    """`size - 1` moves left (action 0) or right, then a step that pays 1 in the last column.
+    """Build a hard exploration problem for one player, who must always go right to be paid.
 
-    The max player moves alone. Every instance is the same, so the key is not used.
+    The max player starts in column 0 and makes `size - 1` moves, each left (action 0) or right. One
+    forced step follows, which pays 1 in the last column and 0 in the others.
+
+    Args:
+        key: not used, as every instance is the same.
+        size: the number of steps.
+
+    Returns:
+        The game.
+
+    Example:
+        >>> sejax.games.deep_sea(size=20).num_states
+        210
     """
     checks.whole_number("size", size)
     _check_fits(f"deep_sea with size={size}", 1, size)

@@ -20,10 +20,22 @@ def matrix(
     columns: int = 3,
     repeats: int = 1,
 ) -> Game:
-    """One matrix game, played `repeats` times.
+    """Build a matrix game that is played one or more times, with no memory of earlier rounds.
 
-    `payoffs` is the max player's matrix, or `"uniform"` or `"binary"` to draw one of `rows` by
-    `columns` from the key. The return bounds follow from a given matrix's range, else from [0, 1].
+    Args:
+        key: draws the matrix, unless you give one.
+        payoffs: the max player's payoffs, with a row for each of its actions. Or `"uniform"` or
+            `"binary"` to draw them, as in `tree`.
+        rows: the number of rows of a matrix that is drawn.
+        columns: its number of columns.
+        repeats: the number of rounds.
+
+    Returns:
+        The game. Its return bounds follow from the range of your matrix, or else from [0, 1].
+
+    Example:
+        >>> sejax.games.matrix(payoffs=[[1, -1], [-1, 1]], repeats=3)
+        Game(horizon=3, states=3, edges=12, return_bounds=(-3, 3))
     """
     checks.whole_number("repeats", repeats)
     if isinstance(payoffs, str):

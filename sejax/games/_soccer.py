@@ -21,11 +21,26 @@ _PLAYERS = ("max", "min")
 
 
 def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: Any = 0.9) -> Game:
-    """Both players pick a move, and the two moves happen in random order.
+    """Build Littman's (1994) soccer, a stationary game with simultaneous moves and chance.
 
-    The max player scores 1 by carrying the ball off the middle of the left edge, and the min
-    player -1 off the right. A state is `(max's cell, min's cell, "max" or "min" for the ball)`.
-    Every instance is the same, so the key is not used.
+    Both players pick `"north"`, `"south"`, `"east"`, `"west"` or `"stand"`, and the two moves
+    happen in random order. A move into the other player fails, and gives that player the ball.
+    Carrying it off the middle of the left edge wins 1 for max, and off the right edge for min. A
+    coin decides who starts with it.
+
+    Args:
+        key: not used, as every instance is the same.
+        rows: the pitch's height.
+        columns: its width.
+        discount: from 0 to below 1.
+
+    Returns:
+        A game whose states are `(max's cell, min's cell, "max" or "min" for the ball)`. Its
+        features are one-hot codes of those three.
+
+    Example:
+        >>> sejax.games.soccer().num_states
+        760
     """
     if isinstance(key, int):
         raise ValueError("soccer's first argument is a key: write soccer(rows=4, columns=5)")

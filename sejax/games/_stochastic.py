@@ -22,11 +22,25 @@ def stochastic(
     successors: int = 3,
     moves: str = "simultaneous",
 ) -> Game:
-    """One first state, then `depth - 1` layers of `states` states.
+    """Build a random game with chance, in which every joint action pays a number from 0 to 1.
 
-    Each joint action pays a number uniform on [0, 1], and leads to `successors` different states
-    of the next layer with probabilities uniform on the simplex. `moves` is `"simultaneous"`, or
-    `"turn_based"` for players who alternate, max first.
+    It has one first state, and then `depth - 1` layers of states. Each joint action leads to a few
+    states of the next layer, with probabilities that are uniform on the simplex.
+
+    Args:
+        key: draws the rewards and the transitions.
+        states: the number of states in each layer.
+        depth: the number of steps.
+        actions: each player's number of choices.
+        successors: the number of states that each joint action can lead to.
+        moves: `"simultaneous"`, or `"turn_based"` for players who alternate, max first.
+
+    Returns:
+        The game.
+
+    Example:
+        >>> sejax.games.stochastic(jax.random.key(0))
+        Game(horizon=4, states=31, edges=279, return_bounds=(0, 4))
     """
     settings = {"states": states, "depth": depth, "actions": actions, "successors": successors}
     for name, value in settings.items():

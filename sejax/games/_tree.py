@@ -11,9 +11,20 @@ from sejax.model.layout import Layout
 
 
 def tree(key: Array, depth: int = 5, actions: int = 6, payoffs: str = "uniform") -> Game:
-    """The players alternate, max first, for `depth` moves.
+    """Build a random tree in which the players take turns, max first. Only the last move pays.
 
-    The last move pays a number that is `"uniform"` on [0, 1], or a `"binary"` fair coin.
+    Args:
+        key: draws an independent payoff for each leaf.
+        depth: the number of moves.
+        actions: the number of choices at each move.
+        payoffs: `"uniform"` on [0, 1], or `"binary"` for a fair coin of 0 or 1.
+
+    Returns:
+        The game.
+
+    Example:
+        >>> sejax.games.tree(jax.random.key(0), depth=2, actions=3)
+        Game(horizon=2, states=4, edges=12, return_bounds=(0, 1))
     """
     payoffs = payoff_kind(payoffs)
     sizes = _layer_sizes("tree", depth, actions, movers=1)
@@ -25,7 +36,21 @@ def tree(key: Array, depth: int = 5, actions: int = 6, payoffs: str = "uniform")
 def simultaneous_tree(
     key: Array, depth: int = 3, actions: int = 3, payoffs: str = "uniform"
 ) -> Game:
-    """Both players move at each of `depth` steps; the last pays as in `tree`."""
+    """Build a random tree in which both players move at every step. Only the last step pays.
+
+    Args:
+        key: draws an independent payoff for each leaf.
+        depth: the number of steps.
+        actions: each player's number of choices at each step.
+        payoffs: `"uniform"` on [0, 1], or `"binary"` for a fair coin of 0 or 1.
+
+    Returns:
+        The game.
+
+    Example:
+        >>> sejax.games.simultaneous_tree(jax.random.key(0), depth=2, actions=2)
+        Game(horizon=2, states=5, edges=20, return_bounds=(0, 1))
+    """
     payoffs = payoff_kind(payoffs)
     sizes = _layer_sizes("simultaneous_tree", depth, actions, movers=2)
     counts = np.full(sizes.sum(), actions)

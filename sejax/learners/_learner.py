@@ -25,16 +25,36 @@ from sejax.planning.minimax import marginals
 
 
 class Learner(abc.ABC):
-    """An algorithm's settings, as a frozen dataclass that is registered as a pytree.
+    """The base class of all learning algorithms. An instance holds only an algorithm's settings.
 
-    What it learns lives in a `state`, which may be any pytree of arrays. Of a `game` it may read
-    the legal actions, the first state's distribution, the discount and the return bounds, but no
-    reward and no successor. docs/extending.md has complete examples.
+    A subclass is a frozen dataclass that is registered as a pytree. It defines `init`, `observe`,
+    `strategies`, and either `exploration_weights` or `explore`. What it learns lives in a *state*,
+    which may be any pytree of arrays. Of a game it may read the legal actions, the first state's
+    distribution, the discount and the return bounds, but no reward and no successor.
 
     Attributes:
-        local: a promise that makes the learner many times faster. Any stage may come at its own
-            size, and a state's `strategies` change only when it is visited, or backed up by a
-            `Model`.
+        local: set it to True to make the learner many times faster. It promises that the methods
+            take a stage of any size, and that a state's `strategies` change only when that state is
+            visited or backed up by a `Model`.
+
+    Example:
+        >>> @jax.tree_util.register_dataclass
+        ... @dataclasses.dataclass(frozen=True)
+        ... class Wanderer(sejax.Learner):
+        ...     def init(self, game, key=None):
+        ...         return game.edge_table(0)
+        ...
+        ...     def exploration_weights(self, game, state, stage):
+        ...         return stage.mask
+        ...
+        ...     def observe(self, game, state, step):
+        ...         return state.at[step.edge].add(step.reward)
+        ...
+        ...     def strategies(self, game, state, stage):
+        ...         return [legal / legal.sum() for legal in stage.masks]
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> sejax.train(Wanderer(), game, jax.random.key(0), episodes=10).nash_conv.tolist()
+        [0.75]
     """
 
     local: ClassVar[bool] = False
@@ -49,18 +69,55 @@ class Learner(abc.ABC):
         check_settings(self)
 
     def check_game(self, game: Game) -> None:  # noqa: B027
-        """Raise an error if a setting does not suit `game`. `train` calls it before it compiles."""
+        """Raise an error if a setting does not suit a game. `train` calls it before it compiles.
+
+        Args:
+            game: the game that is about to be played.
+        """
 
     @abc.abstractmethod
     def init(self, game: Game, key: Array | None = None) -> Any:
-        """The state before any experience."""
+        """Make the learner's state before any experience.
+
+        Args:
+            game: the game.
+            key: a JAX key for any random choice, such as among equilibria or of a network's
+                weights.
+
+        Returns:
+            Any pytree of arrays.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> int(learner.init(game).counts.sum())
+            0
+        """
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        """The joint action to try: `stage.edge(row, column)`, or -1 to fail the run."""
+        """Choose the joint action to try. By default it is drawn from `exploration_weights`.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            stage: the game's state, as a matrix game.
+            noise: the random numbers for this choice.
+
+        Returns:
+            The edge `stage.edge(row, column)`, or -1 to fail the run.
+        """
         return stage.draw(self.exploration_weights(game, state, stage), noise)
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
-        """`[A, B]`: how often `explore` tries each joint action, in proportion."""
+        """Say how often to try each joint action of a state.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            stage: the game's state, as a matrix game.
+
+        Returns:
+            `[A, B]` weights or booleans, which are 0 on the padding. They need not sum to 1.
+        """
         raise NotImplementedError(
             f"{type(self).__name__} does not say how often it tries each action. Give it a "
             "method exploration_weights(game, state, stage) that returns [A, B] weights."
@@ -68,18 +125,58 @@ class Learner(abc.ABC):
 
     @abc.abstractmethod
     def observe(self, game: Game, state: Any, step: Step) -> Any:
-        """The state after one more step."""
+        """Learn from one step of an episode.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            step: what was played and what came of it. It may be a step past the end of the episode,
+                which must change nothing that matters.
+
+        Returns:
+            The new state, with the same shapes and types.
+        """
 
     def plan(self, game: Game, state: Any) -> Any:
-        """The state after the work that follows each episode."""
+        """Do the work that follows each episode, such as planning on a model. By default, none.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+
+        Returns:
+            The new state, with the same shapes and types.
+        """
         return state
 
     @abc.abstractmethod
     def strategies(self, game: Game, state: Any, stage: Stage) -> tuple[Array, Array]:
-        """The evaluation policy at `stage`: `[A]` and `[B]` probabilities, 0 on the padding."""
+        """Give the evaluation policy at one state. Its NashConv is what a run records.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            stage: the game's state, as a matrix game.
+
+        Returns:
+            The max player's `[A]` probabilities and the min player's `[B]`, with 0 on the padding.
+        """
 
     def bounds(self, game: Game, state: Any) -> tuple[Array, Array]:
-        """The lower and upper bound at the start of the game. Their gap should bound NashConv."""
+        """Give the learner's lower and upper bound on the game's value.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+
+        Returns:
+            Two numbers, whose gap should bound NashConv. By default they are the return bounds.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> [float(bound) for bound in learner.bounds(game, learner.init(game))]
+            [0.0, 1.0]
+        """
         return Bounds(*game.return_bounds)
 
     def q_bounds(self, game: Game, state: Any) -> Bounds:
@@ -94,25 +191,68 @@ class Learner(abc.ABC):
 
         Raises:
             NotImplementedError: if the learner keeps no such bounds.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> learner.q_bounds(game, learner.init(game)).upper.shape
+            (9,)
         """
         raise NotImplementedError(
             f"{type(self).__name__} keeps no bounds on joint actions. ULCB, Nash-Q and Nash-VI do."
         )
 
     def caveat(self, game: Game, episodes: int) -> str | None:
-        """Why closed bounds certify nothing on this game, for a sweep to print."""
+        """Explain why the learner's bounds certify nothing on a game, if that is so.
+
+        Args:
+            game: the game.
+            episodes: the length of the run.
+
+        Returns:
+            A sentence for a sweep to print, or None if the gap between the bounds does bound
+            NashConv.
+
+        Example:
+            >>> sejax.StrategicULCB().caveat(sejax.games.soccer(), episodes=100)
+            'on a stochastic game, a practical bonus voids the certificate...'
+        """
         return None
 
     def practical_settings(self, game: Game) -> dict[str, float]:
-        """What a sweep on this game uses for the settings that its user left out."""
+        """Suggest settings that work well on a game. A sweep uses them where its user gave none.
+
+        Args:
+            game: the game.
+
+        Returns:
+            Numbers by the names of their settings, for `dataclasses.replace`.
+
+        Example:
+            >>> sorted(sejax.StrategicULCB().practical_settings(sejax.games.soccer()))
+            ['bonus', 'early_bonus']
+        """
         return {}
 
     def update(self, game: Game, state: Any, episode: Episode) -> Any:
-        """The state after learning from `episode`.
+        """Learn from a whole episode, such as one from your own simulator.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            episode: what was played.
+
+        Returns:
+            The state after observing each step and then planning.
 
         Raises:
-            ValueError: if the game does not allow the episode. Under `jit` or `vmap` nothing can
-                be raised, and what the learner would have learned there is NaN instead.
+            ValueError: if the game does not allow the episode. Under `jit` or `vmap` nothing can be
+                raised, and what the learner would have learned there is NaN instead.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> episode = sejax.Episode([0, 1, 2], [1, 1, 0], [0, 0, 0], [0.0, 0.0, 1.0], length=3)
+            >>> float(learner.bounds(game, learner.update(game, learner.init(game), episode)).lower)
+            1.0
         """
         check_learnable(game)
         episode = as_arrays(game, episode)
@@ -135,7 +275,24 @@ class Learner(abc.ABC):
     def act(
         self, game: Game, state: Any, step: ArrayLike, observed: ArrayLike, key: Array
     ) -> tuple[Array, Array]:
-        """Both players' exploring actions in `step`'s state `observed`; -1 if there are none."""
+        """Draw both players' exploring actions at a state, for use with your own simulator.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+            step: the step's number within the episode, from 0.
+            observed: the number of the game's state within that step.
+            key: a JAX key.
+
+        Returns:
+            The max player's action and the min player's. Both are -1 if there is no such state or a
+            solver failed.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> [int(a) for a in learner.act(game, learner.init(game), 2, 0, jax.random.key(0))]
+            [0, 0]
+        """
         layer = jnp.asarray(step) if game.horizon else jnp.minimum(step, 0)
         exists = (layer >= 0) & (layer < game.layout.horizon) & (jnp.asarray(observed) >= 0)
         exists &= observed < xla.get(game.layout.layer_sizes, layer)
@@ -149,12 +306,38 @@ class Learner(abc.ABC):
 
     @jax.jit
     def policy(self, game: Game, state: Any) -> Policy:
-        """The evaluation policy."""
+        """Compute the evaluation policy, which is `strategies` at every state.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+
+        Returns:
+            The policy.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> float(sejax.nash_conv(game, learner.policy(game, learner.init(game))))
+            0.75
+        """
         return _tabulate(self, game, lambda stage: self.strategies(game, state, stage))
 
     @jax.jit
     def exploration_policy(self, game: Game, state: Any) -> Policy:
-        """Each player's own probabilities in the next episode, from `exploration_weights`."""
+        """Compute each player's own probabilities in the next episode, from `exploration_weights`.
+
+        Args:
+            game: the game.
+            state: the learner's state.
+
+        Returns:
+            The policy. It leaves out any correlation between the two players' actions.
+
+        Example:
+            >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+            >>> learner.exploration_policy(game, learner.init(game)).at(game, 0, 0)[0].tolist()
+            [0.5, 0.5]
+        """
 
         def strategies(stage: Stage) -> Strategies:
             return marginals(self.exploration_weights(game, state, stage), game.rewards.dtype)

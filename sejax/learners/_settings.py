@@ -16,10 +16,28 @@ _CHECK = "sejax_check"
 def setting(
     default: Any, *others: str, least: float = -math.inf, most: float = math.inf, size: bool = False
 ) -> Any:
-    """A dataclass field that refuses a bad value when the learner is made.
+    """Make a field of a learner that refuses a bad value when the learner is made.
 
-    Text is one of `default` and the `others`, and static, as a flag is. Anything else is a
-    number from `least` to `most`, so that a grid of it compiles once; or None, or a schedule.
+    Text, flags and sizes are static under `jit`. Anything else is a leaf of the pytree, so that a
+    grid of values compiles once.
+
+    Args:
+        default: the default value: text, a flag, a number, None or an optax schedule.
+        *others: for text, the other choices.
+        least: the smallest number allowed.
+        most: the largest number allowed.
+        size: whether it is a whole number that sets the shape of arrays.
+
+    Returns:
+        A field for a dataclass.
+
+    Example:
+        >>> @dataclasses.dataclass(frozen=True, kw_only=True)
+        ... class Warm(sejax.IndependentQ):
+        ...     temperature: float = sejax.learners.setting(1.0, least=0)
+        >>> Warm(temperature=-1)
+        Traceback (most recent call last):
+        ValueError: temperature must be a finite number of at least 0, not -1
     """
 
     def check(name: str, value: Any) -> Any:

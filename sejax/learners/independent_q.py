@@ -36,14 +36,24 @@ Players = tuple[QLearner, ...]  # max, then min
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class IndependentQ(Learner):
-    """Each player explores with an optimistic Q table, and is evaluated with a pessimistic one.
+    """Two Q-learners, each blind to the other's actions.
 
+    Each player explores with an optimistic Q table, and is evaluated with a pessimistic one.
     Neither table bounds the game's value, so `bounds` stays at the return bounds.
 
     Attributes:
-        epsilon: the chance that a player explores uniformly.
-        learning_rate: as for `StrategicNashQ`, over visits to the player's own action.
-        planner: as for `StrategicULCB`.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        epsilon: the chance that a player takes a uniform action.
+        learning_rate: a number, or an optax schedule over the earlier visits to a player's own
+            action. By default the `t`-th visit has the rate `(H + 1) / (H + t)`.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> run = sejax.train(sejax.IndependentQ(), game, jax.random.key(0), episodes=50)
+        >>> run.nash_conv.tolist()
+        [0.0]
     """
 
     local = True

@@ -52,6 +52,7 @@ class MinimaxQ(Learner):
         planner: as for `StrategicULCB`.
 
     Example:
+        >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> run = sejax.train(sejax.MinimaxQ(epsilon=0.2), game, key, episodes=200)
         >>> float(run.nash_conv[-1])
         0.0

@@ -78,6 +78,7 @@ class NashDQN(Learner):
         ValueError: from `train`, if `features` do not have a row for each state.
 
     Example:
+        >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> learner = sejax.NashDQN(exploration="strategic", width=16, batch_size=16)
         >>> run = sejax.train(learner, game, key, episodes=500)
         >>> bool(run.nash_conv[-1] < 0.01)
@@ -216,6 +217,6 @@ def _q(game: Game, network: Network, inputs: Array) -> Array:
 
 
 def _middle_and_radius(game: Game) -> tuple[Array, Array]:
-    """Outputs run from -1 to 1 across the return bounds, whatever the game's units."""
+    """The middle of the return bounds and half their range, which scale the network's outputs."""
     low, high = (bound.astype(jnp.float32) for bound in game.return_bounds)
     return (low + high) / 2, jnp.where(high > low, (high - low) / 2, 1)

@@ -82,21 +82,62 @@ class NashQ(BoundsLearner):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class StrategicNashQ(NashQ):
-    """The model-free counterpart of `StrategicULCB`. It has `BoundsLearner`'s settings, and:
+    """The paper's model-free learner, which explores by the same rule as `StrategicULCB`.
+
+    After each step it moves the upper and the lower bound on Q toward the reward plus the next
+    state's bound.
 
     Attributes:
-        learning_rate: a number, or an optax schedule over an action's earlier visits. By default
-            the `t`-th visit has the rate `(H + 1) / (H + t)`.
-        averaging: whether to evaluate the policies' average at that rate, not the latest.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        learning_rate: a number, or an optax schedule over a joint action's earlier visits. By
+            default the `t`-th visit has the rate `(H + 1) / (H + t)`.
+        averaging: whether to evaluate the average of each state's policies, weighted by the
+            learning rate, in place of the latest.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> run = sejax.train(sejax.StrategicNashQ(), game, jax.random.key(0), episodes=50)
+        >>> run.nash_conv.tolist()
+        [0.0]
     """
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class OptimisticNashQ(NashQ, OptimisticRule):
-    """The model-free counterpart of `OptimisticULCB` (Bai, Jin and Yu 2020).
+    """A model-free learner that explores by the rule of `OptimisticULCB` (Bai, Jin and Yu 2020).
 
-    It has the settings of `StrategicNashQ` and of `OptimisticRule`.
+    Attributes:
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        equilibrium: what to solve for at a simultaneous state: `"nash"` or `"coarse_correlated"`.
+        evaluation: which policy to evaluate: the `"pessimistic"` one of the paper's experiments, or
+            the `"exploration"` policy.
+        learning_rate: a number, or an optax schedule over a joint action's earlier visits. By
+            default the `t`-th visit has the rate `(H + 1) / (H + t)`.
+        averaging: whether to evaluate the average of each state's policies, weighted by the
+            learning rate, in place of the latest.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> run = sejax.train(sejax.OptimisticNashQ(), game, jax.random.key(0), episodes=50)
+        >>> run.nash_conv.tolist()
+        [0.0]
     """
 
     equilibrium: str = setting("coarse_correlated", "nash")

@@ -52,12 +52,26 @@ class NashVIState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class NashVI(Learner):
-    """Optimistic value iteration that outputs the policy whose bounds were the closest.
+    """Optimistic Nash value iteration (Liu, Yu, Bai and Jin 2021), a model-based baseline.
+
+    It explores like `OptimisticULCB` with coarse correlated equilibria. It is evaluated with the
+    exploration policy of the episode whose bounds were the closest so far.
 
     Attributes:
-        bonus: an action tried `t` times gets `bonus / sqrt(t)`.
-        gamma: it also gets `gamma / H` times the expected gap between the next state's bounds.
-        planner, replan: as for `StrategicULCB`.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        gamma: each bound is also widened by `gamma / H` times the expected gap between the next
+            state's bounds.
+        replan: plan on a joint action's new data only once its count has grown by this share, such
+            as 0.1. That saves time in games with chance.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> sejax.train(sejax.NashVI(), game, jax.random.key(0), episodes=20).nash_conv.tolist()
+        [0.0]
     """
 
     local = True

@@ -39,10 +39,34 @@ class ThresholdState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class ThresholdULCB(StrategicULCB):
-    """At a turn, either player takes an action whose bounds straddle the threshold.
+    """A variant of Strategic ULCB that tests one claim about the game's value at a time.
 
-    Its bounds, its policy and its settings are those of `StrategicULCB`, whose rule it follows
-    wherever a threshold has no meaning: at simultaneous states, and with chance or loops.
+    The claim is that the value is above a threshold halfway between the bounds. At a turn, either
+    player takes an action whose bounds straddle that threshold. At simultaneous states, and in
+    games with chance or loops, it explores like `StrategicULCB`. Its bounds and its policy are
+    always that learner's.
+
+    Attributes:
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        confidence: the probability with which the bounds hold in all episodes of a game with
+            chance. No bonus is needed then.
+        replan: plan on a joint action's new data only once its count has grown by this share, such
+            as 0.1. That saves time in games with chance.
+        early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
+            a few lucky outcomes do not rule it out for good. It is no part of the paper.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> sejax.train(sejax.ThresholdULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
+        [0.0]
     """
 
     ties: str = setting("persistent", "uniform")

@@ -60,7 +60,16 @@ class ULCB(BoundsLearner):
         return state._replace(model=model, estimates=estimates)
 
     def q(self, game: Game, seen: Outcomes, values: Bounds) -> Bounds:
-        """`[A, B]` bounds on each action's return, from those on the states' values."""
+        """Compute bounds on each joint action's return. Override it to change the whole backup.
+
+        Args:
+            game: the game.
+            seen: what one state's joint actions have led to.
+            values: the tables of the bounds on each state's value.
+
+        Returns:
+            The lower and the upper bound, `[A, B]` each.
+        """
         if self.confidence is None:
             lower, upper = seen.mean(seen.returns(values))
         else:
@@ -69,7 +78,16 @@ class ULCB(BoundsLearner):
         return Bounds(lower - width, upper + width)
 
     def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
-        """The `[A, B]` bonuses. Those of untried actions are ignored."""
+        """Compute the bonus by which each bound is widened. Override it for a bonus of your own.
+
+        Args:
+            game: the game.
+            seen: what one state's joint actions have led to.
+            values: the tables of the bounds on each state's value.
+
+        Returns:
+            `[A, B]`. The entries of untried actions are ignored.
+        """
         width = self.bonus_at(game, seen.counts)
         if self.early_bonus is None:
             return width
@@ -105,23 +123,65 @@ class ULCB(BoundsLearner):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class StrategicULCB(ULCB):
-    """Model-based exploration that only plays what could be part of an equilibrium.
+    """The paper's model-based learner, which explores only what could be part of an equilibrium.
 
-    It has the settings of `BoundsLearner`, and:
+    It keeps an upper and a lower bound on Q, and plans on its empirical model after each episode.
+    Max explores with its minimax strategy of the upper bound, and min with that of the lower.
 
     Attributes:
-        confidence: the probability with which the bounds hold in all episodes, whatever chance
-            does. No bonus is needed then.
-        replan: plan on an edge's new data only once its count has grown by this share.
-        early_bonus: an action tried `t` times also gets `early_bonus / t**2`, so that a few lucky
-            outcomes do not rule it out for good. It is no part of the paper.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        confidence: the probability with which the bounds hold in all episodes of a game with
+            chance. No bonus is needed then.
+        replan: plan on a joint action's new data only once its count has grown by this share, such
+            as 0.1. That saves time in games with chance.
+        early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
+            a few lucky outcomes do not rule it out for good. It is no part of the paper.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> sejax.train(sejax.StrategicULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
+        [0.0]
     """
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class OptimisticULCB(ULCB, OptimisticRule):
-    """Model-based exploration in which both players are optimistic at once (Bai and Jin 2020).
+    """A model-based learner in which both players are optimistic at once (Bai and Jin 2020).
 
-    It has the settings of `StrategicULCB` and of `OptimisticRule`.
+    It learns like `StrategicULCB`, but explores with an equilibrium of the general-sum game in
+    which max gets the upper bound on Q, and min gets minus the lower.
+
+    Attributes:
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        equilibrium: what to solve for at a simultaneous state: `"nash"` or `"coarse_correlated"`.
+        evaluation: which policy to evaluate: the `"pessimistic"` one of the paper's experiments, or
+            the `"exploration"` policy.
+        confidence: the probability with which the bounds hold in all episodes of a game with
+            chance. No bonus is needed then.
+        replan: plan on a joint action's new data only once its count has grown by this share, such
+            as 0.1. That saves time in games with chance.
+        early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
+            a few lucky outcomes do not rule it out for good. It is no part of the paper.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> sejax.train(sejax.OptimisticULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
+        [0.0]
     """

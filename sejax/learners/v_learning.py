@@ -26,17 +26,25 @@ class VLearningState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class VLearning(Learner):
-    """Decentralised learning of state values, with follow-the-regularised-leader as the bandit.
+    """V-learning (Jin, Liu, Wang and Yu 2021), in which each player runs a bandit in every state.
 
-    Its guarantee is for a non-Markov mixture of past policies. What is evaluated here is Markov:
-    in each state, the mean of the strategies played, under that mixture's weights. Nothing
+    Its guarantee is for a mixture of past policies that is not Markov. The policy evaluated here is
+    Markov: in each state, the mean of the strategies played, under that mixture's weights. Nothing
     certifies it, so `bounds` stays at the return bounds.
 
     Attributes:
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
         bonus: a state's `t`-th visit adds `bonus / sqrt(t)` to its value.
-        eta: with `B` actions, the bandit's rate and implicit exploration are
-            `eta * sqrt(H * log(B) / (B * t))`.
-        planner: as for `StrategicULCB`.
+        eta: with `B` actions, the bandit's rate and its implicit exploration are `eta * sqrt(H *
+            log(B) / (B * t))`.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> run = sejax.train(sejax.VLearning(), game, jax.random.key(0), episodes=1000)
+        >>> bool(run.nash_conv[-1] < 0.5)
+        True
     """
 
     local = True

@@ -34,10 +34,11 @@ class Versus(Learner):
         TypeError: if a side is not an instance of `Learner`.
 
     Example:
+        >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> learner = sejax.Versus(max_player=sejax.StrategicULCB(), min_player=sejax.Fixed())
         >>> run = sejax.train(learner, game, key, episodes=100)
         >>> int(run.state.max_player.counts.sum())
-        200
+        300
     """
 
     max_player: Learner
@@ -124,6 +125,7 @@ class Fixed(Learner):
         ValueError: from `train`, if the policy belongs to another game.
 
     Example:
+        >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> perfect = sejax.Fixed(sejax.solve(game).policy)
         >>> float(sejax.train(perfect, game, key, episodes=1).nash_conv[0])
         0.0

@@ -16,10 +16,25 @@ from sejax.model.stage import Stage
 
 
 class Episode(NamedTuple):
-    """One play of a game, numbered as in `Game.from_dense`. Entries past `length` are ignored.
+    """One play of a game, with states and actions numbered as in `Game.from_dense`.
 
-    In a stationary game `H` is any length, and `states` has one entry more: `states[length]` is
-    where the episode was cut, or -1 if it ended.
+    In a game with a horizon H, each field but `length` has H entries. In a stationary game H may be
+    any number, and `states` has one entry more: `states[length]` is the state at which the episode
+    was cut, or -1 if it ended.
+
+    Attributes:
+        states: `[H]`, each state's number within its step.
+        max_actions: `[H]`. A waiting player plays 0, or its one legal action.
+        min_actions: `[H]`, likewise.
+        rewards: `[H]`, to the max player.
+        length: the number of steps that were played. Later entries are ignored.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> episode = sejax.Episode([0], [0], [1], rewards=[-1.0], length=1)
+        >>> learner = sejax.StrategicNashQ()
+        >>> learner.update(game, learner.init(game), episode).counts[:4].tolist()
+        [0, 1, 0, 0]
     """
 
     states: Any  # [H]
@@ -39,7 +54,26 @@ class _Move(NamedTuple):
 
 
 class Step(Extended, _Move):  # type: ignore[misc]
-    """One move. Past the end of an episode, `node` and `edge` are the tables' spare entries."""
+    """One move of an episode, as a learner's `observe` receives it.
+
+    In a batch, a run whose episode is over gets steps *past the end*. Their `node` is
+    `game.num_states`, and they point at a spare entry of each table, so writing there does no harm.
+
+    Attributes:
+        layer: the step's number within the episode. It is 0 in a stationary game.
+        node: the state that was played in.
+        edge: the joint action that was played.
+        reward: what it paid to the max player.
+        successor: the next node.
+        done: whether the game is over. A stationary game's cut does not count.
+        stage: `node` as a matrix game.
+        discount: the game's discount, or None.
+
+    Example:
+        >>> step = sejax.learners.Step(0, 0, 0, 1.0, 1, False, discount=0.5)
+        >>> float(step.reward + step.following(jnp.array([0.0, 4.0])))
+        3.0
+    """
 
     stage: Stage  # `node`'s
     discount: float | None
@@ -47,7 +81,14 @@ class Step(Extended, _Move):  # type: ignore[misc]
     _static = ("discount",)
 
     def following(self, values: Any) -> Any:
-        """The successor's discounted entry of each table over nodes, or 0 if the game is over."""
+        """Read the discounted value of the state that this step led to.
+
+        Args:
+            values: a table over nodes, or a pytree of them.
+
+        Returns:
+            For each table, the discount times the successor's entry, or 0 if the game is over.
+        """
         return jax.tree.map(
             lambda value: discounted(jnp.where(self.done, 0, value), self.discount),
             xla.get(values, self.successor),

@@ -23,11 +23,34 @@ from sejax.model.stage import Stage, stage_of
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Game:
-    """A two-player zero-sum Markov game with a finite horizon, or stationary with a discount.
+    """A two-player zero-sum Markov game, either with a finite horizon or with loops.
 
-    Build one with `from_rules`, `from_stationary`, `from_dense` or a family in `sejax.games`.
-    Arrays run over `E` edges (the legal joint actions of all states, then some padding) and `K`
-    outcomes (the largest support, padded with probability 0), so memory follows what exists.
+    Build one with `from_rules`, `from_stationary`, `from_dense` or a family in `sejax.games`. A
+    game is a pytree: `jax.jit` compiles once for all games with the same states and actions, and
+    `jax.vmap` batches them.
+
+    Its arrays run over `E` *edges*, which are the legal joint actions of all states followed by
+    some padding, and over `K` outcomes, the most that any edge has. Edges are numbered state by
+    state, and within a state row by row. You may change the numbers with `dataclasses.replace(game,
+    rewards=..., probabilities=...)`. Nothing is checked or recomputed then, so replace
+    `return_bounds` too if your rewards can exceed them.
+
+    Attributes:
+        layout: the states and their legal actions. It is static under `jit`.
+        successors: `[E, K]`, each outcome's next node. The number `num_states` ends the episode.
+        probabilities: `[E, K]`. Each row sums to 1, and unused outcomes have 0.
+        rewards: `[E, K]`, paid by the min player to the max player.
+        initial: the distribution over the states of the first step.
+        return_bounds: the lowest and the highest return from any state. A learner knows them
+            beforehand, and its bounds start there.
+        target: in a decoy game, the first move that picks the target task. Otherwise None.
+        names: what the states and actions are called, if they have names.
+        width_marker: internal. Its type records whether float32 can hold the game's sums.
+        feature_source: internal. It is where `sejax.features` finds the game's own features.
+
+    Example:
+        >>> sejax.games.deep_sea(size=3)
+        Game(horizon=3, states=6, edges=9, return_bounds=(0, 1))
     """
 
     layout: Layout = field(metadata={"static": True})
@@ -56,15 +79,45 @@ class Game:
         max_states: int = checks.MOST_STATES,
         max_transitions: int = checks.MOST_TRANSITIONS,
     ) -> "Game":
-        """Build a game from the states that its rules can reach.
+        """Build a game from Python functions that give each state's actions and outcomes.
 
-        A player without actions waits, and plays None. A next state of None ends the episode.
-        With a `discount` alone the game is stationary. With a `horizon` too, step `h` pays
-        `discount ** h` times its reward. With neither, the rules must have no loop.
-        Probabilities and rewards may be traced.
+        Only the states that play can reach are kept, and each is asked about once. Probabilities
+        and rewards may be traced by JAX, but states and actions may not.
+
+        Args:
+            start: the first state, or `{state: probability}`. States and actions can be anything
+                hashable.
+            actions: a function from a state to two lists: the max player's actions and the min
+                player's. A player with `[]` waits, and plays None.
+            outcomes: a function from a state and both actions to a list of `(probability, next
+                state, reward)`. A next state of None ends the episode. The probabilities must sum
+                to 1 within 1e-5.
+            horizon: the most steps in an episode. With a `discount` too, step `h` pays `discount **
+                h` times its reward. With neither, the rules must have no loop.
+            discount: from 0 to 1. Without a `horizon` the game is stationary, so it keeps its
+                loops. With a discount of 1, rules that have no loop still give a game with a
+                horizon.
+            return_bounds: `(low, high)` for the return from any state. By default they are the
+                tightest, or with loops and a discount of 1 infinite.
+            effective_horizon: only with a discount of 1, where a learner needs it. An episode is
+                cut after each step with probability `1 / effective_horizon`.
+            max_states: refuse rules that reach more states than this.
+            max_transitions: refuse rules that have more outcomes than this in all.
+
+        Returns:
+            The game, with your own states and actions as its names.
 
         Raises:
             ValueError: naming the state at which the rules are wrong, or the limit they exceed.
+
+        Example:
+            >>> def outcomes(state, a, b):  # max stops for 1, or flips a coin for 3 or another go
+            ...     return [(1, None, 1)] if a == "stop" else [(0.5, None, 3), (0.5, state, 0)]
+            >>> def actions(state):
+            ...     return ["stop", "flip"], []
+            >>> game = sejax.Game.from_rules("start", actions, outcomes, discount=0.5)
+            >>> float(sejax.solve(game).value)
+            2.0
         """
         rules, limits = (start, actions, outcomes), (max_states, max_transitions)
         clock = horizon, discount, effective_horizon
@@ -87,11 +140,33 @@ class Game:
     ) -> "Game":
         """Build a game from arrays that are the same at every step.
 
-        `horizon` and `discount` are as in `from_rules`. With a `discount` alone, state `s` is node
-        `s`. Dense `transitions`, `rewards`, `initial` and `return_bounds` may be traced.
+        There are `S` states, and `A` and `B` actions. Entries for illegal actions are ignored, even
+        if they are NaN. Dense `transitions`, `rewards`, `initial` and `return_bounds` may be
+        traced, and then only their shapes are checked.
+
+        Args:
+            transitions: `[S, A, B, S]`, or a SciPy sparse `[S * A * B, S]`. For one player it may
+                be a list with a sparse `[S, S]` for each action.
+            rewards: `[S, A, B]`, or shaped like `transitions` if they depend on the outcome.
+            horizon: as in `from_rules`.
+            discount: as in `from_rules`. In a stationary game, state `s` is node `s`.
+            initial: the first state, or its distribution `[S]`.
+            terminal: `[S]`, true where arriving ends the episode.
+            max_mask: `[S, A]`, true where the max player's action is legal.
+            min_mask: `[S, B]`, likewise for the min player.
+            return_bounds: as in `from_rules`.
+            effective_horizon: as in `from_rules`.
+
+        Returns:
+            The game.
 
         Raises:
             ValueError: naming the first state and actions that are wrong.
+
+        Example:
+            >>> stay = np.ones((1, 1, 1, 1))
+            >>> sejax.Game.from_stationary(stay, rewards=[[[1.0]]], discount=0.5)
+            Game(discount=0.5, states=1, edges=1, return_bounds=(2, 2))
         """
         arrays = transitions, rewards, initial, terminal, max_mask, min_mask
         clock = horizon, discount, effective_horizon
@@ -107,23 +182,51 @@ class Game:
         min_mask: Any = None,  # [H, S, B]
         return_bounds: Any = None,  # (low, high)
     ) -> "Game":
-        """Build a game from the textbook arrays.
+        """Build a game with a horizon from arrays that may differ at each step.
 
-        A row of zeros in `transitions` ends the episode, as does step H. Rewards go to the max
-        player. In the masks true means legal, and a player with one legal action waits.
-        `return_bounds` hold for the return from any state; by default they follow from H and the
-        range of the rewards.
+        There are `H` steps, `S` states, and `A` and `B` actions. Everything but the masks may be
+        traced, and then only its shape is checked.
 
-        Everything but the masks may be traced, in which case only its shape is checked.
+        Args:
+            transitions: `[H, S, A, B, S]`. A row of zeros ends the episode, as does the last step.
+            rewards: `[H, S, A, B]` to the max player, or `[H, S, A, B, S]` if they depend on the
+                outcome. In that form a row of zeros pays the entry for state 0.
+            initial: the first state, or its distribution `[S]`.
+            max_mask: `[H, S, A]`, true where the max player's action is legal.
+            min_mask: `[H, S, B]`, likewise for the min player.
+            return_bounds: `(low, high)` for the return from any state. By default, what 1 to `H` of
+                the rewards can sum to.
+
+        Returns:
+            The game.
 
         Raises:
             ValueError: naming the index of the first entry that is wrong.
+
+        Example:
+            >>> sejax.Game.from_dense(np.zeros((1, 1, 2, 2, 1)), np.eye(2)[None, None])
+            Game(horizon=1, states=1, edges=4, return_bounds=(0, 1))
         """
         arrays = transitions, rewards, initial, max_mask, min_mask, return_bounds
         return _constructors().from_dense(*arrays)
 
     def to_dense(self) -> dict[str, np.ndarray]:
-        """`from_dense`'s arguments by name, or for a stationary game `from_stationary`'s."""
+        """Convert the game to dense arrays, in which every policy keeps its value.
+
+        Outcomes that share a successor pay their mean reward. An ending that a row of zeros cannot
+        express leads to one extra state. Names are dropped; `save_game` keeps them.
+
+        Returns:
+            The arguments of `from_dense` by name, or for a stationary game those of
+            `from_stationary`.
+
+        Raises:
+            ValueError: if the arrays would not fit in memory.
+
+        Example:
+            >>> sejax.games.deep_sea(size=3).to_dense()["rewards"].shape
+            (3, 3, 2, 1)
+        """
         return _constructors().to_dense(self)
 
     def edges_to_dense(self, table: ArrayLike) -> Array:
@@ -188,12 +291,12 @@ class Game:
 
     @property
     def num_states(self) -> int:
-        """The states of all steps together."""
+        """The number of states, counting those of all steps together."""
         return self.layout.end
 
     @property
     def num_edges(self) -> int:
-        """The legal joint actions of all states together."""
+        """The number of legal joint actions, counting those of all states together."""
         return self.layout.num_edges
 
     @property
@@ -209,7 +312,22 @@ class Game:
         return tuple(ranks(self.layout.layer_sizes).tolist())
 
     def node_of(self, state: Any, step: int | None = None) -> int:
-        """The node of one of `states`: at `step`, or by default at the first step that has it."""
+        """Find the node, which is the index in tables over states, of one of your own states.
+
+        Args:
+            state: one of `states`.
+            step: the step at which it occurs. By default, the first that has it.
+
+        Returns:
+            The node.
+
+        Raises:
+            ValueError: if play cannot reach that state at that step.
+
+        Example:
+            >>> sejax.games.deep_sea(size=3).node_of(1, step=2)
+            4
+        """
         layout = self.layout
         step = step if self.discount is None else None  # a stationary state is the same at all
         if self.names is None:
@@ -231,7 +349,18 @@ class Game:
         raise ValueError(f"the state {brief(state)} {problem}")
 
     def actions_at(self, node: int) -> tuple[dict[int, Hashable], dict[int, Hashable]]:
-        """The max and the min player's legal actions at a node: your own, by their numbers."""
+        """List both players' legal actions at a node.
+
+        Args:
+            node: from 0 to `num_states - 1`.
+
+        Returns:
+            For the max player and for the min player, `{number: your own action}`.
+
+        Example:
+            >>> sejax.games.soccer().actions_at(0)[0]
+            {0: 'north', 1: 'south', 2: 'east', 3: 'west', 4: 'stand'}
+        """
         layout, names = self.layout, self.names
         if not 0 <= node < layout.end:
             raise ValueError(f"the game has no node {node}, only 0 to {layout.end - 1}")
@@ -248,12 +377,36 @@ class Game:
         )
 
     def state_name(self, step: int, state: int) -> str:
-        """The text of `step`'s `state`. In a game without names, its number."""
+        """Give a state's name as text.
+
+        Args:
+            step: the step, from 0. It is 0 in a stationary game.
+            state: the state's number within that step.
+
+        Returns:
+            The text of your own state, or in a game without names its number.
+
+        Example:
+            >>> sejax.games.soccer().state_name(0, 0)
+            "((1, 3), (2, 1), 'max')"
+        """
         node = self._existing_node(step, state)
         return str(self.names.states[node] if self.names else state)
 
     def action_names(self, step: int, state: int) -> tuple[dict[int, str], dict[int, str]]:
-        """The max and the min player's legal actions at a state: each one's number and text."""
+        """Give the names of both players' legal actions at a state, as text.
+
+        Args:
+            step: the step, from 0. It is 0 in a stationary game.
+            state: the state's number within that step.
+
+        Returns:
+            For the max player and for the min player, `{number: name}`.
+
+        Example:
+            >>> sejax.games.soccer().action_names(0, 0)[1][4]
+            'stand'
+        """
         max_player, min_player = (
             {number: "wait" if action is None else str(action) for number, action in own.items()}
             for own in self.actions_at(self._existing_node(step, state))
@@ -285,21 +438,68 @@ class Game:
         return int(self.layout.layer_starts[step] + state)
 
     def node(self, step: ArrayLike, state: ArrayLike) -> Array:
-        """The number, among the states of all steps, of `step`'s `state`."""
+        """Convert a step, and a state's number within it, to a node. It works under `jit`.
+
+        Args:
+            step: the step, from 0.
+            state: the state's number within that step.
+
+        Returns:
+            The state's number among those of all steps.
+
+        Example:
+            >>> int(sejax.games.deep_sea(size=3).node(2, 1))
+            4
+        """
         return xla.gather(self.layout.layer_starts, jnp.asarray(step)) + jnp.asarray(
             state, jnp.int32
         )
 
     def stage(self, node: ArrayLike) -> Stage:
-        """`node` as a matrix game, padded to the most actions that each player has anywhere."""
+        """View a state as a matrix game.
+
+        Args:
+            node: the state.
+
+        Returns:
+            Its `Stage`, padded to the most actions that each player has in any state.
+
+        Example:
+            >>> sejax.games.deep_sea(size=3).stage(0).max_mask.tolist()
+            [True, True]
+        """
         return stage_of(self.layout, node, self.layout.widest)
 
     def node_table(self, value: ArrayLike, dtype: Any = None) -> Array:
-        """A table that holds `value` for each node, and for the end of an episode."""
+        """Make a table with an entry for each state.
+
+        Args:
+            value: what every entry starts as.
+            dtype: the entries' type. By default, that of the rewards.
+
+        Returns:
+            `[num_states + 1]`. The last entry stands for the end of an episode.
+
+        Example:
+            >>> sejax.games.deep_sea(size=3).node_table(0.0).shape
+            (7,)
+        """
         return jnp.full(self.num_states + 1, value, dtype or self.rewards.dtype)
 
     def edge_table(self, value: ArrayLike, dtype: Any = None) -> Array:
-        """A table that holds `value` for each edge, and for the padding."""
+        """Make a table with an entry for each legal joint action.
+
+        Args:
+            value: what every entry starts as.
+            dtype: the entries' type. By default, that of the rewards.
+
+        Returns:
+            `[E]`: `num_edges` entries, and then some padding.
+
+        Example:
+            >>> sejax.games.deep_sea(size=3).edge_table(0, jnp.int32).shape
+            (11,)
+        """
         return jnp.full(self.layout.padded_edges, value, dtype or self.rewards.dtype)
 
 

@@ -39,7 +39,7 @@ class Names:
         return dict(nodes)
 
     def nodes(self, state: Any) -> list[int]:
-        """Those that are `state`, or are what a game file makes of it, in order."""
+        """Find the nodes of a state, also under the name that a game file would give it."""
         with contextlib.suppress(KeyError, TypeError):  # a list is not hashable, but finds a tuple
             return self._nodes[state]
         return self._nodes.get(from_json(to_json(state)), [])

@@ -16,10 +16,19 @@ _MOST_BITS = 4 * bits.WIDTH
 
 
 class Noise(NamedTuple):
-    """A position in a stream of hashed integers.
+    """A source of random numbers that is cheap enough to use at every step.
 
-    Like a JAX key, it gives the same draw every time it is used: `fork` it for independent ones.
-    A step of training takes less time than one Threefry draw, which is why this is no key.
+    Like a JAX key, it gives the same draw every time it is used, so `fork` it for independent ones.
+    One draw from a JAX key would take longer than a whole step of training.
+
+    Attributes:
+        stream: identifies a sequence of hashed integers.
+        position: the place in that sequence.
+
+    Example:
+        >>> noise = sejax.learners.Noise.from_key(jax.random.key(0))
+        >>> [bool(noise.uniform() == other.uniform()) for other in (noise, noise.fork(1))]
+        [True, False]
     """
 
     stream: Array  # [] uint32
@@ -27,6 +36,14 @@ class Noise(NamedTuple):
 
     @classmethod
     def from_key(cls, key: Array) -> "Noise":
+        """Derive a source of random numbers from a JAX key.
+
+        Args:
+            key: one key.
+
+        Returns:
+            The source.
+        """
         words = jax.random.key_data(key)
         if words.ndim != 1:
             raise ValueError(
@@ -38,26 +55,55 @@ class Noise(NamedTuple):
         return cls(stream, position)
 
     def fork(self, number: ArrayLike) -> "Noise":
-        """An independent stream for each `number`."""
+        """Derive an independent source.
+
+        Args:
+            number: any integer. Different numbers give independent sources.
+
+        Returns:
+            The source.
+        """
         return Noise(_mix(self.stream + _word(number) + 1), self.position)
 
     def skip(self, count: ArrayLike) -> "Noise":
-        """The same stream, `count` draws later."""
+        """Move on in the same sequence, to an independent draw.
+
+        Args:
+            count: how many draws to pass over.
+
+        Returns:
+            The source at that position.
+        """
         return Noise(self.stream, self.position + _word(count))
 
     def bits(self) -> Array:
+        """Draw 32 random bits, as a uint32."""
         return _mix(_mix(self.position) ^ self.stream)
 
     def uniform(self) -> Array:
-        """A float32 in [0, 1)."""
+        """Draw a float32 that is uniform on [0, 1)."""
         return (self.bits() >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
 
     def below(self, count: Array) -> Array:
-        """An integer in [0, `count`), for a `count` far below 2 ** 24."""
+        """Draw a uniform integer.
+
+        Args:
+            count: the number of choices, which must be far below 2 ** 24.
+
+        Returns:
+            An integer from 0 to `count - 1`.
+        """
         return (self.uniform() * jnp.asarray(count, jnp.float32)).astype(jnp.int32)
 
     def choice(self, weights: Array) -> Array:
-        """An index, in proportion to the `[n]` weights. It is `n` if they are all 0, or NaN."""
+        """Draw an index in proportion to weights.
+
+        Args:
+            weights: `[n]` numbers or booleans.
+
+        Returns:
+            The index. It is `n` if the weights are all 0, or NaN.
+        """
         if weights.dtype == bool and len(weights) <= _MOST_BITS:
             starts = range(0, len(weights), bits.WIDTH)
             words = [bits.pack(weights[start : start + bits.WIDTH]) for start in starts]
@@ -67,7 +113,7 @@ class Noise(NamedTuple):
         return inverse_distribution(weights, self.uniform().astype(weights.dtype))
 
     def key(self) -> Array:
-        """A JAX key, for the draws that `jax.random` offers."""
+        """Make a JAX key, for the other distributions that `jax.random` offers."""
         words = jnp.stack([self.bits(), self.fork(0).bits()])
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 

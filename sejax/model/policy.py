@@ -15,9 +15,21 @@ from sejax.model.game import Game
 
 
 class Policy(NamedTuple):
-    """Each player's probabilities for its legal actions, stored from each state's first edge on.
+    """Both players' probabilities for their legal actions, at every state of one game.
 
-    Read it `by_name`, or with `at` or `to_dense`, which number states and actions.
+    Read it with `by_name`, `at` or `to_dense`. The mean of two policies' arrays is a valid policy,
+    but it is not their mixture: a player who picks one of the two for a whole episode reaches each
+    state with other weights.
+
+    Attributes:
+        max_player: `[E]`. A state's probabilities start at its first edge, with one entry for each
+            legal action. All other entries are 0, as in `uniform_policy(game)`.
+        min_player: `[E]`, likewise.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> sejax.uniform_policy(game).by_name(game, 0)
+        ({0: 0.5, 1: 0.5}, {0: 0.5, 1: 0.5})
     """
 
     max_player: Array  # [E]
@@ -30,11 +42,42 @@ class Policy(NamedTuple):
         max_player: Any,  # [H, S, A]
         min_player: Any,  # [H, S, B]
     ) -> "Policy":
-        """The inverse of `to_dense`. Each state's probabilities sum to 1 over its legal actions."""
+        """Build a policy from dense arrays of probabilities, as `to_dense` gives them.
+
+        Args:
+            game: the game that it is for.
+            max_player: `[H, S, A]`, or in a stationary game also `[S, A]`.
+            min_player: `[H, S, B]`, likewise.
+
+        Returns:
+            The policy.
+
+        Raises:
+            ValueError: if a shape is wrong, or if a player who has a choice has probabilities that
+                do not sum to 1 over its legal actions.
+
+        Example:
+            >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+            >>> sejax.Policy.from_dense(game, [[[1.0, 0.0]]], [[[0.5, 0.5]]]).by_name(game, 0)[0]
+            {0: 1.0, 1: 0.0}
+        """
         return cls(_flatten(game, 0, max_player), _flatten(game, 1, min_player))
 
     def to_dense(self, game: Game) -> tuple[Array, Array]:
-        """The max player's `[H, S, A]` probabilities and the min player's `[H, S, B]`."""
+        """Convert the policy to dense arrays, with 0 for illegal actions.
+
+        Args:
+            game: the game that it is for.
+
+        Returns:
+            The max player's `[H, S, A]` probabilities and the min player's `[H, S, B]`. In a
+            stationary game `H` is 1.
+
+        Example:
+            >>> game = sejax.games.deep_sea(size=3)
+            >>> sejax.uniform_policy(game).to_dense(game)[0].shape
+            (3, 3, 2)
+        """
         check_policy(game, self)
         max_player, min_player = (
             jnp.zeros(_dense_shape(game, player), weights.dtype)
@@ -45,9 +88,21 @@ class Policy(NamedTuple):
         return max_player, min_player
 
     def at(self, game: Game, step: ArrayLike, state: ArrayLike) -> tuple[Any, Any]:
-        """`[A]` and `[B]`: one state's entries of `to_dense`, as NumPy arrays.
+        """Read both players' probabilities at one state, by its number.
 
-        Under `jit` or `vmap` they are JAX's arrays, and hold NaN if there is no such state.
+        Args:
+            game: the game that the policy is for.
+            step: the step, from 0. It is 0 in a stationary game.
+            state: the state's number within that step.
+
+        Returns:
+            NumPy arrays `[A]` and `[B]`. Under `jit` or `vmap` they are JAX's, and hold NaN if
+            there is no such state.
+
+        Example:
+            >>> game = sejax.games.deep_sea(size=3)
+            >>> sejax.uniform_policy(game).at(game, step=1, state=0)[0].tolist()
+            [0.5, 0.5]
         """
         check_policy(game, self)
         if checks.is_traced(self, step, state):
@@ -69,7 +124,22 @@ class Policy(NamedTuple):
     def by_name(
         self, game: Game, state: Any, step: int | None = None
     ) -> tuple[dict[Hashable, float], dict[Hashable, float]]:
-        """Each player's `{action: probability}` at a state, which `Game.node_of` finds."""
+        """Read both players' probabilities at one of your own states.
+
+        Args:
+            game: the game that the policy is for.
+            state: one of `game.states`.
+            step: the step at which it occurs. By default, the first that has it.
+
+        Returns:
+            For the max player and for the min player, `{action: probability}`.
+
+        Example:
+            >>> game = sejax.games.soccer()
+            >>> max_player, _ = sejax.uniform_policy(game).by_name(game, ((1, 3), (2, 1), "max"))
+            >>> round(max_player["west"], 2)
+            0.2
+        """
         check_policy(game, self)
         node = game.node_of(state, step)
         both: tuple[dict[Hashable, float], dict[Hashable, float]] = {}, {}
@@ -93,7 +163,19 @@ class Policy(NamedTuple):
 
 
 def uniform_policy(game: Game) -> Policy:
-    """Both players choose uniformly among their legal actions."""
+    """Make the policy in which both players choose uniformly among their legal actions.
+
+    Args:
+        game: the game.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> float(sejax.expected_return(game, sejax.uniform_policy(game)))
+        0.25
+    """
     layout = game.layout
     tables = np.zeros((2, layout.padded_edges))
     for table, slots, counts in zip(

@@ -6,7 +6,7 @@ import jax
 
 
 class Extended:
-    """Mix it into a named tuple's subclass, which names the fields that are no items."""
+    """A mixin that gives a named tuple further fields, without changing its length as a tuple."""
 
     _fields: ClassVar[tuple[str, ...]]
     _extras: ClassVar[dict[str, Any]]  # with their defaults

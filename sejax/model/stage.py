@@ -18,7 +18,17 @@ T = TypeVar("T")
 
 
 class Strategies(NamedTuple):
-    """A number for each of both players' actions at one state, and 0 on the padding."""
+    """A number for each of both players' actions at one state, with 0 on the padding.
+
+    Attributes:
+        max_player: `[A]`.
+        min_player: `[B]`.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> game.stage(0).read_strategies(sejax.uniform_policy(game)).min_player.tolist()
+        [0.5, 0.5]
+    """
 
     max_player: Array  # [A]
     min_player: Array  # [B]
@@ -27,7 +37,28 @@ class Strategies(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stage:
-    """A state as a matrix game, padded to `[A, B]`. A waiting player has a single action."""
+    """One state of a game, seen as a matrix game that is padded to a static size `[A, B]`.
+
+    Its rows and columns are the players' legal actions in order, and a waiting player has a single
+    one. Use it to read and write that state's entries of your tables.
+
+    Attributes:
+        node: the state.
+        first_edge: the number of its first joint action.
+        rows: the max player's number of legal actions.
+        columns: the min player's.
+        shape: internal. It holds the padded size.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> stage = game.stage(0)
+        >>> stage.read(game.rewards[:, 0]).tolist()
+        [[3.0, -1.0], [-2.0, 1.0]]
+        >>> stage.write(game.node_table(0.0), 5.0).tolist()
+        [5.0, 0.0]
+        >>> int(stage.edge(1, 0)), [int(action) for action in stage.actions(jnp.array(2))]
+        (2, [1, 0])
+    """
 
     node: Array  # []
     first_edge: Array  # []
@@ -47,46 +78,90 @@ class Stage:
 
     @property
     def max_mask(self) -> Array:  # [A]
+        """`[A]`: true for the max player's legal actions."""
         return lax.iota(jnp.int32, self.shape.rows) < self.rows
 
     @property
     def min_mask(self) -> Array:  # [B]
+        """`[B]`: true for the min player's legal actions."""
         return lax.iota(jnp.int32, self.shape.columns) < self.columns
 
     @property
     def masks(self) -> tuple[Array, Array]:
+        """The pair of `max_mask` and `min_mask`."""
         return self.max_mask, self.min_mask
 
     @property
     def mask(self) -> Array:  # [A, B]
+        """`[A, B]`: true for the legal joint actions."""
         if self.is_turn:
             return self._ranks < self.rows * self.columns
         return self.max_mask[:, None] & self.min_mask[None, :]
 
     @property
     def edges(self) -> Array:  # [A, B], -1 on the padding
+        """`[A, B]`: each joint action's edge, and -1 on the padding."""
         return self.masked(self._edges, -1)
 
     def masked(self, values: Array, padding: ArrayLike = 0) -> Array:
-        """The `[A, B, ...]` values, with `padding` where an action does not exist."""
+        """Fill the padding of a matrix with one value.
+
+        Args:
+            values: `[A, B, ...]`.
+            padding: what to put where a joint action does not exist.
+
+        Returns:
+            `[A, B, ...]`.
+        """
         if self.shape.is_exact:
             return values
         return jnp.where(lax.expand_dims(self.mask, range(2, values.ndim)), values, padding)
 
     def edge(self, row: ArrayLike, column: ArrayLike) -> Array:
-        """The edge of the max player's `row`-th and the min player's `column`-th legal action."""
+        """Convert a joint action to its edge, which is its index in tables over edges.
+
+        Args:
+            row: the place of the max player's action among its legal ones.
+            column: the place of the min player's.
+
+        Returns:
+            The edge.
+        """
         return self.first_edge + row * self.columns + column
 
     def actions(self, edge: Array) -> tuple[Array, Array]:
-        """The inverse of `edge`."""
+        """Convert an edge back to a joint action.
+
+        Args:
+            edge: one of this state's edges.
+
+        Returns:
+            Its row and its column.
+        """
         offset = edge - self.first_edge
         return lax.div(offset, self.columns), lax.rem(offset, self.columns)
 
     def owns(self, edge: Array) -> Array:
+        """Test whether an edge is one of this state's joint actions.
+
+        Args:
+            edge: any edge.
+
+        Returns:
+            A boolean.
+        """
         return (self.first_edge <= edge) & (edge < self.first_edge + self.rows * self.columns)
 
     def draw(self, weights: Array, noise: Noise) -> Array:
-        """An edge, in proportion to the `[A, B]` weights; -1 if they are all 0, or NaN."""
+        """Draw a joint action in proportion to weights.
+
+        Args:
+            weights: `[A, B]` numbers or booleans, with 0 on the padding.
+            noise: the random numbers to use.
+
+        Returns:
+            Its edge, or -1 if the weights are all 0, or NaN.
+        """
         index, width = noise.choice(weights.ravel()), jnp.int32(self.shape.columns)
         if self._is_contiguous:
             return jnp.where(index < weights.size, self.first_edge + index, -1)
@@ -94,7 +169,14 @@ class Stage:
         return jnp.where(index < weights.size, edge, -1)
 
     def read(self, tables: Any) -> Any:
-        """This state's `[A, B]` entries of each table over edges. Padding holds anything."""
+        """Read this state's entries of tables over edges.
+
+        Args:
+            tables: a table over edges, or a pytree of them.
+
+        Returns:
+            `[A, B]` for each table. The padding may hold anything; `masked` fills it.
+        """
         if not self._is_contiguous:
             return xla.gather(tables, self.masked(self._edges, self.first_edge))
         rows, columns = self.shape[:2]
@@ -102,15 +184,27 @@ class Stage:
         return jax.tree.map(lambda w: lax.reshape(w, (rows, columns, *w.shape[1:])), windows)
 
     def read_strategies(self, tables: tuple[Array, Array]) -> Strategies:
-        """This state's entries of a `Policy`, or of any pair of tables laid out like one."""
+        """Read this state's entries of a policy.
+
+        Args:
+            tables: a `Policy`, or any pair of tables that are laid out like one.
+
+        Returns:
+            `[A]` and `[B]`, with 0 on the padding.
+        """
         windows = self._windows(tables)
         return windows if self.shape.is_exact else self._by_player(windows, (0, 0))
 
     def write(self, tables: T, entries: Any) -> T:
-        """`tables` with this state's entries replaced.
+        """Replace this state's entries in tables.
 
-        `entries` has the structure of `tables`. It holds a number for a table over nodes, an
-        `[A, B]` matrix for one over edges, `Strategies` for a `Policy`, and None for no change.
+        Args:
+            tables: a pytree of tables.
+            entries: the same structure. It holds a number for a table over nodes, an `[A, B]`
+                matrix for a table over edges, `Strategies` for a `Policy`, and None for no change.
+
+        Returns:
+            The new tables.
         """
         return map_entries(self._write, tables, entries)
 

@@ -45,7 +45,7 @@ def approximate_zero_sum(
     tolerance: ArrayLike | None = None,
     max_steps: ArrayLike | None = None,
 ) -> ZeroSumSolution:
-    """Like `zero_sum`, by a first-order method whose steps cost two matrix-vector products.
+    """Solve a large zero-sum game approximately, by steps that cost two matrix-vector products.
 
     Args:
         payoffs: [M, N], which the row player maximises and the column player minimises.
@@ -57,6 +57,10 @@ def approximate_zero_sum(
 
     Returns:
         The strategies with the smallest gap seen. Their `value` is within `gap` of the game's.
+
+    Example:
+        >>> round(float(sejax.nash.approximate_zero_sum(np.eye(4), tolerance=1e-3).value), 2)
+        0.25
     """
     (matrix,), masks = as_game(row_mask, column_mask, payoffs=payoffs)
     if tolerance is None:
@@ -224,7 +228,7 @@ def _coupling(unit: Array, masks: _Profile) -> Array:
 
 
 def _dot(left: Array, right: Array) -> Array:
-    """At full precision, which is not the default on accelerators."""
+    """Multiply matrices at full precision, which is not the default on accelerators."""
     return jnp.dot(left, right, precision=lax.Precision.HIGHEST)
 
 

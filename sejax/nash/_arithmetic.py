@@ -17,7 +17,7 @@ from sejax._compile import arithmetic, xla
 
 
 def total(terms: Array, axis: int | None = None) -> Array:
-    """`exact_solver` gives this sum a fixed order."""
+    """Sum along an axis. Inside `exact_solver` the order of the terms is fixed."""
     return _reduce(lax.add, 0, terms, axis)
 
 
@@ -93,7 +93,7 @@ def _smaller(a: Array, b: Array) -> Array:
 
 
 def _earlier(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    """For the CPU, which goes through a vector in order. This needs no branch."""
+    """Keep the smaller of two labelled values, or the first of a tie. It suits a CPU's order."""
     is_smaller = lax.lt(b[0], a[0])
     return lax.select(is_smaller, b[0], a[0]), lax.select(is_smaller, b[1], a[1])
 

@@ -111,7 +111,7 @@ def _with_refits(
     max_steps: Array,
     refit: Refit,
 ) -> Verdict:
-    """Refit the start, and then the answer of each path that is not exact."""
+    """Try pivoting paths in turn, and after an inexact one solve again on the actions it played."""
     State = tuple[Array, Verdict, Played, Array]
 
     def played_in(verdict: Verdict) -> Played:
@@ -148,7 +148,7 @@ def _with_refits(
 def _in_one_loop(
     method: Method, judge: Callable[[Weights], Verdict], first: Verdict, max_steps: Array
 ) -> Verdict:
-    """For accelerators, where each test of a loop of unknown length is a trip to the host."""
+    """Run all attempts in one loop, as each test of a loop costs an accelerator a round trip."""
     State = tuple[Array, Verdict, Any, Array]
 
     def pivot_and_check(state: State) -> State:

@@ -24,6 +24,19 @@ from sejax.nash._verdict import Gain, Verdict, verdict
 
 
 class BimatrixSolution(NamedTuple):
+    """A Nash equilibrium of a general-sum matrix game with M rows and N columns.
+
+    Attributes:
+        row: `[M]`, the row player's strategy.
+        column: `[N]`, the column player's strategy.
+        gap: the sum of what each player would gain by a best response.
+        converged: whether the gap is within the solver's tolerance.
+
+    Example:
+        >>> float(sejax.nash.bimatrix(np.eye(2), -np.eye(2)).gap)
+        0.0
+    """
+
     row: Array  # [M]
     column: Array  # [N]
     gap: Array  # [] the sum of what each player would gain by a best response
@@ -39,7 +52,7 @@ def bimatrix(
     label: ArrayLike = 0,
     max_steps: ArrayLike | None = None,
 ) -> BimatrixSolution:
-    """One Nash equilibrium of a game in which both players maximise, by Lemke-Howson.
+    """Find one Nash equilibrium of a game in which both players maximise, by Lemke-Howson.
 
     Args:
         row_payoffs: [M, N].
@@ -53,6 +66,10 @@ def bimatrix(
     Returns:
         A solution. `converged` means that the players' gains from a best response, each as a
         share of its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
+
+    Example:
+        >>> sejax.nash.bimatrix(np.eye(2), -np.eye(2)).column.tolist()
+        [0.5, 0.5]
     """
     matrices, masks = as_game(
         row_mask, column_mask, row_payoffs=row_payoffs, column_payoffs=column_payoffs

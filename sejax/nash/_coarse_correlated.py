@@ -25,6 +25,18 @@ from sejax.nash._verdict import Gain, Verdict, verdict
 
 
 class CorrelatedSolution(NamedTuple):
+    """A coarse correlated equilibrium of a matrix game with M rows and N columns.
+
+    Attributes:
+        joint: `[M, N]`, the probability of each pair of actions.
+        gap: the sum of what each player would gain by switching to its best fixed action.
+        converged: whether the gap is within the solver's tolerance.
+
+    Example:
+        >>> sejax.nash.coarse_correlated(np.eye(2), np.eye(2)).joint.shape
+        (2, 2)
+    """
+
     joint: Array  # [M, N] the probability of each pair of actions
     gap: Array  # [] the sum of what each player would gain by playing one fixed action instead
     converged: Array  # [] whether the gap is within tolerance
@@ -38,7 +50,7 @@ def coarse_correlated(
     *,
     max_steps: ArrayLike | None = None,
 ) -> CorrelatedSolution:
-    """One coarse correlated equilibrium of a game in which both players maximise.
+    """Find one coarse correlated equilibrium of a game in which both players maximise.
 
     It is the minimax strategy of a mediator who picks a pair of actions, against an opponent who
     picks one player's fixed deviation and wins what that deviation gains.
@@ -53,6 +65,10 @@ def coarse_correlated(
     Returns:
         A solution. `converged` means that the players' gains from deviating, each as a share of
         its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
+
+    Example:
+        >>> float(sejax.nash.coarse_correlated(np.eye(2), np.eye(2)).joint.trace())
+        1.0
     """
     matrices, masks = as_game(
         row_mask, column_mask, row_payoffs=row_payoffs, column_payoffs=column_payoffs

@@ -46,7 +46,7 @@ def _either(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 def until_settled(remove: Callable[[T], T], masks: T, is_huge: Array) -> T:
-    """Removing one player's action can leave one of the other's dominated."""
+    """Remove dominated actions repeatedly, as each removal can leave another one dominated."""
     if not xla.on_cpu() and is_huge.size * max(is_huge.shape) <= _MOST_COMPARISONS:
         return lax.fori_loop(0, _ROUNDS_ON_ACCELERATORS, lambda _, masks: remove(masks), masks)
 

@@ -67,7 +67,7 @@ def _as_real(name: str, values: Input) -> Any:
 
 
 def _float_type(array: Any) -> np.dtype:
-    """Only JAX's own arrays stay in float64 while x64 is off."""
+    """Choose the type to solve in. Only JAX's own arrays stay in float64 while x64 is off."""
     if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != np.float64:
         return np.dtype(np.float32)
     if isinstance(array, Array) and array.dtype == np.float64:

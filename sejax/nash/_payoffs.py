@@ -54,7 +54,7 @@ class Bracket(NamedTuple):
         return self.ceiling - self.floor
 
     def widened(self, widths: Array) -> Range:
-        """So many times wider on each side, as far as the payoffs go."""
+        """Extend the bracket by so many of its widths on each side, but not beyond the payoffs."""
         return Range(
             jnp.maximum(self.whole.low, self.floor - widths * self.width),
             jnp.minimum(self.whole.high, self.ceiling + widths * self.width),

@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
 def verdict(
     dtype: DTypeLike, strategies: tuple[Array, ...], gain: Gain, value: Array | None = None
 ) -> Verdict:
-    """For one gain, or both players'. `converged` asks for less than the attempts seek."""
+    """Judge an answer by what a best response would gain against it, for one player or both."""
     tolerance = 1e-9 if dtype == jnp.float64 else 1e-6
     gap, spread, size, span = gain
     in_play = jnp.maximum(jnp.maximum(spread, size), 1)

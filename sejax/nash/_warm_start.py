@@ -75,7 +75,7 @@ def on_same_support(
 @with_value_gradient
 @exact_solver
 def each_on_same_support(payoffs: Array, masks: tuple[Array, Array], played: Played) -> Candidate:
-    """For a few `[K, M, N]` games at once, whose steps the CPU can then overlap."""
+    """Apply `on_same_support` to a few `[K, M, N]` games at once, which a CPU can overlap."""
     found = jax.vmap(lambda *game: on_same_support(game[0], masks, game[1], payoffs.dtype))(
         payoffs.astype(jnp.float64), played
     )

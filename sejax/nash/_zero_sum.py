@@ -20,6 +20,20 @@ from sejax.nash._warm_start import MOST_PLAYED, on_same_support
 
 
 class ZeroSumSolution(NamedTuple):
+    """The solution of a zero-sum matrix game with M rows and N columns.
+
+    Attributes:
+        row: `[M]`, the maximiser's strategy.
+        column: `[N]`, the minimiser's strategy.
+        value: the row player's expected payoff.
+        gap: the sum of what each player would gain by a best response.
+        converged: whether the gap is within the solver's tolerance.
+
+    Example:
+        >>> bool(sejax.nash.zero_sum([[1.0, 0.0], [0.0, 1.0]]).converged)
+        True
+    """
+
     row: Array  # [M] the maximiser's strategy
     column: Array  # [N] the minimiser's strategy
     value: Array  # [] to the row player
@@ -35,7 +49,7 @@ def zero_sum(
     start: tuple[Input, Input] | None = None,
     max_steps: ArrayLike | None = None,
 ) -> ZeroSumSolution:
-    """Minimax strategies and the value of a zero-sum game, by the simplex method.
+    """Compute the minimax strategies and the value of a zero-sum game, by the simplex method.
 
     Args:
         payoffs: [M, N], which the row player maximises and the column player minimises.
@@ -48,6 +62,11 @@ def zero_sum(
     Returns:
         A solution whose `value`, `row` and `column` are differentiable in `payoffs`.
         `converged` means that `gap` is at most 1e-6 of the payoffs in play, or 1e-9 in float64.
+
+    Example:
+        >>> solution = sejax.nash.zero_sum([[1.0, 0.0], [0.0, 1.0]])
+        >>> solution.row.tolist(), float(solution.value)
+        ([0.5, 0.5], 0.5)
     """
     return with_all_gradients(_solve)(*_checked(payoffs, row_mask, column_mask, start, max_steps))
 

@@ -9,7 +9,7 @@ from sejax._compile import xla
 from sejax.model.layout import Layout
 from sejax.planning.blocks import NO_NODE, Adjacent, Scattered
 
-_EXTRA_LOOPS = 1  # each compiles a back-up once more
+_EXTRA_LOOPS = 1  # each compiles a backup once more
 _CACHED_EDGES = 256  # in a block that stays in a CPU's nearest cache
 
 
@@ -27,7 +27,7 @@ class _Block(NamedTuple):
 
 
 def adjacent(layout: Layout) -> list[Loop] | None:
-    """None unless each layer's states come in a few runs of one size."""
+    """Cut the game into blocks of consecutive states, or give None if its layers are too mixed."""
     labels = np.stack([layout.layers, layout.rows, layout.columns])
     firsts = np.flatnonzero(np.r_[True, np.diff(labels).any(axis=0)])
     counts = np.diff(firsts, append=layout.end)
@@ -75,7 +75,7 @@ def scattered(layout: Layout) -> list[Loop]:
 
 
 def _length(counts: np.ndarray) -> int:
-    """Of the blocks for runs of so many states.
+    """Choose the number of states in a block.
 
     The average keeps both the padding and the number of blocks within twice the least possible,
     even where layers grow exponentially. An accelerator pays for each block it launches.

@@ -109,7 +109,7 @@ class _Window(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _StageInBlock(Stage):
-    """It reads the whole block's slice, of which `vmap` then gives each state its row."""
+    """A stage that reads its entries from one slice for its whole block, which avoids a gather."""
 
     _kind: Adjacent
     _block_edge: Array  # []

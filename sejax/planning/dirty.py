@@ -27,7 +27,7 @@ def first_dirty(game: Game, states: Worklist) -> "DirtyStates | DirtyFlag | Roun
 
 
 class DirtyStates(NamedTuple):
-    """For the sequential executor, which backs up only the states that a change can reach."""
+    """The sequential executor's list of the states to back up, with their known predecessors."""
 
     states: Worklist
     predecessors: Predecessors | None
@@ -53,7 +53,7 @@ class DirtyStates(NamedTuple):
 
 
 class DirtyFlag(NamedTuple):
-    """For the batched executor, which backs up every state if any is dirty in any run."""
+    """The batched executor's flag that some state has changed, so that all are backed up."""
 
     is_set: Array  # []
 
@@ -78,9 +78,9 @@ class DirtyFlag(NamedTuple):
 
 
 class RoundRobin(NamedTuple):
-    """Around a loop a change never stops spreading, so no predecessors are followed.
+    """The states to back up in a game with loops: those whose model changed, and H more in turn.
 
-    After each episode, the states whose model changed are backed up, and the next H in turn.
+    Around a loop a change never stops spreading, so predecessors are not followed.
     """
 
     states: Worklist
@@ -95,7 +95,7 @@ class RoundRobin(NamedTuple):
     def plan(
         self, game: Game, back_up: BackUp[T], tables: T, log: Any, everything: bool, due: Any
     ) -> tuple[T, "RoundRobin", Any]:
-        """These backups are few, so they never wait until they are `due`."""
+        """Back up the queued states and the next H. These are few, so they ignore `due`."""
 
         def queue_next(_: Array, queue: RoundRobin) -> RoundRobin:
             turn = jnp.where(queue.turn > 0, queue.turn, game.num_states) - 1

@@ -16,14 +16,23 @@ T = TypeVar("T")
 
 
 class Bounds(NamedTuple):
-    """A pair of values for the max player, or of tables of them."""
+    """A lower and an upper value for the max player, or a pair of tables of them.
+
+    Attributes:
+        lower: the lower one.
+        upper: the upper one.
+
+    Example:
+        >>> sejax.learners.Bounds(0.0, 1.0).upper
+        1.0
+    """
 
     lower: Array
     upper: Array
 
 
 class Dynamics(NamedTuple):
-    """The true game's tables, prepared for many back-ups."""
+    """The true game's tables, prepared for many backups."""
 
     rewards: Array  # [E], expected
     likeliest: Array  # [E], a successor
@@ -72,7 +81,20 @@ def mean(values: Array, weights: Array, axis: int | None = None) -> Array:
 
 
 def at_start(game: Game, tables: Any) -> Any:
-    """Each table's expected entry for the first state."""
+    """Read tables over nodes at the start of the game, averaged over its first states.
+
+    Args:
+        game: the game.
+        tables: a table over nodes, or a pytree of them.
+
+    Returns:
+        A number for each table.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> float(sejax.learners.at_start(game, game.node_table(0.5)))
+        0.5
+    """
 
     def expected(table: Array) -> Array:
         first = table[: len(game.initial)]

@@ -93,7 +93,7 @@ def _with_gradient_of_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _gain(values: Array, game: Game, policy: Policy) -> Array:
-    """What a back-up would add to each of `values`."""
+    """What a backup would add to each of `values`."""
     before = values[game.layout.edge_nodes, None]
     return _expected(
         game, policy, game.rewards[: game.num_edges] + _following(game, values) - before

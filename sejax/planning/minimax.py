@@ -13,10 +13,24 @@ from sejax.nash._zero_sum import with_constant_strategies
 def minimax(
     stage: Stage, payoffs: Array, start: Strategies | None = None
 ) -> tuple[Array, Strategies]:
-    """The value and the minimax strategies of `[A, B]` payoffs, or NaN if the solver fails.
+    """Solve one state's matrix game.
 
-    A turn needs no solver, and its strategy is uniform over exact ties. Elsewhere it helps to
-    `start` from the strategies of similar payoffs.
+    At a turn it needs no solver, and the mover's strategy is uniform over exact ties. The value is
+    differentiable, and the strategies count as constants.
+
+    Args:
+        stage: the game's state, as a matrix game.
+        payoffs: `[A, B]`, to the max player. The padding is ignored.
+        start: the strategies for similar payoffs, from which a CPU solves it sooner.
+
+    Returns:
+        The value and both players' `Strategies`, or NaN if the solver fails.
+
+    Example:
+        >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
+        >>> value, strategies = sejax.learners.minimax(stage, jnp.eye(2))
+        >>> float(value), strategies.max_player.tolist()
+        (0.5, [0.5, 0.5])
     """
     if stage.is_turn:
         return best(stage, payoffs), marginals(greedy(stage, payoffs), payoffs.dtype)

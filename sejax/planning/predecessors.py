@@ -26,7 +26,7 @@ class Predecessors:
 
     @classmethod
     def empty(cls, game: Game) -> "Predecessors | None":
-        """None where most of a layer leads to each state, so that lists would not pay."""
+        """Make empty lists, or None in a game so dense that they would not pay."""
         if 2 * game.successors.size >= game.num_states * int(game.layout.layer_sizes.max()):
             return None
         links = jnp.zeros(game.successors.size, jnp.int32)
@@ -34,7 +34,7 @@ class Predecessors:
 
     @classmethod
     def of(cls, game: Game) -> "Predecessors | None":
-        """Those of the true game, which only evaluation may see."""
+        """List the predecessors in the true game, which only evaluation may see."""
         if (empty := cls.empty(game)) is None:
             return None
         successors = game.successors.ravel()

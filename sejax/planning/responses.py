@@ -23,13 +23,46 @@ class BestResponse(NamedTuple):
 
 @jax.jit
 def best_response(game: Game, policy: Policy) -> BestResponse:
-    """What each player can get against the other's half of `policy`, and how."""
+    """Compute what each player can get against the other's half of a policy, and how.
+
+    Args:
+        game: one game.
+        policy: the strategies to respond to.
+
+    Returns:
+        A triple. `max_value` is the return when the max player responds best to the policy's min
+        player, and `min_value` the return when the min player responds. `policy` holds both
+        responses, each uniform over its best actions.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> response = sejax.best_response(game, sejax.uniform_policy(game))
+        >>> float(response.max_value), float(response.min_value)
+        (1.0, 0.0)
+    """
     return _respond(game, policy)[0]
 
 
 @jax.jit
 def nash_conv(game: Game, policy: Policy) -> Array:
-    """What the two players together gain by best responses, in the game's units."""
+    """Compute a policy's distance from equilibrium: what both players gain by best responses.
+
+    This is `max_value - min_value` of `best_response`, and twice what OpenSpiel calls
+    exploitability.
+
+    Args:
+        game: one game.
+        policy: both players' strategies.
+
+    Returns:
+        A number in the game's units, which is 0 exactly at an equilibrium. It is NaN if the solver
+        cannot reach its accuracy, and with a discount of 1 it can be infinite.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> float(sejax.nash_conv(game, sejax.uniform_policy(game)))
+        1.0
+    """
     response, gain = _respond(game, policy)
     return gradients.with_gradient_of(gain, response.max_value - response.min_value)
 

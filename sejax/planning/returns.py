@@ -24,7 +24,22 @@ _START, _MAX, _MIN, _CHANCE, _CUT = range(5)
 
 @jax.jit
 def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) -> Array:
-    """What `policy`'s max player gets against `opponent`'s min player; by default its own."""
+    """Compute the max player's exact expected return. It is differentiable in all arguments.
+
+    Args:
+        game: one game.
+        policy: the max player follows this.
+        opponent: the min player follows this. By default it follows `policy` too.
+
+    Returns:
+        The return from the start of the game.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> equilibrium, uniform = sejax.solve(game).policy, sejax.uniform_policy(game)
+        >>> round(float(sejax.expected_return(game, equilibrium, opponent=uniform)), 3)
+        0.143
+    """
     check_policy(game, policy)
     if opponent is not None:
         check_policy(game, opponent)
@@ -34,7 +49,19 @@ def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) 
 
 @jax.jit
 def state_values(game: Game, policy: Policy | None = None) -> Array:
-    """`[num_states]`: the expected return from each node; by default under an equilibrium."""
+    """Compute the max player's expected return from every state.
+
+    Args:
+        game: one game.
+        policy: what both players do. By default, an equilibrium.
+
+    Returns:
+        `[num_states]`, by node.
+
+    Example:
+        >>> sejax.state_values(sejax.games.deep_sea(size=3)).tolist()
+        [1.0, 0.0, 1.0, 0.0, 0.0, 1.0]
+    """
     if policy is None:
         _, values, policy = equilibrium(game)
     else:
@@ -46,11 +73,26 @@ def state_values(game: Game, policy: Policy | None = None) -> Array:
 def sample_episode(
     game: Game, policy: Policy, key: Array, *, max_steps: int | None = None
 ) -> Episode:
-    """One play of `policy`. The sum of its rewards has the mean `expected_return`.
+    """Play one episode of a policy.
 
-    Entries past its length are 0. A stationary game's episode is cut after each step with
-    probability `1 / game.effective_horizon`, and at `max_steps`, which by default one in a
-    billion reaches.
+    A stationary game's episode is cut after each step with probability `1 /
+    game.effective_horizon`. Unless the discount is 1, the sum of the rewards then has the mean
+    `expected_return`.
+
+    Args:
+        game: one game.
+        policy: what both players do.
+        key: a JAX key.
+        max_steps: in a stationary game, the room for steps. By default one episode in a billion
+            needs more.
+
+    Returns:
+        An `Episode`, whose entries past its length are 0.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> int(sejax.sample_episode(game, sejax.uniform_policy(game), jax.random.key(0)).length)
+        3
     """
     check_policy(game, policy)
     if max_steps is None:

@@ -9,7 +9,7 @@ from sejax.model.game import Game
 from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact
 from sejax.planning.planner import for_game
 
-_ROUNDING = 2.0**-50  # of one back-up, as a share of its values
+_ROUNDING = 2.0**-50  # of one backup, as a share of its values
 _ITERATION_ERROR = 2.0**-30  # of two fixed points, as a share of their range
 _LIMIT_ERROR = 2.0**-25  # the same with a discount of 1
 _SPARE_DIGITS = 2.0**29  # what float64 has beyond float32

@@ -18,12 +18,37 @@ from sejax.planning.planner import for_game
 
 
 class Solution(NamedTuple):
+    """A game's value and an equilibrium, as `solve` returns them."""
+
     value: Array  # [], to the max player; NaN if a Nash solve failed or values did not converge
     policy: Policy  # an equilibrium from every state
 
 
 def solve(game: Game) -> Solution:
-    """The game's value, which is differentiable in the game, and an equilibrium."""
+    """Compute a game's minimax value and an equilibrium.
+
+    It works under `jit` and `vmap`. Both results are differentiable in the game's rewards and
+    probabilities. The value's gradient in the rewards is how often the equilibrium plays each joint
+    action.
+
+    Args:
+        game: one game.
+
+    Returns:
+        A pair `(value, policy)`. The value is the max player's expected return. The policy is an
+        equilibrium from every state, and at a turn it is uniform over the best actions. Both are
+        NaN if the solver cannot reach its accuracy.
+
+    Raises:
+        ValueError: with a discount of 1, if a state's value is infinite or no policy was found to
+            attain it. Under `jit` the results are NaN instead.
+
+    Example:
+        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+        >>> value, policy = sejax.solve(game)
+        >>> round(float(value), 3), policy.at(game, 0, 0)[0].astype(float).round(3).tolist()
+        (0.143, [0.429, 0.571])
+    """
     solution, values = _solve(game)
     if game.horizon is None and not checks.is_traced(values):
         _explain_failure(game, np.asarray(values)[:-1])

@@ -26,7 +26,7 @@ _ATTAINED = 1e-5  # the most that best responses may gain, as a share of the lar
 
 
 def equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy]:
-    """Without a discount, a value is NaN unless both best responses to the policy confirm it."""
+    """Solve the game. With a discount of 1, a value is NaN unless best responses confirm it."""
     stages, groups = _groups(game, dynamics)
     problem = _problem(game, groups)._replace(stages=stages)
     solved = policy_iteration.solve(problem)

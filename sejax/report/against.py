@@ -41,11 +41,29 @@ def plot_against(
     title: str | None = None,
     legend: axes.Place = "auto",
 ) -> Axes:
-    """Draw means with their 95% intervals against a setting of the games or of the learners.
+    """Plot means with their 95% intervals against a setting of the games or of the learners.
 
-    `y` is `episodes` or `samples` for the time to solve, or any other curve for its final value.
-    By default it is `episodes`, or `nash_conv` if no run solved. A hollow triangle marks a mean
-    with censored runs, which is a lower bound. An axis left open is logarithmic if that suits it.
+    A hollow triangle marks a mean that is only a lower bound, because some runs never solved.
+
+    Args:
+        results: a folder's runs, or a selection of them.
+        against: the setting's name. If both have it, write `game.NAME` or `learner.NAME`.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+        pairs: the `(game, learner)` labels to draw. By default, all.
+        y: `"episodes"` or `"samples"` for the time to solve, or a curve's name for its final value.
+            The default is episodes, or NashConv if no run solved.
+        log_x: whether the setting's axis is logarithmic. By default, if that suits its values.
+        log_y: likewise for the other axis.
+        title: the plot's title. By default, the game's label.
+        legend: `"auto"` for a free place in the plot if there is one, or `"below"`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> ax = sejax.report.plot_against(results.select(learners="iql"), "epsilon")
+        >>> ax.figure.savefig("epsilon.pdf")
     """
     chosen = axes.choose(results, pairs)
     side, setting = find_setting(results, against, pairs)

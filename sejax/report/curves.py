@@ -14,6 +14,20 @@ from sejax.results.tables import number_cells, text_cell, write_csv
 
 
 class MeanCurve(NamedTuple):
+    """A curve's mean over runs with a band around it, as `mean_curve` returns it.
+
+    Attributes:
+        x: `[point]`, the episodes or the samples.
+        mean: `[point]`.
+        low: `[point]`, the band's lower edge.
+        high: `[point]`, its upper edge.
+
+    Example:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> sejax.report.mean_curve(runs).x[:3].tolist()
+        [1, 2, 3]
+    """
+
     x: np.ndarray  # [point], like the other three
     mean: np.ndarray
     low: np.ndarray
@@ -30,10 +44,21 @@ class _Moments(NamedTuple):
 def mean_curve(
     runs: Runs, y: str = "nash_conv", *, x: Clock = "episodes", band: Band = "deviation"
 ) -> MeanCurve:
-    """The mean over runs, with a band of one standard deviation or a 95% interval.
+    """Average a curve over runs, to plot it in your own way.
 
-    Runs reach a number of samples at different episodes, so against samples each contributes
-    its latest evaluation.
+    Args:
+        runs: one learner's runs on one game.
+        y: the name of a curve or a metric.
+        x: `"episodes"` or `"samples"`. Against samples, each run contributes its latest evaluation.
+        band: one standard `"deviation"`, a 95% `"interval"`, or `"none"`.
+
+    Returns:
+        The mean and its band.
+
+    Example:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> float(sejax.report.mean_curve(runs, "nash_conv").mean[-1])
+        0.0
     """
     return _mean_curve(runs, y, x, band)[0]
 
@@ -96,7 +121,7 @@ def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _M
 
 
 def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[np.ndarray]:
-    """[instance, seed, point] for fixed ranges of instances, however the runs were batched."""
+    """Yield `[instance, seed, point]` values for fixed ranges of instances, whatever the batches."""
     for block in runs.blocks():
         values = runs.curve("target_share" if name == "recent_target_share" else name, block)
         if name == "recent_target_share":  # since the previous evaluation
@@ -109,7 +134,7 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
 
 
 def _sample_grid(runs: Runs) -> np.ndarray:  # [point]
-    """As far as every run has got. One that stopped early keeps its value, and sets no limit."""
+    """Choose numbers of samples that every run has reached, except those that stopped early."""
     sound, last = runs.finished & ~runs.failed, runs.episodes[-1]
     samples, episodes = runs.final_samples[sound], runs.final_episode[sound]
     full = samples[episodes == last]
@@ -128,7 +153,7 @@ def _at_samples(values: np.ndarray, samples: np.ndarray, grid: np.ndarray) -> np
 
 @np.errstate(invalid="ignore")  # a metric can be infinite
 def _moments(blocks: Iterator[np.ndarray]) -> _Moments:
-    """Merged block by block (Chan's method). A point counts the runs that have a value there."""
+    """Compute each point's count, mean and variance over runs, block by block (Chan's method)."""
     count, mean, squares = np.zeros((3, 1))
     least = most = np.full(1, np.nan)
     for block in blocks:

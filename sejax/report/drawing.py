@@ -50,14 +50,24 @@ class _Move(NamedTuple):
 
 
 def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the states that play can reach, from the top down, and `policy`'s moves in bold.
+    """Draw a small game as a graph of the states that play can reach, from the top down.
 
-    Beside a move stand its actions, the chance of its outcome and any reward on the way. Under a
-    last move stands its reward. If a state has over 12 outcomes, moves with the same successor and
-    reward share a line, beside which stands the probability that the policy follows it.
+    Beside a move stand its actions, the chance of its outcome and any reward. If a state has over
+    12 outcomes, moves with the same successor and reward share a line.
+
+    Args:
+        game: one game.
+        policy: a policy whose moves to draw in bold.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
 
     Raises:
         ValueError: if the game has more than 400 outcomes, which no picture could show.
+
+    Example:
+        >>> sejax.report.draw_game(sejax.games.deep_sea(size=3)).figure.savefig("sea.pdf")
     """
     if game.rewards.ndim != 2:
         raise ValueError("draw_game takes one game, not a batch. Pick one with jax.tree.map.")
@@ -103,7 +113,7 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
 
 
 def _reachable_moves(game: Game, policy: Policy | None, starts: list[int]) -> list[_Move]:
-    """Breadth first, so that a state's first move in the list comes by a shortest way."""
+    """List the reachable moves breadth first, so that each state is first met by a shortest way."""
     moves: list[_Move] = []
     queue = list(starts)
     for node in queue:

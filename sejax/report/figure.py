@@ -33,10 +33,21 @@ def draw_figure(
     *,
     width: float | None = None,
 ) -> Figure:
-    """Draw panels side by side, `width` inches wide in all, each with its legend below it.
+    """Draw a whole figure, with panels side by side and each one's legend below it.
 
-    A panel holds arguments of `plot_curves`, or of `plot_against` if it has `against`. By default
-    they are the sweep file's, or else NashConv and each recorded metric, game by game.
+    Args:
+        results: a folder's runs, or a selection of them.
+        panels: for each panel, a dictionary with arguments of `plot_curves`, or of `plot_against`
+            if it has the key `against`. By default they are the sweep file's, or else NashConv and
+            each metric, game by game.
+        width: the figure's width in inches.
+
+    Returns:
+        The Matplotlib figure.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> sejax.report.draw_figure(results, [{"y": "gap"}], width=3.3).savefig("figure.pdf")
     """
     _check_width(width)
     panels = panels or choose_panels(results)[1]

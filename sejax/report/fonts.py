@@ -54,7 +54,7 @@ def _ruler(dpi: float) -> RendererAgg:
 
 
 def _wrapped(words: str, length: int) -> str:
-    """Broken after spaces and commas. The middle gives way, as names differ at their ends."""
+    """Wrap a label after spaces and commas. If it is too long, leave out its middle."""
     lines = [""]
     for piece in re.findall(rf"[^ ,:]{{0,{length - 1}}}(?:[,:] ?| |$)|.{{{length}}}", words):
         if len((lines[-1] + piece).rstrip()) > length:

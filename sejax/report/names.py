@@ -77,7 +77,7 @@ def run_count(pairs: Sequence[Runs]) -> str:
 
 
 def one_line(text: str) -> str:
-    """Line breaks and other unprintables become spaces, but for the joiners of some scripts."""
+    """Replace line breaks and unprintable characters by spaces, except some scripts' joiners."""
     text = unicodedata.normalize("NFC", text)
     return "".join(c if c.isprintable() or c in "\u200c\u200d" else " " for c in text)
 

@@ -42,7 +42,7 @@ def choose_panels(
 
 
 def _stored(results: Results) -> Panels:
-    """Flags can replace a file's games, learners and metrics, so a panel keeps what exists."""
+    """Give the sweep file's panels, reduced to the games, learners and metrics that were run."""
     panels = []
     for panel in results.manifest["panels"]:
         pairs = [pair for pair in panel["pairs"] if tuple(pair) in results]

@@ -33,11 +33,28 @@ def plot_curves(
     title: str | None = None,
     legend: axes.Place = "auto",
 ) -> Axes:
-    """Draw the mean curve of each `(game, learner)` in `pairs`, by default of all.
+    """Plot each learner's mean curve over time.
 
-    `y` is a built-in curve, `regret` or a recorded metric. The band is by default a standard
-    deviation, and with `log_y` a 95% interval. It never leaves the range of the runs.
-    The legend takes a free place if there is one, and otherwise goes below the axes.
+    Args:
+        results: a folder's runs, or a selection of them.
+        ax: the Matplotlib axes to draw on. By default, those of a new figure.
+        pairs: the `(game, learner)` labels to draw. By default, all.
+        x: `"episodes"` or `"samples"`.
+        y: the name of a curve or a metric.
+        band: one standard `"deviation"`, a 95% `"interval"`, or `"none"`. The default is the
+            deviation, or with `log_y` the interval. A band never leaves the range of the runs.
+        log_x: whether the time axis is logarithmic.
+        log_y: whether the other axis is.
+        x_max: where the time axis ends.
+        title: the plot's title. By default, the game's label.
+        legend: `"auto"` for a free place in the plot if there is one, or `"below"`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> sejax.report.plot_curves(results, log_x=True).figure.savefig("curves.pdf")
     """
     band = band or ("interval" if log_y else "deviation")
     chosen = axes.choose(results, pairs)

@@ -19,7 +19,17 @@ _NOTICEABLE_SKEWNESS = 1  # small normal samples often show less
 
 
 class Estimate(NamedTuple):
-    """A value with its confidence interval. The ends are NaN if there is a single run."""
+    """A mean or a ratio with its confidence interval. The ends are NaN if there is a single run.
+
+    Attributes:
+        value: the estimate.
+        low: the interval's lower end.
+        high: its upper end.
+
+    Example:
+        >>> float(sejax.report.mean_interval([[1.0], [3.0]]).value)
+        2.0
+    """
 
     value: Any
     low: Any
@@ -27,7 +37,22 @@ class Estimate(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One learner against another, over the instances and seeds that both have finished."""
+    """One learner's time to solve against another's, on the runs that both have finished.
+
+    Attributes:
+        ratio: the first learner's mean time divided by the second's.
+        faster: the number of runs that the first solved sooner.
+        slower: the number that the second solved sooner.
+        tied: the number that both solved at the same time.
+        undecided: the number whose order is hidden, by the spacing of evaluations, a failure,
+            rounding, or runs that never solved.
+        censored: for each learner, the number of its runs that never solved.
+
+    Example:
+        >>> first, second, _ = sejax.load_results("results/example")
+        >>> sejax.report.compare(first, second).censored
+        (0, 0)
+    """
 
     ratio: Estimate  # of the first learner's mean time to solve to the second's
     faster: int  # runs that the first solved sooner
@@ -61,9 +86,23 @@ def mean_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
 def bootstrap_mean(
     values: ArrayLike, *, confidence: float = 0.95, resamples: int = 1000, seed: int = 0
 ) -> Estimate:
-    """Another name for `mean_interval`. It draws no resamples, so it ignores the last two.
+    """Call `mean_interval`, for programs that use this name.
 
-    A bootstrap's intervals are too narrow at the usual numbers of instances.
+    It draws no resamples, as a bootstrap's intervals are too narrow at the usual numbers of
+    instances.
+
+    Args:
+        values: as in `mean_interval`.
+        confidence: as in `mean_interval`.
+        resamples: ignored.
+        seed: ignored.
+
+    Returns:
+        The mean and the ends of its interval.
+
+    Example:
+        >>> float(sejax.report.bootstrap_mean([[1.0], [3.0]]).value)
+        2.0
     """
     return mean_interval(values, confidence=confidence)
 
@@ -81,11 +120,25 @@ def is_skewed(values: ArrayLike) -> bool:
 def time_to_solve(
     runs: Runs, clock: Clock = "episodes", *, stayed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's time to solve, and whether it is censored: both `[instance, seed]`.
+    """Read how long each run took to come within the tolerance.
 
-    The time is that of the first evaluation that was solved, or with `stayed` the first from which
-    all were. A run without one is censored, and counts as all the time that it played. It has NaN
-    instead if it failed, or if its verdict is withheld.
+    A run that never did is *censored*, and counts as all the time that it played.
+
+    Args:
+        runs: one learner's runs on one game.
+        clock: count `"episodes"` or `"samples"`.
+        stayed: count until the evaluation from which all later ones were solved, and not until the
+            first that was.
+
+    Returns:
+        The times, and whether each is censored, both `[instance, seed]`. A time is NaN if the run
+        failed or its verdict is withheld.
+
+    Example:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> times, censored = sejax.report.time_to_solve(runs, "samples")
+        >>> times.shape, bool(censored.any())
+        ((10, 1), False)
     """
     if clock not in ("episodes", "samples"):
         raise unknown("clock", clock, ("episodes", "samples"))
@@ -139,8 +192,23 @@ def compare(
     """Compare two learners' times to solve, pairing the runs with the same instance and seed.
 
     A time is known only to within the spacing of evaluations. The ratio's interval allows for that,
-    and two runs that solved between the same evaluations are undecided, not tied. `resamples` and
-    `seed` have no effect.
+    and two runs that solved between the same evaluations are undecided, not tied.
+
+    Args:
+        first: one learner's runs.
+        second: another's, on the same game.
+        clock: count `"episodes"` or `"samples"`.
+        confidence: the share of experiments in which the interval should hold the true ratio.
+        resamples: ignored.
+        seed: ignored.
+
+    Returns:
+        The comparison.
+
+    Example:
+        >>> first, second, _ = sejax.load_results("results/example")
+        >>> bool(sejax.report.compare(first, second).ratio.value < 1)
+        True
     """
     shared = tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
     paired = first.finished[shared] & second.finished[shared]

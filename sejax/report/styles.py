@@ -37,7 +37,18 @@ class Subject(NamedTuple):
 
 
 def learner_colour(name: str) -> str:
-    """The colour by which plots tell a built-in learner from others. Any other name gets grey."""
+    """Give the colour that plots use for a learner, to match them in plots of your own.
+
+    Args:
+        name: a built-in learner's name in a sweep. Any other name gets grey.
+
+    Returns:
+        The colour, as hexadecimal text.
+
+    Example:
+        >>> sejax.report.learner_colour("strategic_ulcb")
+        '#0072B2'
+    """
     return _COLOURS.get(name, "#777777")
 
 

@@ -34,6 +34,14 @@ def format_summary(
         columns: any of `solved`, `stayed_solved`, `certified`, `episodes`, `stayed_from`, `samples`
             and `ratio`, and of the curves and metrics, for their final values.
         baseline: a learner, whose episodes to solve divide the others' in the column `ratio`.
+
+    Returns:
+        The table as text.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> "10/10" in sejax.report.format_summary(results, "latex", columns="solved,episodes")
+        True
     """
     chosen = choose_columns(list(results), columns, _baseline(results, baseline))
     header = ["learner", *(column.heading for column in chosen)]
@@ -71,6 +79,14 @@ def format_comparisons(
         results: a folder's runs, or a selection of them.
         style: `"text"`, `"markdown"` or `"latex"`.
         baseline: the learner to compare each other one with. By default all pairs are compared.
+
+    Returns:
+        The table as text.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> "episodes A / B" in sejax.report.format_comparisons(results, baseline="strategic_ulcb")
+        True
     """
     header = "A", "B", "episodes A / B", "samples A / B", "A first", "B first", "tied", "undecided"
     sections, baseline_on = [], _baseline(results, baseline)
@@ -97,6 +113,13 @@ def format_cross_play(results: Results, style: Style = "text") -> str:
     Args:
         results: the runs of a sweep that saved its policies.
         style: `"text"`, `"markdown"` or `"latex"`.
+
+    Returns:
+        The table as text.
+
+    Example:
+        >>> "iql" in sejax.report.format_cross_play(sejax.load_results("results/example"))
+        True
     """
     sections = []
     for game, pairs in _by_game(results).items():

@@ -109,7 +109,7 @@ def _written(sections: Sequence[Section]) -> list[Section]:
 
 
 def _write(cell: Number, scientific: bool) -> _Written:
-    """Three digits, or as many more as tell the ends of the interval apart."""
+    """Format a number with three digits, or with more if its interval's ends would look equal."""
     if isinstance(cell.value, str):
         return _Written(cell.value, None, cell.mark, "", cell.remark)
     value, low, high = map(float, cell.value)
@@ -178,7 +178,7 @@ def _markdown_text(text: str) -> str:
 
 
 def _latex(sections: Sequence[Section], footnote: str) -> list[str]:
-    """Sections with the same header share one `tabular`, so that their columns line up."""
+    """Format sections as LaTeX. Those with one header share a `tabular`, so columns line up."""
     lines: list[str] = []
     for index, (title, header, rows, labels) in enumerate(sections):
         if not index or header != sections[index - 1].header:

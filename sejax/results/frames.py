@@ -45,7 +45,7 @@ def to_frame(pairs: Sequence[Runs], curves: bool) -> pandas.DataFrame:
 
 
 def _hashable(value: Any) -> Any:
-    """So that a frame can be grouped by a setting that is a matrix."""
+    """Turn nested lists into tuples, so that a frame can be grouped by a matrix setting."""
     if isinstance(value, dict):
         return tuple((key, _hashable(item)) for key, item in value.items())
     return tuple(map(_hashable, value)) if isinstance(value, list) else value

@@ -33,7 +33,23 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """A sweep's runs. `results[game, learner]` selects by label, and iteration gives each pair."""
+    """The stored runs of a sweep, as `run_sweep` and `load_results` return them.
+
+    `results[game, learner]` gives the `Runs` that have those two labels, and iteration gives the
+    `Runs` of every pair.
+
+    Attributes:
+        folder: where the runs are stored.
+        manifest: the content of the folder's `sweep.json`.
+        games: the games' labels.
+        learners: the learners' labels.
+        episodes: `[evaluation]`, the episodes played before each evaluation.
+
+    Example:
+        >>> results = sejax.load_results("results/example")
+        >>> results["deep_sea:size=3", "strategic_ulcb"]
+        <Runs of strategic_ulcb on deep_sea:size=3: 10 of 10 finished>
+    """
 
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         self.folder = folder
@@ -67,6 +83,11 @@ class Results:
 
         Raises:
             ValueError: if something matches nothing. It lists what there is.
+
+        Example:
+            >>> results = sejax.load_results("results/example")
+            >>> results.select(learners="iql").learners
+            ('iql:epsilon=0.1', 'iql:epsilon=0.5')
         """
         games = matching([runs.record for runs in self], "game", games)
         pairs = [runs for runs in self if runs.game in games]
@@ -88,6 +109,11 @@ class Results:
         Raises:
             ValueError: unless exactly one of the two is given, or if the folder is in format 1 and
                 holds too little of a game of your own to tell its spread.
+
+        Example:
+            >>> results = sejax.load_results("results/example")
+            >>> float(results.with_tolerance(absolute=0.9).array("solved_episode").max())
+            1.0
         """
         protocol = rejudging.with_tolerance(self._protocol, share, absolute)
 
@@ -109,6 +135,10 @@ class Results:
         Args:
             by: `final_` and the name of a curve or metric, or a time such as `solved_episode`. A
                 run that never solved counts as the whole sweep, and one that failed as infinite.
+
+        Example:
+            >>> len(sejax.load_results("results/example").best(by="solved_episode").learners)
+            2
         """
         winners = best_learners(list(self), by) or set(self.learners)
         chosen = self._showing([runs for runs in self if runs.learner in winners])
@@ -136,9 +166,19 @@ class Results:
         return iter(self._pairs.values())
 
     def array(self, name: str) -> np.ndarray:
-        """An outcome as [game, learner, instance, seed], or a curve with a last axis, evaluation.
+        """Collect one outcome or curve of all runs in a single array.
 
-        The first two axes follow `games` and `learners`, and the last follows `episodes`.
+        Args:
+            name: a column of `runs.csv`, such as `"solved_episode"`, or a curve, such as
+                `"nash_conv"`.
+
+        Returns:
+            `[game, learner, instance, seed]`, and for a curve one more axis, the evaluation. The
+            axes follow `games`, `learners` and `episodes`. A missing run is NaN.
+
+        Example:
+            >>> sejax.load_results("results/example").array("nash_conv").shape
+            (1, 3, 10, 1, 50)
         """
         curves = dict.fromkeys((*next(iter(self)).curves, *DERIVED_CURVES))
         if name not in (known := (*OUTCOMES, "finished", "tolerance", *curves)):
@@ -154,14 +194,38 @@ class Results:
         return stacked
 
     def to_pandas(self, *, curves: bool = False) -> pandas.DataFrame:
-        """A row for each finished run, or with `curves` for each of its evaluations.
+        """List the runs in a data frame. It needs the extra `sejax[pandas]`.
 
-        Each setting has a column. A name that is taken gets the prefix `game_` or `learner_`.
+        Args:
+            curves: give a row for each evaluation of each run, and not one for each run.
+
+        Returns:
+            The frame, with a column for each setting. A setting whose name is taken gets the prefix
+            `game_` or `learner_`.
+
+        Example:
+            >>> len(sejax.load_results("results/example").to_pandas())
+            30
         """
         return to_frame(list(self), curves)
 
     def instance(self, game: str, instance: int = 0) -> Game:
-        """The game that these runs played. The folder holds your own only with saved policies."""
+        """Rebuild a game that these runs played.
+
+        Args:
+            game: its label.
+            instance: its number, from 0.
+
+        Returns:
+            The game.
+
+        Raises:
+            ValueError: for a game of your own, unless the sweep saved its policies.
+
+        Example:
+            >>> sejax.load_results("results/example").instance("deep_sea:size=3", 0).num_states
+            6
+        """
         from sejax.results.stored_games import rebuild
 
         instance = as_index("instance", instance)
@@ -170,11 +234,22 @@ class Results:
         return rebuild(self.folder, self._holding(game, instance), instance)
 
     def cross_play(self, game: str, source: Any = None) -> np.ndarray:
-        """Exact expected returns of saved policies: [max's learner, min's learner, instance, seed].
+        """Compute the exact expected return of each learner's saved policy against each other's.
 
-        Policies meet those of the same instance and seed, and a missing run gives NaN. The
-        learners are those that played `game`, in the order of iteration. `source` is the `Game`
-        or its family, if the folder does not hold it.
+        Args:
+            game: the game's label.
+            source: the `Game` or its family, if the folder does not hold it.
+
+        Returns:
+            `[max's learner, min's learner, instance, seed]`. Policies meet those of the same
+            instance and seed, and a missing run gives NaN.
+
+        Raises:
+            ValueError: unless the sweep saved its policies.
+
+        Example:
+            >>> sejax.load_results("results/example").cross_play("deep_sea:size=3").shape
+            (3, 3, 10, 1)
         """
         from sejax.results.stored_games import cross_play
 
@@ -208,7 +283,21 @@ class Results:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """Open a results folder, even one whose sweep was interrupted or is still running."""
+    """Open a results folder, even one whose sweep was interrupted or is still running.
+
+    Args:
+        folder: the `out` of a sweep. The examples use the one from `run_sweep`'s example.
+
+    Returns:
+        The results. Their curves stay on disk until they are asked for.
+
+    Raises:
+        ValueError: if it is no results folder, or if its format is newer than this release.
+
+    Example:
+        >>> sejax.load_results("results/example").games
+        ('deep_sea:size=3',)
+    """
     path = as_path(folder)
     manifest = read_manifest(path)
     if manifest is None:

@@ -15,7 +15,7 @@ MAX_EVALUATIONS = 10**8
 
 @dataclass(frozen=True)
 class Protocol:
-    """All the runs in a results folder share one."""
+    """The length, evaluations and tolerance that all the runs in a results folder share."""
 
     episodes: int
     eval_every: int | None  # None if `eval_at` lists the evaluations

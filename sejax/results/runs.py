@@ -27,7 +27,25 @@ _BLOCK_VALUES = 2**20
 
 
 class Runs:
-    """The runs of one learner on one game. NaN marks what never happened, or is not finished."""
+    """The stored runs of one learner on one game, as `results[game, learner]` gives them.
+
+    Each column of `runs.csv`, such as `solved_episode` or `final_nash_conv`, is an attribute of
+    shape `[instance, seed]`. NaN marks what never happened or is not finished, and the attribute
+    `finished` tells the two apart.
+
+    Attributes:
+        record: this pair's entry in `sweep.json`.
+        protocol: used only to build it: the settings that all of the folder's runs share.
+        batches: used only to build it: the files that hold these runs.
+        with_regret: used only to build it: whether the sweep was asked to report regret.
+        game_settings: the game's settings by name, with their defaults.
+        learner_settings: the learner's, with any practical defaults.
+
+    Example:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> runs.final_nash_conv.shape
+        (10, 1)
+    """
 
     finished: np.ndarray  # [instance, seed] bool, like the two below
     failed: np.ndarray  # a Nash solve failed
@@ -91,7 +109,15 @@ class Runs:
         )
 
     def with_table(self, table: np.ndarray, protocol: Protocol) -> Runs:
-        """The same stored runs with other verdicts, which may have stopped them sooner."""
+        """Copy these runs with other verdicts. `Results.with_tolerance` uses it.
+
+        Args:
+            table: `[instance, seed]`, the new outcomes. They may have stopped runs sooner.
+            protocol: the settings under which they were reached.
+
+        Returns:
+            The copy.
+        """
         changed = copy.copy(self)
         changed._protocol, changed._is_rejudged = protocol, True
         changed._show(table)
@@ -103,28 +129,59 @@ class Runs:
         return [name for name in self.curves if name not in CURVES]
 
     def blocks(self) -> list[slice]:
-        """Ranges of instances, each of whose curves take a few megabytes."""
+        """Split the instances into slices, so that each one's curves take a few megabytes."""
         instances, seeds = self.finished.shape
         step = max(1, _BLOCK_VALUES // (seeds * len(self.episodes)))
         return [slice(start, start + step) for start in range(0, instances, step)]
 
     def final(self, name: str) -> np.ndarray:
-        """A curve's last value: `[instance, seed]`. It is NaN for a run that failed."""
+        """Read the last value of a curve.
+
+        Args:
+            name: as for `curve`.
+
+        Returns:
+            `[instance, seed]`. It is NaN for a run that failed.
+
+        Example:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> float(runs.final("gap").max())
+            0.0
+        """
         if name == "nash_conv":
             return self.final_nash_conv
         ends = np.concatenate([self.curve(name, block)[..., -1].copy() for block in self.blocks()])
         return np.where(self.failed, np.nan, ends)
 
     def rounding(self, name: str, instances: slice) -> np.ndarray:
-        """One of `outcomes.ROUNDING`: `[instance, seed]`. It is NaN where a batch lacks it."""
+        """Read how far rounding can move each run's NashConv. `Results.with_tolerance` uses it.
+
+        Args:
+            name: `"resolution"` for the arithmetic's error, or `"policy_error"` for that of storing
+                a policy.
+            instances: which instances to read.
+
+        Returns:
+            `[instance, seed]`. It is NaN where a batch lacks it.
+        """
         return self._gather(name, instances, ())
 
     def curve(self, name: str, instances: slice = slice(None)) -> np.ndarray:
-        """One of `curves`, or `gap` or `regret`: [instance, seed, evaluation].
+        """Read what each run recorded at each evaluation.
 
-        `gap` is upper minus lower bound, taken before they were rounded. `regret` sums NashConv
-        over episodes, where each evaluation stands for the episodes since the one before.
-        A slice of `instances` reads only their part of the folder.
+        Args:
+            name: `"nash_conv"`, `"samples"`, `"lower"`, `"upper"`, their `"gap"`, `"target_share"`,
+                `"regret"` or a metric's name. Regret sums NashConv over episodes, where each
+                evaluation stands for the episodes since the one before.
+            instances: a slice of the instances, so that only their part of the folder is read.
+
+        Returns:
+            `[instance, seed, evaluation]`. After an early stop a curve repeats its last value.
+
+        Example:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> runs.curve("nash_conv", slice(0, 2)).shape
+            (2, 1, 50)
         """
         if name not in (known := dict.fromkeys((*self.curves, *DERIVED_CURVES))):
             raise unknown("curve", name, known)
@@ -141,7 +198,23 @@ class Runs:
         return curves
 
     def policy(self, instance: int = 0, seed: int = 0) -> Policy:
-        """A run's final policy, if the sweep saved them."""
+        """Read a run's final policy.
+
+        Args:
+            instance: the run's instance.
+            seed: the run's seed.
+
+        Returns:
+            The policy, which is for the game `results.instance(runs.game, instance)`.
+
+        Raises:
+            ValueError: if the sweep saved no policies, or that run is not finished.
+
+        Example:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> float(sejax.nash_conv(sejax.games.deep_sea(size=3), runs.policy(instance=3)))
+            0.0
+        """
         import jax.numpy as jnp
 
         from sejax.model.policy import Policy
@@ -155,12 +228,37 @@ class Runs:
         raise InputError(f"There is no finished run with instance {instance} and seed {seed}.")
 
     def instance_key(self, instance: int = 0) -> jax.Array:
-        """The key from which the game's family made this instance."""
+        """Give the key from which the game's family made an instance.
+
+        Args:
+            instance: its number.
+
+        Returns:
+            A JAX key.
+
+        Example:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> sejax.games.deep_sea(runs.instance_key(3), **runs.game_settings).num_states
+            6
+        """
         instance = keys.as_index("instance", instance)
         return keys.as_key(keys.instance_key_data(self._protocol.base_seed, instance))
 
     def run_key(self, instance: int = 0, seed: int = 0) -> jax.Array:
-        """The key with which `sejax.train` repeats this run."""
+        """Give the key with which `sejax.train` repeats a run.
+
+        Args:
+            instance: the run's instance.
+            seed: the run's seed.
+
+        Returns:
+            A JAX key.
+
+        Example:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> runs.run_key(instance=3, seed=0).shape
+            ()
+        """
         instance, seed = keys.as_index("instance", instance), keys.as_index("seed", seed)
         return keys.as_key(keys.run_key_data(self._protocol.base_seed, instance, seed))
 

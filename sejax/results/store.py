@@ -30,11 +30,7 @@ class InUse(InputError):
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Be the only sweep that writes to `folder`.
-
-    The lock ends with the process, even if that is killed. Only on a file system without `flock`,
-    where `filelock` takes the file itself for the lock, can it stay behind.
-    """
+    """Lock `folder`, so that no other sweep writes to it meanwhile."""
     import filelock
 
     path = folder / _LOCK

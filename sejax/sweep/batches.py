@@ -51,13 +51,13 @@ class Batch:
 
     @property
     def shape(self) -> Hashable:
-        """Equal for batches whose games have the same shape."""
+        """A key that is equal for batches whose games have the same shape."""
         family = self.pair.family
         return family, family.shape_number(int(self.runs[0, 0]))
 
     @property
     def program(self) -> Hashable:
-        """Equal for batches that share a compiled program."""
+        """A key that is equal for batches that share a compiled program."""
         return self.shape, signature(self.pair.learner), self.protocol, self.width
 
 

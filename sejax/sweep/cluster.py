@@ -232,7 +232,7 @@ class DaskExecutor:
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
-        """Around calls to Dask alone, which has many ways to say that the scheduler is gone."""
+        """Turn Dask's many errors for a lost scheduler into one. Put only Dask's calls inside."""
         import asyncio
         import concurrent.futures
 
@@ -247,7 +247,7 @@ class DaskExecutor:
             raise SweepError(f"Lost the Dask scheduler at {self._address}.") from None
 
     def _break_silence(self) -> None:
-        """On a thread of its own, as any call to a frozen scheduler or worker blocks."""
+        """Watch from another thread for a frozen scheduler or worker, as any call to one blocks."""
         since, patience = self._progress, _SILENT_SECONDS
         while not self._closed.wait(1):
             if since != self._progress:

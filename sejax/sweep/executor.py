@@ -62,7 +62,7 @@ class LocalExecutor:
 
 
 def choose_platform(wanted: str, stored: str | None, notify: Callable[[str], None]) -> str:
-    """The GPU if JAX has one, unless `--device` or the folder's stored runs say otherwise."""
+    """Choose the GPU if JAX has one, unless `--device` or the folder's runs say otherwise."""
     if wanted == "cpu":
         return "cpu"
     backend = jax.default_backend()

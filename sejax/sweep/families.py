@@ -239,7 +239,7 @@ def _depends_on(function: Callable[[Any], Any], argument: Any) -> tuple[bool, ..
 
 
 def _takes_key(function: Callable[..., Any], given: dict[str, Any]) -> bool:
-    """A function of settings alone is one game. Otherwise the first parameter is the key."""
+    """Whether a family's first parameter is a key. If it is a setting, there is just one game."""
     first = next(iter(inspect.signature(function).parameters.values()), None)
     if first is None or first.kind in (first.KEYWORD_ONLY, first.VAR_KEYWORD):
         return False

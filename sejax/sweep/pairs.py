@@ -118,7 +118,7 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
 
 
 def signature(learner: Learner) -> Hashable:
-    """Equal for learners that differ only in numbers, and so share a compiled program."""
+    """Make a key that is equal for learners that differ only in numbers, and so share a program."""
     leaves, structure = jax.tree.flatten(learner)
     return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
 
@@ -207,7 +207,7 @@ def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
 
 
 def _identity(entry: Source | _Learner) -> Hashable:
-    """Equal only for the very same code and objects, with equal numbers and texts."""
+    """Make a key that is equal only for the same code and objects with equal settings."""
     code: Any
     if isinstance(entry, _Learner):
         code, items = type(entry.learner), [*_settings(entry.learner).items()]

@@ -52,6 +52,21 @@ def run_sweep(
 
     Raises:
         ValueError: For bad input, or a folder that holds a conflicting sweep or is in use.
+
+    Returns:
+        The folder's results.
+
+    Example:
+        >>> results = sejax.run_sweep(
+        ...     games="deep_sea:size=3",
+        ...     learners=["strategic_ulcb", "iql:epsilon=[0.1,0.5]"],
+        ...     episodes=50,
+        ...     save_policies=True,
+        ...     out="results/example",
+        ...     quiet=True,
+        ... )
+        >>> results.learners
+        ('strategic_ulcb', 'iql:epsilon=0.1', 'iql:epsilon=0.5')
     """
     unchecked: list[str] = []
     results = execute(make_spec(file, **settings), quiet=quiet, warn=unchecked.append)

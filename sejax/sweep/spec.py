@@ -255,6 +255,6 @@ def _log_spaced(episodes: int) -> tuple[int, ...]:
 
 
 def _round_down(number: int) -> int:
-    """To 1, 2 or 5 times a power of ten, and at least 1."""
+    """Round down to 1, 2 or 5 times a power of ten, and to at least 1."""
     power = 10 ** (len(str(number)) - 1)
     return max((step * power for step in (2, 5) if step * power <= number), default=power)

@@ -10,10 +10,21 @@ from sejax.testing._claims import close, require
 
 
 def check_family(family: Callable[..., Game], **settings: Any) -> None:
-    """Raise AssertionError, with the reason, unless this family is valid and traceable.
+    """Check that a family gives valid games, and that `jax.vmap` can batch it over keys.
 
-    A sweep also takes a family that JAX cannot trace, but `jax.vmap` does not. Choose small
-    settings: each instance is checked in its dense form.
+    A sweep also takes a family that JAX cannot trace.
+
+    Args:
+        family: a function from a key and settings to a game.
+        **settings: the family's settings. Choose small ones, as each instance is checked in its
+            dense form.
+
+    Raises:
+        AssertionError: with the reason, if the family is not traceable, depends on more than its
+            key, or gives an invalid game.
+
+    Example:
+        >>> sejax.testing.check_family(sejax.games.tree, depth=2, actions=2)
     """
     keys = jax.random.split(jax.random.key(0), 3)
     try:

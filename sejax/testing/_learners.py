@@ -30,13 +30,21 @@ _EPISODES = 60
 
 
 def check_learner(learner: Learner, game: Game | None = None) -> None:
-    """Raise AssertionError, with the reason, unless `learner` keeps the `Learner` contract.
+    """Check that a learner keeps the contract of `Learner`, and that it takes the fast path.
 
-    Whatever keeps it off the fast path is named in a `SlowLearnerWarning`. The checks compile
-    several runs, which can take a minute, so each says on standard error what it is checking.
+    The checks compile several runs, which can take a minute, so each says on standard error what it
+    is checking. Whatever keeps a correct learner slow is named in a `SlowLearnerWarning`.
 
-    The default game is small and deterministic. It has turns of both players, simultaneous
-    moves, early endings and negative rewards.
+    Args:
+        learner: an instance of your learner.
+        game: the game to try it on. The default is small and deterministic, with turns of both
+            players, simultaneous moves, early endings and negative rewards.
+
+    Raises:
+        AssertionError: with the reason, if the learner breaks the contract.
+
+    Example:
+        >>> sejax.testing.check_learner(sejax.Fixed())
     """
     game = _mixed_game() if game is None else game
     require(
@@ -66,14 +74,14 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
             close(runs.policy, policies),
             "`local` promises that a state's `strategies` change only when it is visited, or "
             "backed up by a `Model`. These changed at other times: keep them in a table that "
-            "`observe` or a back-up writes, or set local = False.",
+            "`observe` or a backup writes, or set local = False.",
         )
         announce("that runs are the same in a batch as one by one")
         require(
             close(runs[:5], _runs(learner, game, not batched, alone=True)),
             "runs must be the same in a batch as one by one. Look for a step past the end that "
             "counts, work that `only_if` skips though it is needed, a count that matters though "
-            "`counts_matter` is false, or a back-up that reads more than its own state and its "
+            "`counts_matter` is false, or a backup that reads more than its own state and its "
             "successors' tables over nodes.",
         )
     announce("that it takes the fast path")

@@ -27,7 +27,13 @@ _COST_NOTHING = {"reshape", "squeeze", "optimization_barrier", "stop_gradient"}
 
 
 class SlowLearnerWarning(UserWarning):
-    """A learner is correct, but could be many times faster."""
+    """The warning by which `check_learner` says that a correct learner could be many times faster.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", sejax.testing.SlowLearnerWarning)
+    """
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -30,7 +30,7 @@ _EXTRA_STEPS = 2  # compiled beyond one for each group, so that most layers need
 
 
 def start(game: Game, progress: Progress) -> None:
-    """This executor remembers nothing between evaluations."""
+    """Give None, as this executor remembers nothing between evaluations."""
 
 
 def play(

@@ -24,7 +24,30 @@ class _Items(NamedTuple):
 
 
 class Run(Extended, _Items):  # type: ignore[misc]
-    """The record of a run, with an entry for each of its `T` evaluations."""
+    """The record of a run, as `train` returns it, with an entry for each of its `T` evaluations.
+
+    When unpacked as a tuple it lacks the last three attributes.
+
+    Attributes:
+        episodes: `[T]`, the episodes played so far.
+        samples: `[T]`, the steps played so far.
+        nash_conv: `[T]`, the exact NashConv of the evaluation policy.
+        lower: `[T]`, the learner's lower bound on the game's value.
+        upper: `[T]`, its upper bound.
+        target_share: `[T]`, the share of episodes so far that chose a decoy game's target. It is
+            None in other games.
+        failed: whether a solver failed. NashConv, the bounds and the policy are NaN from then on.
+        policy: the last evaluation policy.
+        state: the learner's last state. For ULCB and Nash-Q, its `counts` holds each edge's visits.
+        gap: `[T]`, `upper - lower` before they were rounded. Judge a certificate by this.
+        metrics: `[T, ...]` for each metric that `train` was given, by name.
+        target_episodes: `[T]`, the count behind `target_share`.
+
+    Example:
+        >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+        >>> sejax.train(learner, game, jax.random.key(0), episodes=20, eval_every=10)
+        Run(evaluations=2, last: episodes=20, nash_conv=0, bounds=(1, 1))
+    """
 
     gap: Array  # [T], `upper - lower` before they were rounded
     metrics: dict[str, Any]  # [T, ...] for each that `train` was given

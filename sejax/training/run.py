@@ -43,21 +43,39 @@ def train(
     metrics: Mapping[str, Metric] | None = None,
     resume: Run | None = None,
 ) -> Run:
-    """Learn `game` by self-play, in one compiled computation.
+    """Let a learner play a game, and evaluate its policy exactly at intervals.
 
-    Use `jax.vmap` over keys, games or learners for many runs. A run's numbers depend neither on
-    the rest of the batch nor on when it is evaluated. Calls with the same number of evaluations
-    share one compiled program.
+    The whole run is one compiled computation, and calls with the same number of evaluations share
+    it. For many runs, use `sejax.parallel_map` or `jax.vmap` over keys, games or learners. A run's
+    numbers depend neither on the rest of its batch nor on when it is evaluated.
 
     Args:
+        learner: the algorithm and its settings, such as `sejax.StrategicULCB()`.
+        game: one game.
+        key: a JAX key, the source of all the run's randomness.
         episodes: how many to play. The last is always followed by an evaluation.
-        eval_every: the episodes between evaluations.
+        eval_every: the number of episodes between evaluations.
         eval_at: the episodes after which to evaluate, in place of `eval_every`.
         stop_gap: stop at the first evaluation whose bounds are this close. Later entries of the
             record repeat that one.
-        metrics: functions of the game and the learner's state, to record at each evaluation.
+        metrics: what else to record at each evaluation, by name. Each is a function of the game and
+            the learner's state, or one of three texts. `"return"` is the mean return of the
+            episodes since the last evaluation. `"max_exploitability"` and `"min_exploitability"`
+            are what that player's policy loses to a best response, compared with the game's value.
         resume: an earlier run of this learner, game and key, to continue for `episodes` more. The
             record, `eval_every` and `eval_at` all count from that run's start.
+
+    Returns:
+        A `Run`, with an entry for each evaluation.
+
+    Raises:
+        ValueError: if a setting does not suit the game, or the run could exceed 2³¹ steps.
+
+    Example:
+        >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+        >>> run = sejax.train(learner, game, jax.random.key(0), episodes=20, eval_every=10)
+        >>> run.episodes.tolist(), run.nash_conv.tolist()
+        ([10, 20], [0.0, 0.0])
     """
     check_arguments(learner, game, episodes, eval_every)
     checks.number_within("stop_gap", stop_gap, 0)

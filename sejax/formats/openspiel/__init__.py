@@ -50,9 +50,17 @@ def from_openspiel(
             history is played out, and two states merge only if all that follows them is the same.
             By default, true for the games known to qualify.
 
+    Returns:
+        The game. Its features are player 0's observation tensor and two flags for who moves, if
+        OpenSpiel offers such a tensor.
+
     Raises:
         ValueError: with the reason, if the game is unknown, of another kind, or too large.
         ImportError: if OpenSpiel is not installed.
+
+    Example:
+        >>> sejax.games.from_openspiel("tic_tac_toe").num_states
+        4520
     """
     checks.whole_number("max_transitions", max_transitions)
     clock = validate.clock(None, discount, effective_horizon)
@@ -80,9 +88,21 @@ def from_openspiel(
 
 
 def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
-    """`policy` for an imported `game`, as an `open_spiel.python.policy.Policy` for both players.
+    """Convert a policy for an imported game to one that OpenSpiel's bots and evaluators take.
 
-    `spec` is needed only for a `pyspiel.Game` that OpenSpiel cannot load again from its string.
+    Args:
+        game: a game from `from_openspiel`.
+        policy: a policy for it.
+        spec: the `pyspiel.Game`, needed only if OpenSpiel cannot load it again from its string.
+
+    Returns:
+        An `open_spiel.python.policy.Policy` for both players.
+
+    Example:
+        >>> game = sejax.games.from_openspiel("matrix_mp")
+        >>> exported = sejax.games.to_openspiel_policy(game, sejax.uniform_policy(game))
+        >>> exported.action_probabilities(exported.game.new_initial_state(), 0)
+        {0: 0.5, 1: 0.5}
     """
     source = _source_of(game, spec)
     check_policy(game, policy)
@@ -95,11 +115,27 @@ def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
 def from_openspiel_policy(
     game: Game, policy: Any, spec: Any = None, *, strict: bool = True
 ) -> Policy:
-    """An OpenSpiel policy for both players, as a `Policy` for the imported `game`.
+    """Convert an OpenSpiel policy for both players to a `Policy` for the imported game.
 
-    A `Policy` cannot depend on how a state was reached. If `policy` is found to, that is an error,
-    or without `strict` each state takes the play of the first history that reaches it.
-    `spec` is as in `to_openspiel_policy`.
+    Args:
+        game: a game from `from_openspiel`.
+        policy: anything with OpenSpiel's method `action_probabilities`.
+        spec: the `pyspiel.Game`, needed only if OpenSpiel cannot load it again from its string.
+        strict: whether to refuse a policy that depends on how a state was reached. Otherwise each
+            state takes the play of the first history that reaches it.
+
+    Returns:
+        The policy.
+
+    Raises:
+        ValueError: if `strict`, and the policy is found to depend on the history.
+
+    Example:
+        >>> import pyspiel
+        >>> game = sejax.games.from_openspiel("matrix_mp")
+        >>> policy = sejax.games.from_openspiel_policy(game, pyspiel.UniformPolicy())
+        >>> policy.at(game, 0, 0)[0].tolist()
+        [0.5, 0.5]
     """
     if not hasattr(policy, "action_probabilities"):
         raise ValueError(f"give an OpenSpiel policy, not {brief(policy)}")
@@ -127,7 +163,7 @@ def _source_of(game: Game, spec: Any) -> Any:
 
 @contextlib.contextmanager
 def _blaming(source: Any) -> Iterator[None]:
-    """C++ errors become one line. Those of a game in Python keep their traceback."""
+    """Turn OpenSpiel's C++ errors into one line. A game in Python keeps its traceback."""
     native = (IndexError, MemoryError, RuntimeError) if supported.is_built_in(source) else ()
     try:
         yield

@@ -54,7 +54,10 @@ def explore(
 
 
 class _Rules:
-    """Relies on `rules.explore` asking for one state's actions, and then for all its outcomes."""
+    """An OpenSpiel game as the two functions that `rules.explore` takes.
+
+    Relies on `rules.explore` asking for one state's actions, and then for all its outcomes.
+    """
 
     def __init__(self, game: Any, limit: int) -> None:
         self.game, self.limit, self.simulated = game, limit, 0

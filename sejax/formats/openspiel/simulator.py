@@ -34,7 +34,7 @@ def legal_actions(state: State) -> tuple[list[int], list[int]]:
 
 
 def _distinct(state: State, actions: list[int]) -> list[int]:
-    """In increasing order. Of two actions with one number, only the first could be played."""
+    """Sort the actions, and refuse two with one number, as only the first could be played."""
     if len(set(actions)) < len(actions):
         raise ValueError(
             f"cannot import {state.get_game()}: its actions have repeated numbers, {actions}, as "

@@ -97,7 +97,7 @@ def _check_settings(spec: Any, settings: dict[str, Any], limit: float) -> None:
 
 
 def _allocations(blotto: dict[str, int]) -> int:
-    """Exact, unless it is astronomical."""
+    """Count the ways to put coins on fields, as in Blotto. An astronomical count is not exact."""
     coins, fields = max(blotto.get("coins", 10), 0), blotto.get("fields", 3)
     return math.comb(coins + fields - 1, min(coins, fields - 1, 40))
 

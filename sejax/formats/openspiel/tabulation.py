@@ -18,7 +18,10 @@ _SAME = 1e-6
 
 
 def tabulate(source: Any, game: Game, policy: Any, strict: bool) -> Policy:
-    """If `strict`, the policy is also asked at the end of every other edge into a state."""
+    """Ask an OpenSpiel policy for its probabilities at every state of the imported game.
+
+    If `strict`, the policy is also asked at the end of every other edge into a state.
+    """
     locator, layout = Locator(source, game), game.layout
     plays: dict[int, list[list[float]]] = {}
     queue: list[tuple[int, State]] = []

@@ -162,7 +162,7 @@ class _Walk:
         return self.discover(state, now_paid), now_paid - paid, probability
 
     def return_bounds(self) -> tuple[float, float]:
-        """From the utilities that the game declares, widened if its endings exceed them."""
+        """Derive return bounds from the game's declared utilities and its endings."""
         declared = filter(math.isfinite, (self.game.min_utility(), self.game.max_utility()))
         totals = [*declared, *(ending[0] for ending in self.endings)]
         check_sums(self.game, self.endings)

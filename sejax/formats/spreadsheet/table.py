@@ -74,7 +74,7 @@ def _has_numbers(row: Row) -> bool:
 
 
 def _is_note(row: Row) -> bool:
-    """Text on its own."""
+    """Whether a row holds only text on its own, such as a title."""
     return sum(map(bool, row.cells)) == 1 and not _has_numbers(row)
 
 
@@ -87,7 +87,7 @@ def _is_heading(row: Row) -> bool:
 
 
 def _is_corner(cell: str) -> bool:
-    """Empty, or such as `Max \\ Min` or `Strategy`."""
+    r"""Whether a cell could be a table's corner: empty, or such as `Max \ Min` or `Strategy`."""
     return not cell or (is_name(cell) and _CORNER.fullmatch(cell) is not None)
 
 
@@ -102,7 +102,7 @@ def _lists_pairs(header: Row, body: list[Row]) -> bool:
 
 
 def _warn_if_two_tables(body: list[Row]) -> None:
-    """Such as one for each player."""
+    """Warn if the file seems to hold a second table, such as the other player's payoffs."""
     gaps = [index for index, row in enumerate(body) if index and row.after_gap]
     if len(body) > 2 and gaps == [len(body) / 2]:
         warnings.warn(
@@ -113,7 +113,7 @@ def _warn_if_two_tables(body: list[Row]) -> None:
 
 
 def _without_margin(body: list[Row]) -> list[Row]:
-    """Without empty columns on the left, or one that holds only the row player's name."""
+    """Drop empty columns on the left, and one that holds only the row player's name."""
     margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in body)
     filled = [row.cells[margin] for row in body if row.cells[margin]]
     named = all(len(row.cells) > margin + 2 and is_name(row.cells[margin + 1]) for row in body)
@@ -171,7 +171,7 @@ def _column_names(header: Row | None, width: int, has_row_names: bool) -> list[s
 
 
 def _warn_if_counting(cells: list[str], others_are_named: bool, place: str) -> None:
-    """For a table that would be square without them, as pandas writes one."""
+    """Warn if payoffs just count up and so may be labels, as in a table that pandas wrote."""
     starts = (0, 1) if len(cells) > 2 or others_are_named else (0,)
     if _counts(cells, starts) and len(cells) > 1:
         message = f"The numbers {', '.join(cells[:3])}... in {place} are read as payoffs."

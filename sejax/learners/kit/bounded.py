@@ -29,7 +29,23 @@ _ROUNDING = 1e-12
 
 
 class Estimates(NamedTuple):
-    """Tables of the bounds and of what a rule made of them; or one state's entries."""
+    """A `BoundsLearner`'s tables of bounds and of what its rule made of them, or one state's
+    entries.
+
+    Attributes:
+        q: the lower and upper bound on each joint action's return, `[E]` each.
+        values: those on each state's value, `[N + 1]` each.
+        marks: internal. It caches the actions to explore at each turn.
+        explored: `[E]`, the weights to explore with at simultaneous states. Like the next two, it
+            is None in a game of turns.
+        policy: the rule's policy at simultaneous states.
+        salt: the random numbers that choose among a state's equilibria.
+
+    Example:
+        >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
+        >>> learner.init(game).estimates.values.upper[:3].tolist()
+        [1.0, 1.0, 1.0]
+    """
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
@@ -42,17 +58,30 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class BoundsLearner(Learner):
-    """Plays by a `rule` on bounds, which a subclass learns and passes to `decide`.
+    """The base of ULCB and Nash-Q: a learner that acts on an upper and a lower bound on Q.
 
-    Its state has `estimates`, and `counts` over edges.
+    A subclass learns the bounds in its own way. Its state has the field `estimates`, which starts
+    as `first_estimates`, and `counts`, a table over edges. Whenever a state's Q changes, it writes
+    there what `decide` makes of it.
 
     Attributes:
-        bonus: an action tried `t` times gets `bonus / sqrt(t)`. 0 suits deterministic games.
-        value_range: the bounds before any experience: the game's `"declared"` ones, or the
-            paper's 0 and `"horizon"`.
-        ties: `"uniform"` as in the paper, or `"persistent"`, which needs fewer episodes.
-        planner: `"incremental"` backs up only what changed, and `"full"` every state with fixed
-            trip counts. Results are the same; `"auto"` takes the first on CPU.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+
+    Example:
+        >>> @jax.tree_util.register_dataclass
+        ... class FasterDecay(sejax.StrategicNashQ):  # a BoundsLearner with another bonus
+        ...     def bonus_at(self, game, counts):
+        ...         return self.bonus / counts
+        >>> FasterDecay(bonus=1.0).bonus_at(None, 4)
+        0.25
     """
 
     local = True
@@ -63,11 +92,30 @@ class BoundsLearner(Learner):
     ties: str = setting("uniform", "persistent")
 
     def rule(self, stage: Stage, q: Bounds, last: Decision | None) -> Decision:
-        """What to make of a state's `[A, B]` bounds. `last` is None at a turn."""
+        """Decide what to explore at a state and what it is worth. By default, the strategic rule.
+
+        Args:
+            stage: the game's state, as a matrix game.
+            q: its lower and upper bound on Q, `[A, B]` each.
+            last: the state's previous decision, as a start for a solver. It is None at a turn.
+
+        Returns:
+            The decision.
+        """
         return strategic(stage, q, last)
 
     def break_ties(self, turn: Stage, tied: Array, q: Bounds, counts: Array) -> Array:
-        """`[A, B]` weights among the actions that the rule would explore at a turn."""
+        """Weigh the equally good actions that the rule would explore at a turn.
+
+        Args:
+            turn: a state at which one player waits.
+            tied: `[A, B]`, true for those actions.
+            q: the lower and upper bound on Q, `[A, B]` each.
+            counts: `[A, B]`, the visits to each joint action.
+
+        Returns:
+            `[A, B]` weights.
+        """
         return ties.persistent(turn, tied, q, counts) if self.ties == "persistent" else tied
 
     @property
@@ -76,10 +124,31 @@ class BoundsLearner(Learner):
         return not all(self._overrides(base, "rule") for base in (BoundsLearner, OptimisticRule))
 
     def bonus_at(self, game: Game, counts: Array) -> Array:
+        """Compute the bonus of joint actions that were tried so many times.
+
+        If you override it, scale the result by `self.bonus`. Where that is 0, steps that bring
+        nothing new are skipped.
+
+        Args:
+            game: the game.
+            counts: numbers of visits, of any shape.
+
+        Returns:
+            `bonus / sqrt(counts)`.
+        """
         bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
         return jnp.sqrt(bonus * bonus / counts.astype(game.value_dtype))
 
     def first_estimates(self, game: Game, key: Array | None) -> Estimates:
+        """Make the tables of bounds before any experience.
+
+        Args:
+            game: the game.
+            key: seeds the choice among a simultaneous state's equilibria.
+
+        Returns:
+            The tables, for the field `estimates` of the learner's state.
+        """
         prior, dtype = self._prior(game), game.value_dtype
         q = Bounds(*(game.edge_table(bound, dtype) for bound in prior))
         values = Bounds(*(game.node_table(bound, dtype) for bound in prior))
@@ -92,7 +161,18 @@ class BoundsLearner(Learner):
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
     ) -> Estimates:
-        """The state's new entries of `estimates`, from its `[A, B]` bounds and visits."""
+        """Apply the rule to one state's new bounds on Q.
+
+        Args:
+            game: the game.
+            estimates: the current tables.
+            stage: the game's state, as a matrix game.
+            q: its new lower and upper bound, `[A, B]` each. They are clipped to the return bounds.
+            counts: `[A, B]`, the visits to each joint action.
+
+        Returns:
+            The state's new entries, for `stage.write(estimates, entries)`.
+        """
         low, high = self._prior(game)
         q = Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
@@ -181,9 +261,9 @@ class BoundsLearner(Learner):
         return Bounds(low, high)
 
     def _solve(self, estimates: Estimates, stage: Stage, q: Bounds, counts: Array) -> Decision:
-        """A simultaneous state keeps its equilibrium for as long as its Q stays the same.
+        """Apply the rule at a simultaneous state, unless its Q is unchanged and so is its decision.
 
-        Under the strategic rule a CPU also keeps the actions that it plays, while they make one.
+        Under the strategic rule a CPU first tries the actions that the last equilibrium played.
         """
         old = stage.read(estimates.q)
         moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
@@ -214,12 +294,25 @@ class BoundsLearner(Learner):
 
 @dataclass(frozen=True, kw_only=True)
 class OptimisticRule(BoundsLearner):
-    """Name it as a learner's last base, and that learner follows the optimistic rule.
+    """A base class that makes a `BoundsLearner` follow the optimistic rule. Name it last.
 
     Attributes:
-        equilibrium: `"nash"` or `"coarse_correlated"`, for simultaneous states.
-        evaluation: the `"pessimistic"` policy of the paper's experiments, or the `"exploration"`
-            policy.
+        planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
+            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
+            takes the first on a CPU.
+        bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
+            0 suits deterministic games.
+        value_range: where the bounds start: at the game's `"declared"` return bounds, or with
+            `"horizon"` at the paper's 0 and H, if those are wider.
+        ties: how to choose among equally good actions: `"uniform"` as in the paper, or
+            `"persistent"`, which stays with the most visited one and needs fewer episodes.
+        equilibrium: what to solve for at a simultaneous state: `"nash"` or `"coarse_correlated"`.
+        evaluation: which policy to evaluate: the `"pessimistic"` one of the paper's experiments, or
+            the `"exploration"` policy.
+
+    Example:
+        >>> [base.__name__ for base in sejax.OptimisticNashQ.__bases__]
+        ['NashQ', 'OptimisticRule']
     """
 
     equilibrium: str = setting("nash", "coarse_correlated")
@@ -249,10 +342,11 @@ class OptimisticRule(BoundsLearner):
     def decide(
         self, game: Game, estimates: Estimates, stage: Stage, q: Bounds, counts: Array
     ) -> Estimates:
-        """Another equilibrium can be worth less, and would undo a certificate.
+        """Apply the rule as `BoundsLearner.decide` does, but let a state keep its tightest values.
 
-        So on a deterministic game a state keeps its tightest bounds, which hold while its Q only
-        tightens. Layered games of turns need no such help, and follow the paper.
+        A new equilibrium can be worth less than the last, which would undo a certificate. The kept
+        values hold on a deterministic game, for as long as Q only tightens. Games of turns with a
+        horizon need no such help, and follow the paper.
         """
         new = super().decide(game, estimates, stage, q, counts)
         as_in_the_paper = game.is_stochastic or (game.horizon and game.layout.is_turn_based)

@@ -39,7 +39,7 @@ class _Pace(NamedTuple):
         return self._replace(wait=jnp.where(lax.clz(counts) < lax.clz(shown), 0, self.wait))
 
     def after_episode(self) -> tuple["_Pace", Array]:
-        """And whether a pass is due."""
+        """Count one more episode, and say whether a pass of planning is due."""
         episodes, due = self.episodes + 1, self.wait <= 1
         longest = (_WAIT * self.share * episodes.astype(jnp.float32)).astype(jnp.int32)
         return _Pace(self.share, episodes, jnp.where(due, longest, self.wait - 1)), due
@@ -48,7 +48,16 @@ class _Pace(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """What each joint action has led to, and which states await a backup because of it."""
+    """An empirical model: what each joint action has led to, and which states need a new backup.
+
+    Keep one in your learner's state. Call `add` in `observe`, and `plan` in `plan`.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> model = sejax.learners.Model.empty(game)
+        >>> model.at(game, game.stage(0)).counts.tolist()
+        [[0], [0]]
+    """
 
     _tally: Tally
     _planned: Tally | None  # what planning sees, if that lags
@@ -67,15 +76,20 @@ class Model:
         followed: bool = False,
         settled: bool = False,
     ) -> "Model":
-        """The model before any experience.
+        """Make the model before any experience.
 
         Args:
-            replan: show an edge's new data only once its count has grown by this share, and
-                let `plan` gather the changes of several episodes.
-            strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves
-                the game's bounds. `Outcomes.confidence_bounds` needs both.
+            game: the game.
+            replan: plan on a joint action's new data only once its count has grown by this share,
+                such as 0.1. That saves time in games with chance.
+            strict: tell outcomes apart by their rewards too, and turn to NaN if a return leaves the
+                game's bounds. `Outcomes.confidence_bounds` needs both.
             followed: keep the record that lets `follow` pass over unchanged states.
-            settled: a promise that backing up an unvisited state would leave its first entries.
+            settled: a promise that backing up an unvisited state would leave its first entries as
+                they are, so that the first plan can skip it.
+
+        Returns:
+            The model.
         """
         with float64_allowed():
             lags = replan is not None
@@ -90,19 +104,36 @@ class Model:
 
     @property
     def counts(self) -> Array:  # [E], visits
+        """`[E]`: the number of visits to each joint action."""
         return self._tally.counts
 
     def at(self, game: Game, stage: Stage) -> Outcomes:
+        """Read what one state's joint actions have led to.
+
+        Args:
+            game: the game.
+            stage: the game's state, as a matrix game.
+
+        Returns:
+            Their outcomes.
+        """
         counts, successors, rewards, frequencies = stage.read(self._planned or self._tally)
         frequencies = counts[..., None] if frequencies is None else frequencies
         frequencies, rewards = (part.astype(game.value_dtype) for part in (frequencies, rewards))
         return Outcomes(counts, frequencies, rewards, successors, game)
 
     def add(self, game: Game, step: Step, counts_matter: Array | bool = True) -> "Model":
-        """The model after one more step.
+        """Count one more step, and queue its state for a backup.
 
-        Unless `counts_matter` to the back-up, a deterministic move that has been seen before is
-        no reason to plan.
+        Args:
+            game: the game.
+            step: the step that `observe` received.
+            counts_matter: whether a higher count alone can change your backup. If not, a
+                deterministic move that has been seen before queues nothing, which saves most
+                planning.
+
+        Returns:
+            The new model.
         """
         model, step = self._within_bounds(game, step)
         before = xla.get(self._tally, step.edge)
@@ -119,13 +150,23 @@ class Model:
     def plan(
         self, game: Game, back_up: BackUp[T], tables: T, everything: bool = False
     ) -> tuple["Model", T]:
-        """Bring `tables` up to date with `back_up(stage, tables)`, which gives a state's entries.
+        """Bring your tables up to date by backing up the states that new data can affect.
 
-        Those are as `Stage.write` takes them. They may depend on what is known of that state, and
-        on its successors' entries in tables over nodes. Backing a state up again must change
-        nothing, unless `everything` is backed up each time, as a random draw needs.
+        In a stationary game each call backs up the states with new data and a few others in turn,
+        so the tables only come closer to their fixed point.
 
-        In a stationary game each call backs up the states with new data, and a few others in turn.
+        Args:
+            game: the game.
+            back_up: a function from a stage and the tables to that state's entries, as
+                `Stage.write` takes them. It may read the state's own entries and outcomes, and its
+                successors' entries in tables over nodes. Backing a state up twice must change
+                nothing the second time.
+            tables: a pytree of tables over nodes and over edges.
+            everything: back up every state on every call. A backup that draws at random or reads
+                the episode's number needs this.
+
+        Returns:
+            The model and the new tables.
         """
         may_wait = self._pace is not None and not everything
         pace, due = self._pace.after_episode() if may_wait else (self._pace, True)
@@ -134,7 +175,17 @@ class Model:
         return dataclasses.replace(self, _planner=planner, _pace=pace, _allowance=allowance), tables
 
     def follow(self, game: Game, needed: Array, back_up: BackUp[T], tables: T) -> tuple["Model", T]:
-        """If `needed`, let other `tables` catch up with the states that `plan` has backed up."""
+        """Update other tables at the states that `plan` has backed up since the last such update.
+
+        Args:
+            game: the game.
+            needed: whether to do so now.
+            back_up: as for `plan`.
+            tables: the other tables.
+
+        Returns:
+            The model and the new tables.
+        """
         planner, tables = self._planner.follow(game, needed, back_up, tables)
         return dataclasses.replace(self, _planner=planner), tables
 
@@ -163,7 +214,7 @@ class Model:
         )
 
     def _within_bounds(self, game: Game, step: Step) -> tuple["Model", Step]:
-        """A strict model takes the reward for NaN if it ends a return outside the bounds."""
+        """In a strict model, replace a reward by NaN if it takes the return outside the bounds."""
         if self._allowance is None:
             return self, step
         low, high = (bound.astype(jnp.float64) for bound in game.return_bounds)

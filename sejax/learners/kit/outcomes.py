@@ -17,9 +17,23 @@ from sejax.planning.dynamics import Bounds
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Each of `[A, B]` actions has room for `K` outcomes, in the order of their discovery.
+    """What one state's `[A, B]` joint actions have led to, as `Model.at` gives it.
 
-    One that has not been seen has the frequency 0, pays 0 and ends the episode.
+    Each has room for `K` outcomes, in the order of their discovery. An outcome that has not been
+    seen has the frequency 0, pays 0 and ends the episode. So an untried action's means are 0, and
+    you must give it a value yourself.
+
+    Attributes:
+        counts: `[A, B]`, the visits to each joint action.
+        frequencies: `[A, B, K]`, how often each outcome was seen.
+        rewards: `[A, B, K]`, each outcome's mean reward.
+        successors: `[A, B, K]`, each outcome's next node.
+
+    Example:
+        >>> game = sejax.games.deep_sea(size=3)
+        >>> seen = sejax.learners.Model.empty(game).at(game, game.stage(0))
+        >>> seen.mean(seen.returns(game.node_table(1.0))).tolist()
+        [[0.0], [0.0]]
     """
 
     counts: Array  # [A, B], visits
@@ -29,7 +43,14 @@ class Outcomes:
     _game: Game
 
     def following(self, values: Any) -> Any:
-        """`[A, B, K]` for each table over nodes: the discounted entry, or 0 at the end."""
+        """Read the discounted value of the state that each outcome leads to.
+
+        Args:
+            values: a table over nodes, or a pytree of them.
+
+        Returns:
+            `[A, B, K]` for each table, with 0 where the episode ends.
+        """
         ends = self.successors == self._game.num_states
         return jax.tree.map(
             lambda found: discounted(jnp.where(ends, 0, found), self._game.discount),
@@ -37,11 +58,26 @@ class Outcomes:
         )
 
     def returns(self, values: Any) -> Any:
-        """`[A, B, K]` for each table over nodes: the reward, and what follows."""
+        """Compute each outcome's reward plus the discounted value of what follows it.
+
+        Args:
+            values: a table over nodes, or a pytree of them.
+
+        Returns:
+            `[A, B, K]` for each table.
+        """
         return jax.tree.map(lambda following: self.rewards + following, self.following(values))
 
     def mean(self, quantities: Any) -> Any:
-        """`[A, B]` for each `[A, B, K]` array. The mean of equal numbers is exactly that number."""
+        """Average over outcomes by their frequencies. The mean of equal numbers is exactly that
+        number.
+
+        Args:
+            quantities: an `[A, B, K]` array, or a pytree of them.
+
+        Returns:
+            `[A, B]` for each array.
+        """
 
         def of(quantity: Array) -> Array:
             first = quantity[..., 0]
@@ -53,14 +89,26 @@ class Outcomes:
         return jax.tree.map(of, quantities)
 
     def variance(self, quantity: Array) -> Array:
-        """`[A, B]`, of an `[A, B, K]` array."""
+        """Compute the variance over outcomes, by their frequencies.
+
+        Args:
+            quantity: `[A, B, K]`.
+
+        Returns:
+            `[A, B]`.
+        """
         return self.mean(jnp.square(quantity - self.mean(quantity)[..., None]))
 
     def confidence_bounds(self, returns: Bounds, confidence: ArrayLike) -> Bounds:
-        """`[A, B]` bounds on the true means of `[A, B, K]` bounds on the returns.
+        """Bound each joint action's true mean return. The model has to be `strict`.
 
-        With probability `confidence` they hold for every action of the game, at all times. The
-        model has to be `strict`.
+        Args:
+            returns: a lower and an upper bound on each outcome's return, `[A, B, K]` each.
+            confidence: the probability with which the result holds for every joint action of the
+                game, at all times.
+
+        Returns:
+            A lower and an upper bound, `[A, B]` each.
         """
         low, high = self._game.return_bounds
         radius = sets.radius(self.counts, self.frequencies, self._game.num_edges, confidence)

@@ -10,10 +10,20 @@ from sejax.model.game import Game
 
 
 def rate_at(game: Game, learning_rate: Any, count: Array) -> Array:
-    """The rate of the `count`-th update.
+    """Compute the learning rate of an update.
 
-    `learning_rate` is a number, a schedule that counts from 0 as in optax, or None for the paper's
-    `(H + 1) / (H + count)`.
+    Args:
+        game: the game.
+        learning_rate: a number, a schedule that counts from 0 as in optax, or None for the paper's
+            `(H + 1) / (H + count)`.
+        count: the number of the update, from 1.
+
+    Returns:
+        The rate.
+
+    Example:
+        >>> float(sejax.learners.rate_at(sejax.games.deep_sea(size=3), None, jnp.array(5)))
+        0.5
     """
     if learning_rate is None:
         steps = game.effective_horizon
@@ -23,9 +33,21 @@ def rate_at(game: Game, learning_rate: Any, count: Array) -> Array:
 
 
 def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any:
-    """`(1 - rate) * old + rate * target` for each leaf, arranged so that rounding breaks no tie.
+    """Compute `(1 - rate) * old + rate * target`, arranged so that rounding breaks no tie.
 
-    If `always`, a number moves by at least its last bit, or bounds would stop short of meeting.
+    Args:
+        old: an array, or a pytree of them.
+        target: the same structure.
+        rate: from 0 to 1.
+        always: whether to move each number by at least one unit in its last place. Otherwise a
+            small rate rounds to no change, and two bounds never quite meet.
+
+    Returns:
+        The moved arrays.
+
+    Example:
+        >>> float(sejax.learners.move_toward(jnp.array(0.0), jnp.array(2.0), 0.25))
+        0.5
     """
 
     def move(start: Array, goal: Array) -> Array:

@@ -18,7 +18,19 @@ from sejax.planning.minimax import best, greedy, marginals, minimax
 
 
 class Decision(NamedTuple):
-    """What a rule makes of one state's bounds on Q."""
+    """What a rule makes of one state's bounds on Q.
+
+    Attributes:
+        values: the lower and the upper bound on the state's value.
+        explored: `[A, B]` weights or booleans on the joint actions to try, with 0 on the padding.
+        policy: the rule's own guess at an equilibrium.
+
+    Example:
+        >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
+        >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.eye(2))
+        >>> sejax.learners.strategic(stage, q).explored.tolist()
+        [[0.25, 0.25], [0.25, 0.25]]
+    """
 
     values: Bounds  # [] each
     explored: Array  # [A, B], weights or booleans on the joint actions to try; 0 on the padding
@@ -26,9 +38,25 @@ class Decision(NamedTuple):
 
 
 def strategic(stage: Stage, q: Bounds, last: Decision | None = None) -> Decision:
-    """Each player expects the best of the game, and the worst of the opponent.
+    """Apply the paper's strategic rule to one state's bounds on Q.
 
-    The state's `last` decision, if there is one, is where the solver starts.
+    Max explores with its minimax strategy of the upper bound, and min with that of the lower. So
+    each expects the best of the game, and the worst of its opponent.
+
+    Args:
+        stage: the game's state, as a matrix game.
+        q: its lower and upper bound, `[A, B]` each.
+        last: the state's previous decision, as a start for the solver.
+
+    Returns:
+        A decision whose values are the two minimax values. In its policy each player guards against
+        the bound that is worse for it.
+
+    Example:
+        >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
+        >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.ones((2, 2)))
+        >>> [float(value) for value in sejax.learners.strategic(stage, q).values]
+        [0.5, 1.0]
     """
     if stage.is_turn:
         values = Bounds(best(stage, q.lower), best(stage, q.upper))
@@ -46,7 +74,25 @@ def strategic_as_before(stage: Stage, q: Bounds, last: Decision) -> tuple[Decisi
 
 
 def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
-    """Both players expect the best at once, which makes the game general-sum."""
+    """Apply the optimistic rule, in which both players expect the best at once.
+
+    They explore with an equilibrium of the general-sum game in which max gets the upper bound on Q,
+    and min gets minus the lower.
+
+    Args:
+        stage: the game's state, as a matrix game.
+        q: its lower and upper bound, `[A, B]` each.
+        equilibrium: what to solve for at a simultaneous state: `"nash"` or `"coarse_correlated"`.
+
+    Returns:
+        A decision whose values are both bounds' means under that equilibrium.
+
+    Example:
+        >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
+        >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.eye(2) + 1)
+        >>> [float(value) for value in sejax.learners.optimistic(stage, q).values]
+        [0.5, 1.5]
+    """
     general_sum = q.upper, -q.lower, *stage.masks
     if stage.is_turn:
         joint = _hopeful(stage, q)
@@ -66,7 +112,7 @@ def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
 
 
 def _strategic_decision(values: Array, strategies: tuple[Array, Array]) -> Decision:
-    """From the minimax solutions of the lower and the upper bound, stacked."""
+    """Make the strategic decision from the stacked minimax solutions of both bounds."""
     rows, columns = strategies
     return Decision(
         Bounds(*values), jnp.outer(rows[1], columns[0]), Strategies(rows[0], columns[1])

@@ -10,7 +10,7 @@ from sejax.model.game import Game
 
 
 class Tally(NamedTuple):
-    """Tables over edges, or one edge's entries."""
+    """The counts, successors and mean rewards seen at each edge, or one edge's entries of those."""
 
     counts: Array  # [E]
     successors: Array  # [E, K], in the order of their discovery

@@ -14,10 +14,27 @@ from sejax.planning.dynamics import Bounds
 
 
 def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array, doublings: int = 2) -> Array:
-    """`[A, B]`: of the actions with a weight in `tied`, the most visited whose bounds differ.
+    """Choose among a turn's tied actions: the most visited one whose bounds still differ.
 
-    When the state's visits are a power of `2 ** doublings` it is the least visited. Otherwise
-    one player could stay in a large subtree that another action would have ruled out at once.
+    Now and then it takes the least visited instead. Otherwise a player could stay in a large
+    subtree that another action would have ruled out at once.
+
+    Args:
+        turn: a state at which one player waits.
+        tied: `[A, B]`, true or positive for the actions to choose among.
+        q: the lower and upper bound on Q, `[A, B]` each.
+        counts: `[A, B]`, the visits to each joint action.
+        doublings: the least visited is taken when the state's visits are a power of `2 **
+            doublings`.
+
+    Returns:
+        `[A, B]`, true for the chosen actions.
+
+    Example:
+        >>> turn = sejax.games.deep_sea(size=3).stage(0)
+        >>> q = sejax.learners.Bounds(jnp.zeros((2, 1)), jnp.ones((2, 1)))
+        >>> sejax.learners.persistent(turn, turn.mask, q, jnp.array([[1], [2]])).tolist()
+        [[False], [True]]
     """
     visits = turn.masked(counts).sum(dtype=jnp.int32)
     relents = (lax.population_count(visits) == 1) & ((31 - lax.clz(visits)) % doublings == 0)
