@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 # Python compiles the modules that it uses, in half the time that pip takes for all of them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-slow test-jax lint benchmark notebooks
+.PHONY: run test test-slow test-jax lint docs benchmark notebooks
 
 run: $(VENV)/with-run
 	$(BIN)/python experiments/sweep.py $(ARGS)
@@ -28,6 +28,14 @@ lint: $(VENV)/with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/with-docs
+	rm -rf build/pages
+	mkdir -p build/pages/experiments
+	cp -R README.md CONTRIBUTING.md LICENSE docs examples build/pages
+	cp experiments/*.toml build/pages/experiments
+	$(BIN)/jupyter nbconvert --log-level WARN --to markdown --output-dir build/pages/notebooks notebooks/*.ipynb
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python experiments/benchmark.py $(ARGS)

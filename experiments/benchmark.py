@@ -1,4 +1,4 @@
-"""Measure sejax. Each section prints Markdown tables; docs/performance.md has the results."""
+"""Measure sejax. Each section prints Markdown tables, for docs/reference/performance.md."""
 
 import argparse
 import subprocess

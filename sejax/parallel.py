@@ -47,7 +47,7 @@ def parallel_map(
     Raises:
         ValueError: if the inputs have no common first axis, or a count is not a whole number.
 
-    Example:
+    Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
         >>> keys = jax.random.split(jax.random.key(0), 100)
         >>> runs = sejax.parallel_map(lambda k: sejax.train(learner, game, k, episodes=200), keys)

@@ -34,7 +34,7 @@ def bonus(game: Game, episodes: int, delta: float = 0.05) -> Array:
     Raises:
         ValueError: if the game has no horizon.
 
-    Example:
+    Examples:
         >>> round(float(sejax.theory.bonus(sejax.games.deep_sea(size=3), episodes=100)))
         24
     """
@@ -63,7 +63,7 @@ def regret_bound(game: Game, episodes: int, delta: float = 0.05) -> Array:
     Returns:
         The bound.
 
-    Example:
+    Examples:
         >>> bool(sejax.theory.regret_bound(sejax.games.deep_sea(size=3), episodes=100) > 100)
         True
     """

@@ -1,4 +1,4 @@
-"""The sweeps in experiments/paper, as whole commands, and the tables of docs/reproduction.md."""
+"""The sweeps in experiments/paper, and their tables in docs/explanation/reproduction.md."""
 
 import tempfile
 from collections.abc import Iterator, Sequence

@@ -115,7 +115,7 @@ def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:
     Returns:
         The result of `work(state)`.
 
-    Example:
+    Examples:
         >>> best, new = jnp.array(3), 5
         >>> int(sejax.learners.only_if(new > best, lambda old: jnp.maximum(old, new), best))
         5

@@ -1,7 +1,7 @@
 """What XLA's CPU backend needs to be told, each with its reason.
 
 None of it changes a result. If a release of XLA ignores the attributes set here, sejax gets
-slower and stays right. docs/architecture.md has the overview.
+slower and stays right. docs/explanation/architecture.md has the overview.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Reading and writing files of games. docs/importing.md defines the formats."""
+"""Reading and writing files of games. docs/reference/formats.md defines the formats."""
 
 import inspect
 import math
@@ -33,7 +33,7 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
         path: exactly where to write it, usually with the suffix `.npz`.
         game: one game.
 
-    Example:
+    Examples:
         >>> sejax.save_game("sea.npz", sejax.games.deep_sea(size=3))
         >>> sejax.load_game("sea.npz").num_states
         6
@@ -65,7 +65,7 @@ def load_game(path: str | os.PathLike[str]) -> Game:
         ValueError: naming the file and what is wrong with it.
         OSError: if the file cannot be opened.
 
-    Example:
+    Examples:
         >>> np.savetxt("payoffs.csv", [[3.5, -1], [-2, 1]], delimiter=",")
         >>> sejax.load_game("payoffs.csv").num_edges
         4

@@ -26,7 +26,7 @@ def against(game: Game, policy: Policy, fixed: str = "min") -> Game:
     Returns:
         A game for one player, whose rewards still go to the max player.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> float(sejax.solve(sejax.games.against(game, sejax.uniform_policy(game))).value)
         1.0

@@ -32,7 +32,7 @@ def decoy(key: Array, decoys: int = 50, size: int = 20) -> Game:
         A game with the horizon `size + 2`, and returns from 0 to 1. Its features are one-hot codes
         of the first move, of the depth in the sea and of the column.
 
-    Example:
+    Examples:
         >>> sejax.games.decoy(jax.random.key(0), decoys=50, size=20)
         Game(horizon=22, states=10761, edges=20551, return_bounds=(0, 1))
     """
@@ -94,7 +94,7 @@ def deep_sea(key: Array | None = None, size: int = 20) -> Game:
     Returns:
         The game.
 
-    Example:
+    Examples:
         >>> sejax.games.deep_sea(size=20).num_states
         210
     """

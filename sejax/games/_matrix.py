@@ -33,7 +33,7 @@ def matrix(
     Returns:
         The game. Its return bounds follow from the range of your matrix, or else from [0, 1].
 
-    Example:
+    Examples:
         >>> sejax.games.matrix(payoffs=[[1, -1], [-1, 1]], repeats=3)
         Game(horizon=3, states=3, edges=12, return_bounds=(-3, 3))
     """

@@ -38,7 +38,7 @@ def soccer(key: Array | None = None, rows: int = 4, columns: int = 5, discount: 
         A game whose states are `(max's cell, min's cell, "max" or "min" for the ball)`. Its
         features are one-hot codes of those three.
 
-    Example:
+    Examples:
         >>> sejax.games.soccer().num_states
         760
     """

@@ -38,7 +38,7 @@ def stochastic(
     Returns:
         The game.
 
-    Example:
+    Examples:
         >>> sejax.games.stochastic(jax.random.key(0))
         Game(horizon=4, states=31, edges=279, return_bounds=(0, 4))
     """

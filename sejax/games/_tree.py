@@ -22,7 +22,7 @@ def tree(key: Array, depth: int = 5, actions: int = 6, payoffs: str = "uniform")
     Returns:
         The game.
 
-    Example:
+    Examples:
         >>> sejax.games.tree(jax.random.key(0), depth=2, actions=3)
         Game(horizon=2, states=4, edges=12, return_bounds=(0, 1))
     """
@@ -47,7 +47,7 @@ def simultaneous_tree(
     Returns:
         The game.
 
-    Example:
+    Examples:
         >>> sejax.games.simultaneous_tree(jax.random.key(0), depth=2, actions=2)
         Game(horizon=2, states=5, edges=20, return_bounds=(0, 1))
     """

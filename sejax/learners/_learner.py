@@ -37,7 +37,7 @@ class Learner(abc.ABC):
             take a stage of any size, and that a state's `strategies` change only when that state is
             visited or backed up by a `Model`.
 
-    Example:
+    Examples:
         >>> @jax.tree_util.register_dataclass
         ... @dataclasses.dataclass(frozen=True)
         ... class Wanderer(sejax.Learner):
@@ -87,7 +87,7 @@ class Learner(abc.ABC):
         Returns:
             Any pytree of arrays.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> int(learner.init(game).counts.sum())
             0
@@ -172,7 +172,7 @@ class Learner(abc.ABC):
         Returns:
             Two numbers, whose gap should bound NashConv. By default they are the return bounds.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> [float(bound) for bound in learner.bounds(game, learner.init(game))]
             [0.0, 1.0]
@@ -192,7 +192,7 @@ class Learner(abc.ABC):
         Raises:
             NotImplementedError: if the learner keeps no such bounds.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> learner.q_bounds(game, learner.init(game)).upper.shape
             (9,)
@@ -212,7 +212,7 @@ class Learner(abc.ABC):
             A sentence for a sweep to print, or None if the gap between the bounds does bound
             NashConv.
 
-        Example:
+        Examples:
             >>> sejax.StrategicULCB().caveat(sejax.games.soccer(), episodes=100)
             'on a stochastic game, a practical bonus voids the certificate...'
         """
@@ -227,7 +227,7 @@ class Learner(abc.ABC):
         Returns:
             Numbers by the names of their settings, for `dataclasses.replace`.
 
-        Example:
+        Examples:
             >>> sorted(sejax.StrategicULCB().practical_settings(sejax.games.soccer()))
             ['bonus', 'early_bonus']
         """
@@ -248,7 +248,7 @@ class Learner(abc.ABC):
             ValueError: if the game does not allow the episode. Under `jit` or `vmap` nothing can be
                 raised, and what the learner would have learned there is NaN instead.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> episode = sejax.Episode([0, 1, 2], [1, 1, 0], [0, 0, 0], [0.0, 0.0, 1.0], length=3)
             >>> float(learner.bounds(game, learner.update(game, learner.init(game), episode)).lower)
@@ -288,7 +288,7 @@ class Learner(abc.ABC):
             The max player's action and the min player's. Both are -1 if there is no such state or a
             solver failed.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> [int(a) for a in learner.act(game, learner.init(game), 2, 0, jax.random.key(0))]
             [0, 0]
@@ -315,7 +315,7 @@ class Learner(abc.ABC):
         Returns:
             The policy.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> float(sejax.nash_conv(game, learner.policy(game, learner.init(game))))
             0.75
@@ -333,7 +333,7 @@ class Learner(abc.ABC):
         Returns:
             The policy. It leaves out any correlation between the two players' actions.
 
-        Example:
+        Examples:
             >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
             >>> learner.exploration_policy(game, learner.init(game)).at(game, 0, 0)[0].tolist()
             [0.5, 0.5]

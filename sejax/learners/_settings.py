@@ -31,7 +31,7 @@ def setting(
     Returns:
         A field for a dataclass.
 
-    Example:
+    Examples:
         >>> @dataclasses.dataclass(frozen=True, kw_only=True)
         ... class Warm(sejax.IndependentQ):
         ...     temperature: float = sejax.learners.setting(1.0, least=0)

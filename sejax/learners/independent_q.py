@@ -49,7 +49,7 @@ class IndependentQ(Learner):
         learning_rate: a number, or an optax schedule over the earlier visits to a player's own
             action. By default the `t`-th visit has the rate `(H + 1) / (H + t)`.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> run = sejax.train(sejax.IndependentQ(), game, jax.random.key(0), episodes=50)
         >>> run.nash_conv.tolist()

@@ -51,7 +51,7 @@ class MinimaxQ(Learner):
         decay: the rate is also multiplied by this once for each step played so far.
         planner: as for `StrategicULCB`.
 
-    Example:
+    Examples:
         >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> run = sejax.train(sejax.MinimaxQ(epsilon=0.2), game, key, episodes=200)
         >>> float(run.nash_conv[-1])

@@ -77,7 +77,7 @@ class NashDQN(Learner):
     Raises:
         ValueError: from `train`, if `features` do not have a row for each state.
 
-    Example:
+    Examples:
         >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> learner = sejax.NashDQN(exploration="strategic", width=16, batch_size=16)
         >>> run = sejax.train(learner, game, key, episodes=500)
@@ -89,11 +89,11 @@ class NashDQN(Learner):
     epsilon: ArrayLike = setting(0.1, least=0, most=1)
     optimism: ArrayLike = setting(2.0, least=0)
     features: Any = None
-    width: int = setting(64, least=1, size=True)
+    width: int = setting(128, least=1, size=True)
     depth: int = setting(2, least=0, size=True)
     ensemble: int = setting(4, least=1, size=True)
-    batch_size: int = setting(128, least=1, size=True)
-    capacity: int = setting(100_000, least=1, size=True)
+    batch_size: int = setting(64, least=1, size=True)
+    capacity: int = setting(250_000, least=1, size=True)
     learning_rate: ArrayLike = setting(3e-3, least=0)
     optimizer: Any = field(default=None, metadata={"static": True})
 

@@ -102,7 +102,7 @@ class StrategicNashQ(NashQ):
         averaging: whether to evaluate the average of each state's policies, weighted by the
             learning rate, in place of the latest.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> run = sejax.train(sejax.StrategicNashQ(), game, jax.random.key(0), episodes=50)
         >>> run.nash_conv.tolist()
@@ -133,7 +133,7 @@ class OptimisticNashQ(NashQ, OptimisticRule):
         averaging: whether to evaluate the average of each state's policies, weighted by the
             learning rate, in place of the latest.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> run = sejax.train(sejax.OptimisticNashQ(), game, jax.random.key(0), episodes=50)
         >>> run.nash_conv.tolist()

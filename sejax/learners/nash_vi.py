@@ -68,7 +68,7 @@ class NashVI(Learner):
         replan: plan on a joint action's new data only once its count has grown by this share, such
             as 0.1. That saves time in games with chance.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> sejax.train(sejax.NashVI(), game, jax.random.key(0), episodes=20).nash_conv.tolist()
         [0.0]

@@ -63,7 +63,7 @@ class ThresholdULCB(StrategicULCB):
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> sejax.train(sejax.ThresholdULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
         [0.0]

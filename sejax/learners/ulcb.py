@@ -145,7 +145,7 @@ class StrategicULCB(ULCB):
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> sejax.train(sejax.StrategicULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
         [0.0]
@@ -180,7 +180,7 @@ class OptimisticULCB(ULCB, OptimisticRule):
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> sejax.train(sejax.OptimisticULCB(), game, jax.random.key(0), episodes=20).gap.tolist()
         [0.0]

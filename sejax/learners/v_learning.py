@@ -40,7 +40,7 @@ class VLearning(Learner):
         eta: with `B` actions, the bandit's rate and its implicit exploration are `eta * sqrt(H *
             log(B) / (B * t))`.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> run = sejax.train(sejax.VLearning(), game, jax.random.key(0), episodes=1000)
         >>> bool(run.nash_conv[-1] < 0.5)

@@ -33,7 +33,7 @@ class Versus(Learner):
     Raises:
         TypeError: if a side is not an instance of `Learner`.
 
-    Example:
+    Examples:
         >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> learner = sejax.Versus(max_player=sejax.StrategicULCB(), min_player=sejax.Fixed())
         >>> run = sejax.train(learner, game, key, episodes=100)
@@ -124,7 +124,7 @@ class Fixed(Learner):
     Raises:
         ValueError: from `train`, if the policy belongs to another game.
 
-    Example:
+    Examples:
         >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
         >>> perfect = sejax.Fixed(sejax.solve(game).policy)
         >>> float(sejax.train(perfect, game, key, episodes=1).nash_conv[0])

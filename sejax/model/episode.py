@@ -29,7 +29,7 @@ class Episode(NamedTuple):
         rewards: `[H]`, to the max player.
         length: the number of steps that were played. Later entries are ignored.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> episode = sejax.Episode([0], [0], [1], rewards=[-1.0], length=1)
         >>> learner = sejax.StrategicNashQ()
@@ -69,7 +69,7 @@ class Step(Extended, _Move):  # type: ignore[misc]
         stage: `node` as a matrix game.
         discount: the game's discount, or None.
 
-    Example:
+    Examples:
         >>> step = sejax.learners.Step(0, 0, 0, 1.0, 1, False, discount=0.5)
         >>> float(step.reward + step.following(jnp.array([0.0, 4.0])))
         3.0

@@ -27,7 +27,7 @@ def features(game: Game, function: Callable[[Any], Any] | None = None) -> Array:
     Raises:
         ValueError: if `function` gives different shapes, or the table would not fit in memory.
 
-    Example:
+    Examples:
         >>> soccer = sejax.games.soccer()
         >>> sejax.features(soccer).shape
         (760, 42)

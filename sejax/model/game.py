@@ -48,7 +48,7 @@ class Game:
         width_marker: internal. Its type records whether float32 can hold the game's sums.
         feature_source: internal. It is where `sejax.features` finds the game's own features.
 
-    Example:
+    Examples:
         >>> sejax.games.deep_sea(size=3)
         Game(horizon=3, states=6, edges=9, return_bounds=(0, 1))
     """
@@ -110,7 +110,7 @@ class Game:
         Raises:
             ValueError: naming the state at which the rules are wrong, or the limit they exceed.
 
-        Example:
+        Examples:
             >>> def outcomes(state, a, b):  # max stops for 1, or flips a coin for 3 or another go
             ...     return [(1, None, 1)] if a == "stop" else [(0.5, None, 3), (0.5, state, 0)]
             >>> def actions(state):
@@ -163,7 +163,7 @@ class Game:
         Raises:
             ValueError: naming the first state and actions that are wrong.
 
-        Example:
+        Examples:
             >>> stay = np.ones((1, 1, 1, 1))
             >>> sejax.Game.from_stationary(stay, rewards=[[[1.0]]], discount=0.5)
             Game(discount=0.5, states=1, edges=1, return_bounds=(2, 2))
@@ -203,7 +203,7 @@ class Game:
         Raises:
             ValueError: naming the index of the first entry that is wrong.
 
-        Example:
+        Examples:
             >>> sejax.Game.from_dense(np.zeros((1, 1, 2, 2, 1)), np.eye(2)[None, None])
             Game(horizon=1, states=1, edges=4, return_bounds=(0, 1))
         """
@@ -223,7 +223,7 @@ class Game:
         Raises:
             ValueError: if the arrays would not fit in memory.
 
-        Example:
+        Examples:
             >>> sejax.games.deep_sea(size=3).to_dense()["rewards"].shape
             (3, 3, 2, 1)
         """
@@ -238,7 +238,7 @@ class Game:
         Returns:
             `[H, S, A, B, ...]`. In a stationary game H is 1.
 
-        Example:
+        Examples:
             >>> game = sejax.games.matrix(payoffs=[[1.0, 2.0]])
             >>> game.edges_to_dense(sejax.action_values(game)).tolist()
             [[[[1.0, 2.0]]]]
@@ -254,7 +254,7 @@ class Game:
         Returns:
             A row for each edge, with `step`, `state`, `max_action`, `min_action` and the columns.
 
-        Example:
+        Examples:
             >>> game = sejax.games.matrix(payoffs=[[1.0, 2.0]])
             >>> game.to_pandas(q=sejax.action_values(game))
                step  state  max_action  min_action    q
@@ -324,7 +324,7 @@ class Game:
         Raises:
             ValueError: if play cannot reach that state at that step.
 
-        Example:
+        Examples:
             >>> sejax.games.deep_sea(size=3).node_of(1, step=2)
             4
         """
@@ -357,7 +357,7 @@ class Game:
         Returns:
             For the max player and for the min player, `{number: your own action}`.
 
-        Example:
+        Examples:
             >>> sejax.games.soccer().actions_at(0)[0]
             {0: 'north', 1: 'south', 2: 'east', 3: 'west', 4: 'stand'}
         """
@@ -386,7 +386,7 @@ class Game:
         Returns:
             The text of your own state, or in a game without names its number.
 
-        Example:
+        Examples:
             >>> sejax.games.soccer().state_name(0, 0)
             "((1, 3), (2, 1), 'max')"
         """
@@ -403,7 +403,7 @@ class Game:
         Returns:
             For the max player and for the min player, `{number: name}`.
 
-        Example:
+        Examples:
             >>> sejax.games.soccer().action_names(0, 0)[1][4]
             'stand'
         """
@@ -447,7 +447,7 @@ class Game:
         Returns:
             The state's number among those of all steps.
 
-        Example:
+        Examples:
             >>> int(sejax.games.deep_sea(size=3).node(2, 1))
             4
         """
@@ -464,7 +464,7 @@ class Game:
         Returns:
             Its `Stage`, padded to the most actions that each player has in any state.
 
-        Example:
+        Examples:
             >>> sejax.games.deep_sea(size=3).stage(0).max_mask.tolist()
             [True, True]
         """
@@ -480,7 +480,7 @@ class Game:
         Returns:
             `[num_states + 1]`. The last entry stands for the end of an episode.
 
-        Example:
+        Examples:
             >>> sejax.games.deep_sea(size=3).node_table(0.0).shape
             (7,)
         """
@@ -496,7 +496,7 @@ class Game:
         Returns:
             `[E]`: `num_edges` entries, and then some padding.
 
-        Example:
+        Examples:
             >>> sejax.games.deep_sea(size=3).edge_table(0, jnp.int32).shape
             (11,)
         """

@@ -25,7 +25,7 @@ class Noise(NamedTuple):
         stream: identifies a sequence of hashed integers.
         position: the place in that sequence.
 
-    Example:
+    Examples:
         >>> noise = sejax.learners.Noise.from_key(jax.random.key(0))
         >>> [bool(noise.uniform() == other.uniform()) for other in (noise, noise.fork(1))]
         [True, False]

@@ -26,7 +26,7 @@ class Policy(NamedTuple):
             legal action. All other entries are 0, as in `uniform_policy(game)`.
         min_player: `[E]`, likewise.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> sejax.uniform_policy(game).by_name(game, 0)
         ({0: 0.5, 1: 0.5}, {0: 0.5, 1: 0.5})
@@ -56,7 +56,7 @@ class Policy(NamedTuple):
             ValueError: if a shape is wrong, or if a player who has a choice has probabilities that
                 do not sum to 1 over its legal actions.
 
-        Example:
+        Examples:
             >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
             >>> sejax.Policy.from_dense(game, [[[1.0, 0.0]]], [[[0.5, 0.5]]]).by_name(game, 0)[0]
             {0: 1.0, 1: 0.0}
@@ -73,7 +73,7 @@ class Policy(NamedTuple):
             The max player's `[H, S, A]` probabilities and the min player's `[H, S, B]`. In a
             stationary game `H` is 1.
 
-        Example:
+        Examples:
             >>> game = sejax.games.deep_sea(size=3)
             >>> sejax.uniform_policy(game).to_dense(game)[0].shape
             (3, 3, 2)
@@ -99,7 +99,7 @@ class Policy(NamedTuple):
             NumPy arrays `[A]` and `[B]`. Under `jit` or `vmap` they are JAX's, and hold NaN if
             there is no such state.
 
-        Example:
+        Examples:
             >>> game = sejax.games.deep_sea(size=3)
             >>> sejax.uniform_policy(game).at(game, step=1, state=0)[0].tolist()
             [0.5, 0.5]
@@ -134,7 +134,7 @@ class Policy(NamedTuple):
         Returns:
             For the max player and for the min player, `{action: probability}`.
 
-        Example:
+        Examples:
             >>> game = sejax.games.soccer()
             >>> max_player, _ = sejax.uniform_policy(game).by_name(game, ((1, 3), (2, 1), "max"))
             >>> round(max_player["west"], 2)
@@ -171,7 +171,7 @@ def uniform_policy(game: Game) -> Policy:
     Returns:
         The policy.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> float(sejax.expected_return(game, sejax.uniform_policy(game)))
         0.25

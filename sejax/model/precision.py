@@ -1,4 +1,4 @@
-"""What rounding does to a game's numbers. docs/precision.md says what users can rely on."""
+"""What rounding does to a game's numbers, as docs/explanation/precision.md describes it."""
 
 import warnings
 from typing import Any

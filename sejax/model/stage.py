@@ -24,7 +24,7 @@ class Strategies(NamedTuple):
         max_player: `[A]`.
         min_player: `[B]`.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> game.stage(0).read_strategies(sejax.uniform_policy(game)).min_player.tolist()
         [0.5, 0.5]
@@ -49,7 +49,7 @@ class Stage:
         columns: the min player's.
         shape: internal. It holds the padded size.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> stage = game.stage(0)
         >>> stage.read(game.rewards[:, 0]).tolist()

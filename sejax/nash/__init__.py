@@ -1,4 +1,4 @@
-"""Equilibria of matrix games, for use under `jit` and `vmap`. See docs/nash.md."""
+"""Equilibria of matrix games, for use under `jit` and `vmap`. See docs/how-to/matrix-games.md."""
 
 from sejax.nash._approximate import approximate_zero_sum
 from sejax.nash._bimatrix import BimatrixSolution, bimatrix

@@ -58,7 +58,7 @@ def approximate_zero_sum(
     Returns:
         The strategies with the smallest gap seen. Their `value` is within `gap` of the game's.
 
-    Example:
+    Examples:
         >>> round(float(sejax.nash.approximate_zero_sum(np.eye(4), tolerance=1e-3).value), 2)
         0.25
     """

@@ -32,7 +32,7 @@ class BimatrixSolution(NamedTuple):
         gap: the sum of what each player would gain by a best response.
         converged: whether the gap is within the solver's tolerance.
 
-    Example:
+    Examples:
         >>> float(sejax.nash.bimatrix(np.eye(2), -np.eye(2)).gap)
         0.0
     """
@@ -67,7 +67,7 @@ def bimatrix(
         A solution. `converged` means that the players' gains from a best response, each as a
         share of its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
 
-    Example:
+    Examples:
         >>> sejax.nash.bimatrix(np.eye(2), -np.eye(2)).column.tolist()
         [0.5, 0.5]
     """

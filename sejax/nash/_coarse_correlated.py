@@ -32,7 +32,7 @@ class CorrelatedSolution(NamedTuple):
         gap: the sum of what each player would gain by switching to its best fixed action.
         converged: whether the gap is within the solver's tolerance.
 
-    Example:
+    Examples:
         >>> sejax.nash.coarse_correlated(np.eye(2), np.eye(2)).joint.shape
         (2, 2)
     """
@@ -66,7 +66,7 @@ def coarse_correlated(
         A solution. `converged` means that the players' gains from deviating, each as a share of
         its payoffs in play, add up to at most 1e-6, or 1e-9 in float64.
 
-    Example:
+    Examples:
         >>> float(sejax.nash.coarse_correlated(np.eye(2), np.eye(2)).joint.trace())
         1.0
     """

@@ -29,7 +29,7 @@ class ZeroSumSolution(NamedTuple):
         gap: the sum of what each player would gain by a best response.
         converged: whether the gap is within the solver's tolerance.
 
-    Example:
+    Examples:
         >>> bool(sejax.nash.zero_sum([[1.0, 0.0], [0.0, 1.0]]).converged)
         True
     """
@@ -63,7 +63,7 @@ def zero_sum(
         A solution whose `value`, `row` and `column` are differentiable in `payoffs`.
         `converged` means that `gap` is at most 1e-6 of the payoffs in play, or 1e-9 in float64.
 
-    Example:
+    Examples:
         >>> solution = sejax.nash.zero_sum([[1.0, 0.0], [0.0, 1.0]])
         >>> solution.row.tolist(), float(solution.value)
         ([0.5, 0.5], 0.5)

@@ -22,7 +22,7 @@ class Bounds(NamedTuple):
         lower: the lower one.
         upper: the upper one.
 
-    Example:
+    Examples:
         >>> sejax.learners.Bounds(0.0, 1.0).upper
         1.0
     """
@@ -90,7 +90,7 @@ def at_start(game: Game, tables: Any) -> Any:
     Returns:
         A number for each table.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> float(sejax.learners.at_start(game, game.node_table(0.5)))
         0.5

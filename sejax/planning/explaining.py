@@ -23,7 +23,7 @@ def action_values(game: Game, policy: Policy | None = None) -> Array:
     Returns:
         `[num_edges]`. Read it with `game.edges_to_dense` or `game.to_pandas`.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[1.0], [3.0]], repeats=2)
         >>> sejax.action_values(game).tolist()
         [4.0, 6.0, 1.0, 3.0]
@@ -48,7 +48,7 @@ def occupancy(game: Game, policy: Policy) -> Array:
     Returns:
         `[num_edges]`. Its dot product with the expected rewards is the expected return.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[1.0], [3.0]], repeats=2)
         >>> sejax.occupancy(game, sejax.uniform_policy(game)).tolist()
         [0.5, 0.5, 0.5, 0.5]

@@ -26,7 +26,7 @@ def minimax(
     Returns:
         The value and both players' `Strategies`, or NaN if the solver fails.
 
-    Example:
+    Examples:
         >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
         >>> value, strategies = sejax.learners.minimax(stage, jnp.eye(2))
         >>> float(value), strategies.max_player.tolist()

@@ -34,7 +34,7 @@ def best_response(game: Game, policy: Policy) -> BestResponse:
         player, and `min_value` the return when the min player responds. `policy` holds both
         responses, each uniform over its best actions.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> response = sejax.best_response(game, sejax.uniform_policy(game))
         >>> float(response.max_value), float(response.min_value)
@@ -58,7 +58,7 @@ def nash_conv(game: Game, policy: Policy) -> Array:
         A number in the game's units, which is 0 exactly at an equilibrium. It is NaN if the solver
         cannot reach its accuracy, and with a discount of 1 it can be infinite.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> float(sejax.nash_conv(game, sejax.uniform_policy(game)))
         1.0

@@ -34,7 +34,7 @@ def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) 
     Returns:
         The return from the start of the game.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> equilibrium, uniform = sejax.solve(game).policy, sejax.uniform_policy(game)
         >>> round(float(sejax.expected_return(game, equilibrium, opponent=uniform)), 3)
@@ -58,7 +58,7 @@ def state_values(game: Game, policy: Policy | None = None) -> Array:
     Returns:
         `[num_states]`, by node.
 
-    Example:
+    Examples:
         >>> sejax.state_values(sejax.games.deep_sea(size=3)).tolist()
         [1.0, 0.0, 1.0, 0.0, 0.0, 1.0]
     """
@@ -89,7 +89,7 @@ def sample_episode(
     Returns:
         An `Episode`, whose entries past its length are 0.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> int(sejax.sample_episode(game, sejax.uniform_policy(game), jax.random.key(0)).length)
         3

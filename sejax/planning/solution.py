@@ -43,7 +43,7 @@ def solve(game: Game) -> Solution:
         ValueError: with a discount of 1, if a state's value is infinite or no policy was found to
             attain it. Under `jit` the results are NaN instead.
 
-    Example:
+    Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
         >>> value, policy = sejax.solve(game)
         >>> round(float(value), 3), policy.at(game, 0, 0)[0].astype(float).round(3).tolist()

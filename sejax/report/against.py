@@ -60,7 +60,7 @@ def plot_against(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> ax = sejax.report.plot_against(results.select(learners="iql"), "epsilon")
         >>> ax.figure.savefig("epsilon.pdf")

@@ -22,7 +22,7 @@ class MeanCurve(NamedTuple):
         low: `[point]`, the band's lower edge.
         high: `[point]`, its upper edge.
 
-    Example:
+    Examples:
         >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
         >>> sejax.report.mean_curve(runs).x[:3].tolist()
         [1, 2, 3]
@@ -55,7 +55,7 @@ def mean_curve(
     Returns:
         The mean and its band.
 
-    Example:
+    Examples:
         >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
         >>> float(sejax.report.mean_curve(runs, "nash_conv").mean[-1])
         0.0
@@ -121,7 +121,7 @@ def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _M
 
 
 def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[np.ndarray]:
-    """Yield `[instance, seed, point]` values for fixed ranges of instances, whatever the batches."""
+    """Yield `[instance, seed, point]` values for ranges of instances that ignore batches."""
     for block in runs.blocks():
         values = runs.curve("target_share" if name == "recent_target_share" else name, block)
         if name == "recent_target_share":  # since the previous evaluation
@@ -134,7 +134,7 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
 
 
 def _sample_grid(runs: Runs) -> np.ndarray:  # [point]
-    """Choose numbers of samples that every run has reached, except those that stopped early."""
+    """Choose numbers of samples that all runs have reached, but for early stops."""
     sound, last = runs.finished & ~runs.failed, runs.episodes[-1]
     samples, episodes = runs.final_samples[sound], runs.final_episode[sound]
     full = samples[episodes == last]

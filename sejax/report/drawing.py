@@ -66,7 +66,7 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     Raises:
         ValueError: if the game has more than 400 outcomes, which no picture could show.
 
-    Example:
+    Examples:
         >>> sejax.report.draw_game(sejax.games.deep_sea(size=3)).figure.savefig("sea.pdf")
     """
     if game.rewards.ndim != 2:

@@ -45,7 +45,7 @@ def draw_figure(
     Returns:
         The Matplotlib figure.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> sejax.report.draw_figure(results, [{"y": "gap"}], width=3.3).savefig("figure.pdf")
     """

@@ -52,7 +52,7 @@ def plot_curves(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> sejax.report.plot_curves(results, log_x=True).figure.savefig("curves.pdf")
     """

@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
         low: the interval's lower end.
         high: its upper end.
 
-    Example:
+    Examples:
         >>> float(sejax.report.mean_interval([[1.0], [3.0]]).value)
         2.0
     """
@@ -48,7 +48,7 @@ class Comparison(NamedTuple):
             rounding, or runs that never solved.
         censored: for each learner, the number of its runs that never solved.
 
-    Example:
+    Examples:
         >>> first, second, _ = sejax.load_results("results/example")
         >>> sejax.report.compare(first, second).censored
         (0, 0)
@@ -74,7 +74,7 @@ def mean_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
     Returns:
         The mean and the ends of its interval, `[...]` each.
 
-    Example:
+    Examples:
         >>> [round(float(x), 2) for x in sejax.report.mean_interval([[1.0], [2.0], [3.0]])]
         [2.0, -0.48, 4.48]
     """
@@ -100,7 +100,7 @@ def bootstrap_mean(
     Returns:
         The mean and the ends of its interval.
 
-    Example:
+    Examples:
         >>> float(sejax.report.bootstrap_mean([[1.0], [3.0]]).value)
         2.0
     """
@@ -134,7 +134,7 @@ def time_to_solve(
         The times, and whether each is censored, both `[instance, seed]`. A time is NaN if the run
         failed or its verdict is withheld.
 
-    Example:
+    Examples:
         >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
         >>> times, censored = sejax.report.time_to_solve(runs, "samples")
         >>> times.shape, bool(censored.any())
@@ -205,7 +205,7 @@ def compare(
     Returns:
         The comparison.
 
-    Example:
+    Examples:
         >>> first, second, _ = sejax.load_results("results/example")
         >>> bool(sejax.report.compare(first, second).ratio.value < 1)
         True

@@ -45,7 +45,7 @@ def learner_colour(name: str) -> str:
     Returns:
         The colour, as hexadecimal text.
 
-    Example:
+    Examples:
         >>> sejax.report.learner_colour("strategic_ulcb")
         '#0072B2'
     """

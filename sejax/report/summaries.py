@@ -38,7 +38,7 @@ def format_summary(
     Returns:
         The table as text.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> "10/10" in sejax.report.format_summary(results, "latex", columns="solved,episodes")
         True
@@ -83,7 +83,7 @@ def format_comparisons(
     Returns:
         The table as text.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> "episodes A / B" in sejax.report.format_comparisons(results, baseline="strategic_ulcb")
         True
@@ -117,7 +117,7 @@ def format_cross_play(results: Results, style: Style = "text") -> str:
     Returns:
         The table as text.
 
-    Example:
+    Examples:
         >>> "iql" in sejax.report.format_cross_play(sejax.load_results("results/example"))
         True
     """

@@ -45,7 +45,7 @@ class Results:
         learners: the learners' labels.
         episodes: `[evaluation]`, the episodes played before each evaluation.
 
-    Example:
+    Examples:
         >>> results = sejax.load_results("results/example")
         >>> results["deep_sea:size=3", "strategic_ulcb"]
         <Runs of strategic_ulcb on deep_sea:size=3: 10 of 10 finished>
@@ -84,7 +84,7 @@ class Results:
         Raises:
             ValueError: if something matches nothing. It lists what there is.
 
-        Example:
+        Examples:
             >>> results = sejax.load_results("results/example")
             >>> results.select(learners="iql").learners
             ('iql:epsilon=0.1', 'iql:epsilon=0.5')
@@ -110,7 +110,7 @@ class Results:
             ValueError: unless exactly one of the two is given, or if the folder is in format 1 and
                 holds too little of a game of your own to tell its spread.
 
-        Example:
+        Examples:
             >>> results = sejax.load_results("results/example")
             >>> float(results.with_tolerance(absolute=0.9).array("solved_episode").max())
             1.0
@@ -136,7 +136,7 @@ class Results:
             by: `final_` and the name of a curve or metric, or a time such as `solved_episode`. A
                 run that never solved counts as the whole sweep, and one that failed as infinite.
 
-        Example:
+        Examples:
             >>> len(sejax.load_results("results/example").best(by="solved_episode").learners)
             2
         """
@@ -176,7 +176,7 @@ class Results:
             `[game, learner, instance, seed]`, and for a curve one more axis, the evaluation. The
             axes follow `games`, `learners` and `episodes`. A missing run is NaN.
 
-        Example:
+        Examples:
             >>> sejax.load_results("results/example").array("nash_conv").shape
             (1, 3, 10, 1, 50)
         """
@@ -203,7 +203,7 @@ class Results:
             The frame, with a column for each setting. A setting whose name is taken gets the prefix
             `game_` or `learner_`.
 
-        Example:
+        Examples:
             >>> len(sejax.load_results("results/example").to_pandas())
             30
         """
@@ -222,7 +222,7 @@ class Results:
         Raises:
             ValueError: for a game of your own, unless the sweep saved its policies.
 
-        Example:
+        Examples:
             >>> sejax.load_results("results/example").instance("deep_sea:size=3", 0).num_states
             6
         """
@@ -247,7 +247,7 @@ class Results:
         Raises:
             ValueError: unless the sweep saved its policies.
 
-        Example:
+        Examples:
             >>> sejax.load_results("results/example").cross_play("deep_sea:size=3").shape
             (3, 3, 10, 1)
         """
@@ -294,7 +294,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     Raises:
         ValueError: if it is no results folder, or if its format is newer than this release.
 
-    Example:
+    Examples:
         >>> sejax.load_results("results/example").games
         ('deep_sea:size=3',)
     """

@@ -1,4 +1,4 @@
-"""sweep.json: what a results folder holds. docs/results.md describes its keys."""
+"""sweep.json: what a results folder holds. docs/how-to/results.md describes its keys."""
 
 import dataclasses
 import itertools

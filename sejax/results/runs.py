@@ -41,7 +41,7 @@ class Runs:
         game_settings: the game's settings by name, with their defaults.
         learner_settings: the learner's, with any practical defaults.
 
-    Example:
+    Examples:
         >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
         >>> runs.final_nash_conv.shape
         (10, 1)
@@ -143,7 +143,7 @@ class Runs:
         Returns:
             `[instance, seed]`. It is NaN for a run that failed.
 
-        Example:
+        Examples:
             >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
             >>> float(runs.final("gap").max())
             0.0
@@ -178,7 +178,7 @@ class Runs:
         Returns:
             `[instance, seed, evaluation]`. After an early stop a curve repeats its last value.
 
-        Example:
+        Examples:
             >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
             >>> runs.curve("nash_conv", slice(0, 2)).shape
             (2, 1, 50)
@@ -210,7 +210,7 @@ class Runs:
         Raises:
             ValueError: if the sweep saved no policies, or that run is not finished.
 
-        Example:
+        Examples:
             >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
             >>> float(sejax.nash_conv(sejax.games.deep_sea(size=3), runs.policy(instance=3)))
             0.0
@@ -236,7 +236,7 @@ class Runs:
         Returns:
             A JAX key.
 
-        Example:
+        Examples:
             >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
             >>> sejax.games.deep_sea(runs.instance_key(3), **runs.game_settings).num_states
             6
@@ -254,7 +254,7 @@ class Runs:
         Returns:
             A JAX key.
 
-        Example:
+        Examples:
             >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
             >>> runs.run_key(instance=3, seed=0).shape
             ()

@@ -56,7 +56,7 @@ def run_sweep(
     Returns:
         The folder's results.
 
-    Example:
+    Examples:
         >>> results = sejax.run_sweep(
         ...     games="deep_sea:size=3",
         ...     learners=["strategic_ulcb", "iql:epsilon=[0.1,0.5]"],

@@ -23,7 +23,7 @@ def check_family(family: Callable[..., Game], **settings: Any) -> None:
         AssertionError: with the reason, if the family is not traceable, depends on more than its
             key, or gives an invalid game.
 
-    Example:
+    Examples:
         >>> sejax.testing.check_family(sejax.games.tree, depth=2, actions=2)
     """
     keys = jax.random.split(jax.random.key(0), 3)

@@ -43,7 +43,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
     Raises:
         AssertionError: with the reason, if the learner breaks the contract.
 
-    Example:
+    Examples:
         >>> sejax.testing.check_learner(sejax.Fixed())
     """
     game = _mixed_game() if game is None else game

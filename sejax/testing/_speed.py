@@ -29,7 +29,7 @@ _COST_NOTHING = {"reshape", "squeeze", "optimization_barrier", "stop_gradient"}
 class SlowLearnerWarning(UserWarning):
     """The warning by which `check_learner` says that a correct learner could be many times faster.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("ignore", sejax.testing.SlowLearnerWarning)
@@ -50,7 +50,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
     if not learner.local:
         return [
             "It does not set `local = True`, so every state is padded to the widest, and each "
-            "evaluation asks for them all. docs/extending.md says what that promises."
+            "evaluation asks for them all. docs/how-to/own-learner.md says what that promises."
         ]
     found: list[str] = []
     layout = _enlarged(game.layout)

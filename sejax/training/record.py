@@ -43,7 +43,7 @@ class Run(Extended, _Items):  # type: ignore[misc]
         metrics: `[T, ...]` for each metric that `train` was given, by name.
         target_episodes: `[T]`, the count behind `target_share`.
 
-    Example:
+    Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
         >>> sejax.train(learner, game, jax.random.key(0), episodes=20, eval_every=10)
         Run(evaluations=2, last: episodes=20, nash_conv=0, bounds=(1, 1))

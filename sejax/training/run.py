@@ -71,7 +71,7 @@ def train(
     Raises:
         ValueError: if a setting does not suit the game, or the run could exceed 2³¹ steps.
 
-    Example:
+    Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
         >>> run = sejax.train(learner, game, jax.random.key(0), episodes=20, eval_every=10)
         >>> run.episodes.tolist(), run.nash_conv.tolist()

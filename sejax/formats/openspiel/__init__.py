@@ -58,7 +58,7 @@ def from_openspiel(
         ValueError: with the reason, if the game is unknown, of another kind, or too large.
         ImportError: if OpenSpiel is not installed.
 
-    Example:
+    Examples:
         >>> sejax.games.from_openspiel("tic_tac_toe").num_states
         4520
     """
@@ -98,7 +98,7 @@ def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
     Returns:
         An `open_spiel.python.policy.Policy` for both players.
 
-    Example:
+    Examples:
         >>> game = sejax.games.from_openspiel("matrix_mp")
         >>> exported = sejax.games.to_openspiel_policy(game, sejax.uniform_policy(game))
         >>> exported.action_probabilities(exported.game.new_initial_state(), 0)
@@ -130,7 +130,7 @@ def from_openspiel_policy(
     Raises:
         ValueError: if `strict`, and the policy is found to depend on the history.
 
-    Example:
+    Examples:
         >>> import pyspiel
         >>> game = sejax.games.from_openspiel("matrix_mp")
         >>> policy = sejax.games.from_openspiel_policy(game, pyspiel.UniformPolicy())

@@ -1,4 +1,4 @@
-"""A payoff matrix as spreadsheets save it. docs/importing.md says what is accepted."""
+"""A payoff matrix as spreadsheets save it. docs/how-to/importing.md says what is accepted."""
 
 from sejax.formats import text
 from sejax.formats.edge_list import EdgeList

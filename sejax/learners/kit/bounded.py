@@ -23,7 +23,7 @@ from sejax.model.policy import uniform_policy
 from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds, at_start
 
-# As a share of what one step can pay. docs/learners.md has the measurement.
+# As a share of what one step can pay. docs/explanation/algorithms.md has the measurement.
 _PRACTICAL_BONUS = 0.3
 _ROUNDING = 1e-12
 
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
         policy: the rule's policy at simultaneous states.
         salt: the random numbers that choose among a state's equilibria.
 
-    Example:
+    Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
         >>> learner.init(game).estimates.values.upper[:3].tolist()
         [1.0, 1.0, 1.0]
@@ -75,7 +75,7 @@ class BoundsLearner(Learner):
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
             `"persistent"`, which stays with the most visited one and needs fewer episodes.
 
-    Example:
+    Examples:
         >>> @jax.tree_util.register_dataclass
         ... class FasterDecay(sejax.StrategicNashQ):  # a BoundsLearner with another bonus
         ...     def bonus_at(self, game, counts):
@@ -310,7 +310,7 @@ class OptimisticRule(BoundsLearner):
         evaluation: which policy to evaluate: the `"pessimistic"` one of the paper's experiments, or
             the `"exploration"` policy.
 
-    Example:
+    Examples:
         >>> [base.__name__ for base in sejax.OptimisticNashQ.__bases__]
         ['NashQ', 'OptimisticRule']
     """

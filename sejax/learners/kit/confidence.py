@@ -1,4 +1,4 @@
-"""Sets of outcome distributions that hold at all times. docs/learners.md has the argument."""
+"""Confidence sets for outcome distributions. docs/explanation/certificates.md has the argument."""
 
 import math
 

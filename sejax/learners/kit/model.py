@@ -52,7 +52,7 @@ class Model:
 
     Keep one in your learner's state. Call `add` in `observe`, and `plan` in `plan`.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> model = sejax.learners.Model.empty(game)
         >>> model.at(game, game.stage(0)).counts.tolist()

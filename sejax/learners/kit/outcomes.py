@@ -29,7 +29,7 @@ class Outcomes:
         rewards: `[A, B, K]`, each outcome's mean reward.
         successors: `[A, B, K]`, each outcome's next node.
 
-    Example:
+    Examples:
         >>> game = sejax.games.deep_sea(size=3)
         >>> seen = sejax.learners.Model.empty(game).at(game, game.stage(0))
         >>> seen.mean(seen.returns(game.node_table(1.0))).tolist()

@@ -21,7 +21,7 @@ def rate_at(game: Game, learning_rate: Any, count: Array) -> Array:
     Returns:
         The rate.
 
-    Example:
+    Examples:
         >>> float(sejax.learners.rate_at(sejax.games.deep_sea(size=3), None, jnp.array(5)))
         0.5
     """
@@ -45,7 +45,7 @@ def move_toward(old: Any, target: Any, rate: Array, always: bool = False) -> Any
     Returns:
         The moved arrays.
 
-    Example:
+    Examples:
         >>> float(sejax.learners.move_toward(jnp.array(0.0), jnp.array(2.0), 0.25))
         0.5
     """

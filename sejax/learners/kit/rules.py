@@ -25,7 +25,7 @@ class Decision(NamedTuple):
         explored: `[A, B]` weights or booleans on the joint actions to try, with 0 on the padding.
         policy: the rule's own guess at an equilibrium.
 
-    Example:
+    Examples:
         >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
         >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.eye(2))
         >>> sejax.learners.strategic(stage, q).explored.tolist()
@@ -52,7 +52,7 @@ def strategic(stage: Stage, q: Bounds, last: Decision | None = None) -> Decision
         A decision whose values are the two minimax values. In its policy each player guards against
         the bound that is worse for it.
 
-    Example:
+    Examples:
         >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
         >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.ones((2, 2)))
         >>> [float(value) for value in sejax.learners.strategic(stage, q).values]
@@ -87,7 +87,7 @@ def optimistic(stage: Stage, q: Bounds, equilibrium: str = "nash") -> Decision:
     Returns:
         A decision whose values are both bounds' means under that equilibrium.
 
-    Example:
+    Examples:
         >>> stage = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]]).stage(0)
         >>> q = sejax.learners.Bounds(jnp.eye(2), jnp.eye(2) + 1)
         >>> [float(value) for value in sejax.learners.optimistic(stage, q).values]

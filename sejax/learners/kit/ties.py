@@ -30,7 +30,7 @@ def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array, doublings: in
     Returns:
         `[A, B]`, true for the chosen actions.
 
-    Example:
+    Examples:
         >>> turn = sejax.games.deep_sea(size=3).stage(0)
         >>> q = sejax.learners.Bounds(jnp.zeros((2, 1)), jnp.ones((2, 1)))
         >>> sejax.learners.persistent(turn, turn.mask, q, jnp.array([[1], [2]])).tolist()
