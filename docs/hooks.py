@@ -10,7 +10,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
     """Render fenced mathematics as MathML, and point links to notebooks at their pages."""
 
     def as_mathml(block: re.Match[str]) -> str:
-        return f'<div style="overflow-x: auto">{convert(block[1], display="block")}</div>'
+        return f'<div style="overflow-x: auto; padding: 0.5em 0">{convert(block[1], display="block")}</div>'
 
     markdown = re.sub(r"^```math\n(.*?)^```", as_mathml, markdown, flags=re.DOTALL | re.MULTILINE)
     return markdown.replace(".ipynb)", ".md)")

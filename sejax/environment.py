@@ -26,7 +26,7 @@ def versions() -> dict[str, str]:
 
 @functools.cache
 def source_digest() -> str:
-    """Tells apart two checkouts of sejax that have the same version number."""
+    """Hash the source, to tell apart two checkouts with the same version number."""
     package, hasher = Path(__file__).parent, hashlib.sha256()
     for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
         hasher.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))

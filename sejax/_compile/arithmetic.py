@@ -35,7 +35,7 @@ def apart(product: Array) -> Array:
 
 
 def total(values: Array, axes: tuple[int, ...], **_: Any) -> Array:
-    """`reduce_sum` in a fixed order. XLA orders it to suit the shape."""
+    """Sum in a fixed order, as XLA's own order depends on the array's shape."""
     if _is_many_short_rows(values, axes):  # computing the terms column by column would be slow
         values = xla.fence(values)
     values = _along_first(values, axes)
@@ -57,7 +57,7 @@ def total(values: Array, axes: tuple[int, ...], **_: Any) -> Array:
 def extreme(
     combine: Callable[[Array, Array], Array], values: Array, axes: tuple[int, ...]
 ) -> Array:
-    """`reduce_max` or `reduce_min`, without a library."""
+    """Take a maximum or minimum without the library call that XLA would make."""
     values = _along_first(values, axes)
     return _in_halves(combine, values) if len(values) <= 2 else _in_a_loop(combine, values)
 
@@ -96,7 +96,7 @@ def is_short(values: Any, axes: tuple[int, ...]) -> bool:
 
 
 def folded(combine: Callable[[Any, Any], Any], values: Any, axes: tuple[int, ...]) -> Any:
-    """A short reduction, term by term. On an accelerator each true one ends a kernel."""
+    """Reduce a short axis term by term, which an accelerator can fuse into one kernel."""
     for axis in sorted(axes, reverse=True):
         leaves, structure = jax.tree.flatten(values)
         terms = zip(*(jnp.unstack(leaf, axis=axis) for leaf in leaves), strict=True)

@@ -72,7 +72,7 @@ def gather(tables: Any, indices: Array) -> Any:
 
 @custom_vmap
 def _flat_gather(table: Array, indices: Array) -> Array:
-    """An accelerator fuses a gather by one vector. For a batch it would store pairs of indices."""
+    """Gather by one flat vector of indices, a form that an accelerator can fuse."""
     return xla.gather(table, indices)
 
 

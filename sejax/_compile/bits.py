@@ -16,7 +16,7 @@ def pack(members: Array) -> Array:
 
 
 def choose(words: Sequence[Array], length: int, share: Array) -> Array:
-    """The member that `share` of the set comes before; `length` if the set is empty."""
+    """Pick a set's member by a uniform `share` in [0, 1). An empty set gives `length`."""
     totals = [*itertools.accumulate(lax.population_count(w).astype(jnp.int32) for w in words)]
     rank = (share * totals[-1].astype(share.dtype)).astype(jnp.int32)
     word, first, before = words[0], jnp.int32(0), jnp.int32(0)

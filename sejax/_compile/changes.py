@@ -31,7 +31,7 @@ def watching(update: Callable[[T], T], state: T, watched: Sequence[bool]) -> tup
 
 
 def _evaluate(closed: Any, places: dict[int, int], arguments: Any) -> tuple[list[Any], Flag]:
-    """The results, and whether one of `places`' keys differs from the argument at its value."""
+    """Run a jaxpr, and flag whether a result in `places` differs from its argument there."""
     inputs = [*map(Value, arguments)]
     # The run may yet be differentiated, so rules for that stay.
     operations, results = program.flatten(closed, inputs, scatters.as_slices, ["custom_jvp_call"])

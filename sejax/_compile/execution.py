@@ -60,7 +60,7 @@ def kernel(function: Callable[..., T], batched: bool) -> Callable[..., T]:
 def differentiated_first(
     function: Callable[..., T], prepare: Callable[[Any], Any] = lambda function: function
 ) -> Callable[..., T]:
-    """`prepare(function)`, whose forward-mode derivative is prepared from `function`'s own.
+    """Apply `prepare` to a function, and likewise to its forward-mode derivative.
 
     Afterwards it is too late: float64 is no longer allowed, and a rewritten program passes numbers
     through integers.
@@ -148,5 +148,5 @@ def _in_any_run_batched(size: int, batched: list[bool], flags: Array) -> tuple[A
 
 
 def in_any_run(flag: Array) -> Array:
-    """`flag` for one run; under `vmap`, one unbatched answer, so a loop on it stays one loop."""
+    """Reduce a flag over all runs of a `vmap`, so that a loop on it needs no batching."""
     return _in_any_run(flag) if is_batched() else flag

@@ -36,7 +36,7 @@ def flatten(
     expansion: Callable[[Any], Callable[..., Any] | None],
     kept: Collection[str] = (),
 ) -> tuple[list[Operation], list[Value]]:
-    """The operations that the results need, and the results.
+    """Inline a jaxpr's calls into one list of operations, and return it with the results.
 
     Calls that are not `kept` are inlined, as is the function `expansion` gives for an equation.
     """
@@ -75,7 +75,7 @@ def flatten(
 
 
 def overwritten(equation: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
-    """For each result that is a table of at `least` that size, updated in place: its operand."""
+    """Map each result that updates a large table in place to that table's operand."""
     name, inputs, outputs = equation.primitive.name, equation.invars, equation.outvars
     found: dict[int, int] = {}
     if name == "dynamic_update_slice" or name.startswith("scatter"):
@@ -96,7 +96,7 @@ def overwritten(equation: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
 
 
 def origins(jaxpr: Any, least: int = _TABLE_SIZE) -> dict[int, int]:
-    """For each result that is an argument, updated or not, that argument."""
+    """Map each result that is an argument, perhaps updated in place, to that argument."""
     sources = {var: place for place, var in enumerate(jaxpr.invars)}
     for equation in jaxpr.eqns:
         for result, operand in overwritten(equation, least).items():

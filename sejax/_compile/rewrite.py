@@ -33,7 +33,7 @@ _TRANSPARENT = {
 
 
 def rewritten(function: Callable[..., T], in_place: bool = False) -> Callable[..., T]:
-    """`function` of pytrees of arrays; if `in_place`, fit for `xla.native`."""
+    """Wrap a function so that its trace is rewritten; if `in_place`, for `xla.native`."""
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> T:

@@ -21,7 +21,7 @@ _COMBINATIONS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 def as_slices(equation: Any) -> Callable[[Array, Array, Array], Array] | None:
-    """A function of the scatter's operands with the same result; None for any other equation."""
+    """Express a scatter as updates of slices. Any other equation gives None."""
     name, parameters = equation.primitive.name.replace("_", "-"), equation.params
     if name not in _COMBINATIONS or not all(var.aval.size for var in equation.invars[::2]):
         return None

@@ -48,7 +48,7 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
 def _split(
     function: Callable[..., T], mesh: Any, given: list[_Axes], returned: _Axes
 ) -> Callable[..., T]:
-    """`function` in a `shard_map`, which each `vmap` enters with its own axis of the mesh."""
+    """Wrap a function in a `shard_map`, with one axis of the mesh for each enclosing `vmap`."""
 
     @jax.custom_batching.custom_vmap
     def on_shards(*leaves: Any) -> T:

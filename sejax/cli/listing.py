@@ -30,7 +30,7 @@ def run() -> int:
 
 
 def _entries(named: Mapping[str, Any]) -> Iterator[str]:
-    """Each as it could be typed, and the first sentence of its docstring."""
+    """Format each game or learner as it could be typed, with its docstring's first sentence."""
     from sejax.parsing.entries import format_label
 
     for name, code in named.items():

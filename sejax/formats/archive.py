@@ -28,7 +28,7 @@ _DAMAGE = (
 
 
 def read(file: BinaryIO, admit: Callable[[Shapes, int], None]) -> dict[str, np.ndarray]:
-    """`admit` sees each array's shape and the bytes of all together, and may raise to stop."""
+    """Read an archive's arrays, after letting `admit` refuse their shapes and total size."""
     with _reporting_damage():
         archive = zipfile.ZipFile(file)
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}

@@ -103,7 +103,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _feature_arrays(game: Any) -> dict[str, Any]:
-    """A table without columns stands for a source that turned out to have no features."""
+    """Convert a game's features to a file's arrays. A source without any has a count of 0."""
     table = game.feature_source.table(game)
     places, values, count = np.zeros((0, 2), np.int32), np.zeros(0, np.float32), 0
     if table is not None:

@@ -98,7 +98,7 @@ def _tables(
 
 
 def _by_action(matrices: Any, rewards: Any) -> tuple[Any, Any, tuple[int, ...]]:
-    """One player's form: a sparse `[S, S]` for each action, with rewards alike or `[S, A]`."""
+    """Stack one player's sparse `[S, S]` matrices, one for each action, as `_tables` does."""
     from scipy import sparse
 
     states, actions = matrices[0].shape[0], len(matrices)
@@ -155,7 +155,7 @@ def _is_zero(chances: np.ndarray) -> np.ndarray:
 
 
 def _check_dead_ends(dead: np.ndarray, targets: np.ndarray, chances: Any, initial: Any) -> None:
-    """A state without actions that is not terminal, such as a wall, must be one nothing enters."""
+    """Refuse a state that play can reach, but that has no action and is not terminal."""
     entered = np.zeros(len(dead), bool)
     if not checks.is_traced(chances):
         entered[targets] = True

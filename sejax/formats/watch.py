@@ -14,7 +14,7 @@ _PATIENCE = 2.0  # seconds before progress is shown
 
 
 class Watch(contextlib.AbstractContextManager["Watch"]):
-    """Call `look` whenever `time.monotonic()` has passed `due`."""
+    """A guard on a long import's progress and memory. Call `look` whenever it is `due`."""
 
     def __init__(self, subject: str, allowance: float, fix: str) -> None:
         self._subject, self._allowance, self._fix = subject, allowance, fix
@@ -23,7 +23,7 @@ class Watch(contextlib.AbstractContextManager["Watch"]):
         self.due = self._began
 
     def look(self, done: int, found: int, outcomes: int) -> None:
-        """`done` of the states `found` so far have been asked about, and gave `outcomes`."""
+        """Show the progress of an import, and refuse it if it has taken too much memory."""
         description = f"the game of {self._subject}, with {found:,} states so far,"
         checks.game_fits(description, found, outcomes, self._fix)
         grown = self._process.memory_info().rss - self._memory

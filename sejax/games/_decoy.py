@@ -116,7 +116,7 @@ class _Board:
         self.rewards = np.zeros((states, 2))
 
     def add_seas(self, firsts: np.ndarray) -> None:
-        """`firsts[depth, sea]` is the node of that sea's column 0 at that depth."""
+        """Connect the states of deep seas. `firsts[depth, sea]` is the node of column 0."""
         for depth in range(len(firsts) - 1):
             column = np.arange(depth + 1)
             nodes = firsts[depth, :, None] + column

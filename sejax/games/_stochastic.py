@@ -80,7 +80,7 @@ def _draw(key: Array, layout: Layout, states: int, successors: int) -> Game:
 
 
 def _distinct(key: Array, shape: tuple[int, int], states: int) -> Array:
-    """Rows of different numbers below `states`, by Floyd's algorithm, in memory of `shape`."""
+    """Draw rows of different numbers below `states`, by Floyd's algorithm."""
     rows, count = shape
     tops = jnp.arange(states - count, states, dtype=jnp.int32)
     limits = jnp.tile(tops + 1, rows)

@@ -49,7 +49,7 @@ def prepared(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def narrowed(game: Game, results: Any) -> Any:
-    """What users are given has the game's type, whatever it was computed in."""
+    """Convert float64 results to the type of the game's rewards, for users to receive."""
     return jax.tree.map(
         lambda x: x.astype(game.rewards.dtype) if getattr(x, "dtype", None) == jnp.float64 else x,
         results,

@@ -26,7 +26,7 @@ from sejax.model.policy import Policy, uniform_policy
 
 @dataclass(frozen=True, kw_only=True)
 class _Explorer(OptimisticULCB):
-    """The first two changes: coarse correlated equilibria, and a second bonus."""
+    """Optimistic ULCB with coarse correlated equilibria and Nash-VI's second bonus."""
 
     gamma: ArrayLike
     equilibrium: str = "coarse_correlated"

@@ -190,7 +190,7 @@ def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
 
 
 def describe_fault(game: Game, episode: Episode, step: int) -> str:
-    """Why `steps_of` calls that step impossible."""
+    """Explain in words why the game does not allow a step of an episode."""
     states, max_actions, min_actions, rewards, length = map(np.asarray, episode)
     if length > len(rewards):
         limit = "it has room for" if game.horizon is None else "the horizon"

@@ -517,7 +517,7 @@ def check_learnable(game: Game) -> None:
 
 
 def _constructors() -> Any:
-    """The one import that points upward. `formats` needs `Game`, so it waits until now."""
+    """Import the module that builds games. It needs `Game`, so the import waits until now."""
     from sejax.formats import constructors
 
     return constructors

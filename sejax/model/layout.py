@@ -116,7 +116,7 @@ class Layout:
 
     @cached_property
     def slots(self) -> tuple[Slots, Slots]:
-        """The max player's and the min player's."""
+        """Where a policy keeps each player's probabilities: the max player's, then the min's."""
 
         def of(counts: np.ndarray, actions: np.ndarray) -> Slots:
             nodes = np.repeat(np.arange(self.end), counts)
@@ -179,7 +179,7 @@ class Layout:
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:
-    """`[2, 3]` gives `[0, 1, 0, 1, 2]`."""
+    """Number the items of each group from 0: the counts `[2, 3]` give `[0, 1, 0, 1, 2]`."""
     return np.arange(counts.sum(), dtype=np.int32) - np.repeat(_starts(counts)[:-1], counts)
 
 

@@ -270,7 +270,7 @@ def is_over_nodes(table: Any, entry: Any) -> bool:
 
 
 def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
-    """`node` at `shape`. If that is exact and simultaneous, `node` must not be the end."""
+    """View a node as a stage of this shape. For the end node, use `stage_or_end`."""
     if layout.edges_per_node is None:
         first_edge = xla.get(layout.first_edges, node)
     else:
@@ -283,7 +283,7 @@ def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
 
 
 def stage_or_end(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
-    """`stage_of`, for the end too, whose spare edges are as many as the widest turn's."""
+    """View a node as a stage of this shape, in a way that is safe for the end node too."""
     return stage_of(layout, node, shape._replace(is_exact=shape.is_exact and 1 in shape[:2]))
 
 
@@ -293,7 +293,7 @@ def group_of(layout: Layout, node: ArrayLike) -> Array:
 
 
 def at_own_size(layout: Layout, node: Array, function: Callable[[Stage], T]) -> T:
-    """`function` of `node` at its group's shape. Its results must have the same shape at any."""
+    """Call a function on a node's stage at its group's shape. Its results' shapes are fixed."""
 
     def case(shape: Shape) -> T:
         return function(stage_or_end(layout, node, shape))

@@ -108,7 +108,7 @@ def _solve_legal(
 
 
 def _contenders(payoffs: Array, masks: _Profile, bracket: Bracket) -> _Profile:
-    """A saddle point, or all but the dominated actions with payoffs far from the value."""
+    """Mask out dominated actions with extreme payoffs, or all but a saddle point."""
     has_saddle = bracket.width == 0
     is_far = jnp.abs(payoffs - bracket.floor) > 10 * bracket.width
     is_huge = masks.row[:, None] & masks.column[None] & is_far & ~has_saddle
@@ -124,7 +124,7 @@ def _contenders(payoffs: Array, masks: _Profile, bracket: Bracket) -> _Profile:
 
 
 def _scale_of(difference: Array, payoff: Array) -> Array:
-    """The most of the range that the tolerance refers to, so that a penalty cannot inflate it."""
+    """Limit the payoff range that the tolerance refers to, so a penalty cannot inflate it."""
     return jnp.maximum(1e3 * difference, jnp.maximum(jnp.abs(payoff), 1))
 
 
@@ -177,7 +177,7 @@ def _descend(
 def _play(
     unit: Array, masks: _Profile, rate: Array, start: _Profile, count: Array
 ) -> tuple[_Profile, _Profile]:
-    """The last of `count` iterates, and their mean.
+    """Take `count` optimistic gradient steps, and return the last iterate and the mean.
 
     The players take turns, and the column player extrapolates the row player's last move. This
     is the primal-dual hybrid gradient method.

@@ -22,7 +22,7 @@ def not_penalised(
     own: Array,  # [M]
     other: Array,  # [N]
 ) -> Array:
-    """`own`, less each row that is dominated by one that lacks some of its huge payoffs.
+    """Narrow the mask `own` by removing dominated rows that hold huge penalties.
 
     An equilibrium of what is left is one of the whole game, with the same gap.
     """

@@ -32,7 +32,7 @@ class Player(NamedTuple):
     whole: Range
 
     def unit(self, attempt: Attempt) -> Array:
-        """[K, K] in [0, 1]. Regrets have the payoffs' equilibria, and can be clipped."""
+        """Scale this player's regrets, which have the payoffs' equilibria, into [0, 1]."""
         most = attempt.reach * self.least_regret
         clips = most < self.whole.span
         window = xla.select(clips, Range(-most, jnp.zeros_like(most)), self.whole)
@@ -83,7 +83,7 @@ def units(players: Player, attempt: Attempt, shape: tuple[int, ...]) -> tuple[Ar
 
 
 def strategy_or_uniform(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
-    """A path that stopped early may have no weight anywhere, and a spoiled one too much."""
+    """Normalise weights to a strategy, or give the uniform one if they are unusable."""
     weights = jnp.where(largest(weights) > 0, jnp.minimum(weights, 1e300), 1)
     return as_strategy(jnp.where(mask, weights, 0), dtype)
 
@@ -98,7 +98,7 @@ def _legal(own: Array, other: Array) -> Array:
 
 
 def _regrets(payoffs: Array, legal: Array, rounding: float) -> tuple[Array, Array, Array]:
-    """The regrets, the least that is no rounding error, and which payoffs are huge beside it."""
+    """Compute regrets, the smallest that is no rounding error, and which dwarf that one."""
     best = largest(jnp.where(legal, payoffs, -jnp.inf), axis=0)
     regrets = jnp.where(legal, jnp.minimum(best[None] - payoffs, _LARGEST), 0)
     sizes = jnp.abs(payoffs)

@@ -76,7 +76,7 @@ def _float_type(array: Any) -> np.dtype:
 
 
 def _as_mask(player: str, mask: Input | None, shape: tuple[int, ...]) -> Any:
-    """A missing mask allows every action."""
+    """Check a mask of legal actions. If there is none, allow every action."""
     size = shape[player == "column"]
     array = np.ones(size, bool) if mask is None else _as_real(f"{player}_mask", mask)
     if array.shape != (size,):

@@ -9,7 +9,7 @@ from sejax.nash._tableau import exchange
 
 
 def equalising(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Weights on as many `rows` as `columns` that make the others' payoffs all 1.
+    """Find weights on the given rows and columns that pay each opposing action exactly 1.
 
     By Gauss-Jordan elimination on the largest entry left, which is stable whatever their sizes.
     """
@@ -38,7 +38,7 @@ def equalising(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array
 
 
 def _largest_entry(sizes: Array) -> tuple[Array, Array]:
-    """Its row and column, which ride in the last bits so that one maximum finds them."""
+    """Find the row and column of the largest entry, with a single reduction."""
     bits = max(sizes.shape).bit_length()
     rows, columns = np.indices(sizes.shape, np.int64)
     leading = lax.bitcast_convert_type(sizes, jnp.int64) & -(4**bits)

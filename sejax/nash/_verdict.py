@@ -60,7 +60,7 @@ def verdict(
 
 
 def rounding_of(dtype: DTypeLike) -> float:
-    """The gap that an exact answer may have, as a share of how much the payoffs in play differ."""
+    """The largest gap that rounding alone can cause, as a share of the payoffs' spread."""
     return 1e-13 if dtype == jnp.float64 else 2.5e-7
 
 

@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
 def on_same_support(
     payoffs: Array, masks: tuple[Array, Array], played: Played, dtype: DTypeLike
 ) -> Candidate:
-    """Strategies, rounded to `dtype`, that leave the other player's `played` actions tied."""
+    """Try to find an equilibrium in which exactly the `played` actions are played."""
     payoffs = xla.fence(jnp.where(masks[0][:, None] & masks[1][None], payoffs, 0))
     (rows, row_count), (columns, column_count) = map(_moves, played)
     by_move = sparse_total(rows[:, :, None] * payoffs[None], 1)

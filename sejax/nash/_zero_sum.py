@@ -74,7 +74,7 @@ def zero_sum(
 def with_constant_strategies(
     payoffs: Array, masks: tuple[Array, Array], start: Any
 ) -> ZeroSumSolution:
-    """`zero_sum` with only its value differentiable. The other derivatives need a library call."""
+    """Solve as `zero_sum` does, but hold the strategies constant, as learners' kernels need."""
     return with_value_gradient(_solve)(*_checked(payoffs, *masks, start, None))
 
 

@@ -14,7 +14,7 @@ _CACHED_EDGES = 256  # in a block that stays in a CPU's nearest cache
 
 
 class Loop(NamedTuple):
-    """A loop, each turn of which backs up one block of each of some kinds."""
+    """A compiled loop that backs up one block of each of its kinds in every iteration."""
 
     kinds: list[Adjacent | Scattered]
     blocks: list[np.ndarray]  # [turns, ...] for each kind

@@ -21,7 +21,7 @@ NO_NODE = -1
 
 
 class Scattered(NamedTuple):
-    """Any states of one group. A block lists their nodes, padded with `NO_NODE`."""
+    """A kind of block whose states lie anywhere in the tables, and are listed by node."""
 
     shape: Shape
 
@@ -68,7 +68,7 @@ class Adjacent:
             return back_up(_StageInBlock(*own, *counts, self.shape, self, first_edge, place), read)
 
         def window(table: Array, first: Array, entry: Array, width: int, span: int) -> _Window:
-            """Each state owns `span` consecutive slots, and `entry` fills the first `width`."""
+            """Prepare a block's new slice of a table, in which each state owns `span` slots."""
             entry = entry.astype(table.dtype).reshape(self.length, -1, *table.shape[1:])
             entry = _resized(entry, (self.length, span)).reshape(-1, *table.shape[1:])
             slots = lax.iota(jnp.int32, len(entry))

@@ -54,7 +54,7 @@ def join(parts: Sequence[Array]) -> Array:
 
 
 class Effort(NamedTuple):
-    """What one linear solve passes on to the next."""
+    """The linear solver's choice of method and remaining budget, kept between solves."""
 
     use_paths: Array  # [], whether to start with `_along_paths`, or else with BiCGSTAB
     patience: Array  # [], the iterations that one of them gets before the other has a turn
@@ -105,7 +105,7 @@ def solve(
             return (error > tolerance) & (error < _DIVERGED * start.error) & (iterations < patience)
 
         def improve(loop: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-            """One iteration. The second method is the first with other directions and lengths."""
+            """Do one iteration of BiCGSTAB, or of the second method, which takes full steps."""
             (solution, residual, _, iterations), direction = loop
             along_paths = functools.partial(_along_paths, chain, discount, residual, transposed)
             direction = lax.cond(use_paths, along_paths, lambda: direction)
@@ -196,7 +196,7 @@ def _along_paths(
     )
 
     def double(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """From sums over the next `k` steps to those over `2 k`."""
+        """Extend sums over the next `k` steps of each path to sums over the next `2 k`."""
         sums, weights, ahead = loop
         if transposed:
             sums = sums.at[ahead].add(weights * sums).at[0].set(0)

@@ -23,7 +23,7 @@ from sejax.planning.planner import for_game
 
 @jax.custom_jvp
 def attach(values: Array, game: Game, policy: Policy) -> Array:
-    """`values`, which are `policy`'s `[N + 1]`, with their derivative in `game` and `policy`."""
+    """Return a policy's `[N + 1]` values, now differentiable in the game and the policy."""
     return values
 
 
@@ -41,14 +41,14 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def attach_start(value: Array, values: Array, game: Game, policy: Policy) -> Array:
-    """`value`, which is the first state's expected entry of `values`, with its derivative."""
+    """Return a policy's value at the start, now differentiable in the game and the policy."""
     first = attach(values, game, policy)[: len(game.initial)]
     return with_gradient_of(value, jnp.sum(first * game.initial) / game.initial.sum())
 
 
 @jax.custom_jvp
 def attach_equilibrium(policy: Policy, values: Array, game: Game) -> Policy:
-    """`policy`, which is an equilibrium with these `values`, with its derivative in `game`."""
+    """Return an equilibrium policy that has these values, now differentiable in the game."""
     return policy
 
 

@@ -217,7 +217,7 @@ def _advantages(problem: Problem, groups: Sequence[Transitions], values: Array) 
 
 
 def _tolerances(problem: Problem, values: Array, sizes: Array, aim: Any) -> Array:
-    """`[1 + N]`: residuals this small bound each value's error by `aim` times its size."""
+    """Compute each state's largest residual that keeps its value's relative error in `aim`."""
     # Each state has its own scale, or one with a huge penalty would excuse the rest.
     scale = jnp.minimum(jnp.maximum(abs(values), problem.least_reward), problem.reward_range)
     return jnp.maximum(aim * (1 - problem.discount) * scale, _ROUNDING * sizes)

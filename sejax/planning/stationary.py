@@ -131,7 +131,7 @@ def _chain(game: Game, dynamics: Dynamics, policy: Policy) -> list[Transitions]:
 def _faced(
     game: Game, stages: Sequence[Stage], groups: Sequence[Transitions], policy: Policy
 ) -> Problem:
-    """What the min player and the max player each face against `policy`, side by side."""
+    """Build the two one-player problems of responding best to `policy`, side by side."""
     played = [_strategies(own, policy) for own in stages]
     lower, upper = (
         [mixed(group, both[fixed], fixed) for group, both in zip(groups, played, strict=True)]

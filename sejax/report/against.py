@@ -215,7 +215,7 @@ def _scale_setting(ax: Axes, values: Sequence[Any], log: bool | None) -> np.ndar
 
 
 def _well_apart(places: np.ndarray) -> list[int]:
-    """The indices of the last of some rising places, and of those with room for a label."""
+    """Choose which ticks to label: the last one, and the others that have room."""
     kept = [len(places) - 1]
     for index in reversed(range(len(places) - 1)):
         if places[kept[0]] - places[index] > np.ptp(places) / _MAX_TICKS:

@@ -22,7 +22,7 @@ _MARGIN, _UNDER_Y_LABELS = 0.06, 0.4  # inches
 
 
 def own_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
-    """The given axes, or else new ones: the only use of pyplot's state."""
+    """Return the given axes, or make new ones with pyplot."""
     if ax is None:
         from matplotlib import pyplot
 

@@ -174,7 +174,7 @@ def _merged(moves: list[_Move]) -> list[_Move]:
 
 
 def _places(starts: list[int], moves: list[_Move]) -> dict[int, np.ndarray]:
-    """Each node hangs from the first move to reach it, centred over those that hang from it."""
+    """Place each node below the first move that reaches it, centred over its own children."""
     children: dict[int, list[int]] = {node: [] for node in starts}
     for move in moves:
         if move.end not in children:

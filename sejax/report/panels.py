@@ -21,7 +21,7 @@ _MAX_PANELS = 36
 def choose_panels(
     results: Results, against: str | None = None, y: str | None = None
 ) -> tuple[str, Panels]:
-    """The stem of a picture's file, and its panels: the sweep file's, where it has such."""
+    """Choose the panels to draw, from the sweep file if it has any, and their file's name."""
     y = y and (match_name(y, [*known_curves(results), "episodes"]) or y)
     panels = _stored(results)
     if against is None:

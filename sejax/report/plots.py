@@ -86,7 +86,7 @@ def plot_curves(
 
 
 def _until(curve: MeanCurve, x_max: float | None) -> MeanCurve:
-    """One point past the limit, so that the line reaches the edge and the rest sets no scale."""
+    """Cut a curve one point past `x_max`, so that its line still reaches the plot's edge."""
     shown = np.searchsorted(curve.x, x_max or np.inf) + 1
     return MeanCurve(*(array[:shown] for array in curve))
 

@@ -166,7 +166,7 @@ def _baseline(results: Results, name: str | None) -> Callable[[str], Any] | None
 
 
 def _name(runs: Runs, style: Style) -> str:
-    """A paper gets the learner's name in words, and a terminal the label that can be typed."""
+    """Name a learner: in words for LaTeX, and otherwise by the label that can be typed."""
     return names.learner_name(runs.learner) if style == "latex" else runs.learner
 
 

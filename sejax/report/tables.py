@@ -72,7 +72,7 @@ class Section(NamedTuple):
 def render(
     sections: Sequence[Section], notes: Sequence[str], style: Style, footnote: str = ""
 ) -> str:
-    """The sections, the footnote and the notes.
+    """Format a table's sections, footnote and notes in one style.
 
     LaTeX gets a `tabular` that needs no package. It ends in the footnote, and the notes are
     comments above it.
@@ -146,7 +146,7 @@ def _aligned(rows: Sequence[Sequence[str]], labels: int) -> list[list[str]]:
 
 
 def _width(text: str) -> int:
-    """A terminal's columns: two for a Chinese character, none for an accent."""
+    """Count the terminal columns that text takes: two for a Chinese character, say."""
     wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
     return len(text) + wide - sum(unicodedata.category(character) == "Mn" for character in text)
 
@@ -206,7 +206,7 @@ def _latex_row(cells: Sequence[str]) -> str:
 
 
 def _latex_head(text: str, side: str) -> str:
-    """A long heading takes two lines, which keeps the table within a page."""
+    """Format a heading for LaTeX, on two lines if it is long."""
     spaces = [match.start() for match in re.finditer(" ", text)]
     if len(text) < 10 or not spaces:
         return _latex_text(text)

@@ -24,7 +24,7 @@ class StoredBatch(NamedTuple):
 
 
 def batch_name(pair_id: str, instance: int, seed: int) -> str:
-    """Its path in the folder. It is named after its first run, which no other batch holds."""
+    """Name a batch's file after its first run, which no other batch holds."""
     return f"{BATCHES}/{pair_id}-{instance}-{seed}.npz"
 
 
@@ -59,7 +59,7 @@ def _as_json(protocol: Protocol) -> bytes:
 
 
 def _verified(stream: IO[bytes]) -> dict[str, Any] | None:
-    """What a scan needs of a batch, or None if it is damaged."""
+    """Read a batch's table of runs and its format, or give None if the file is damaged."""
     try:
         with zipfile.ZipFile(stream) as archive:
             if archive.testzip() is not None:

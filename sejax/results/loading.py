@@ -271,7 +271,7 @@ class Results:
         )
 
     def _holding(self, game: str, instance: int) -> Runs:
-        """The runs that say most about this instance."""
+        """Choose the pair that has finished the most runs on this instance of a game."""
         return max(
             self._playing(game), key=lambda runs: runs.finished[instance : instance + 1].sum()
         )

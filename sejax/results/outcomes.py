@@ -89,7 +89,7 @@ def policy_error(game: Any, spread: Any) -> Any:
 
 
 def usual_difference(rewards: np.ndarray) -> float:
-    """How much the bulk of these differ, if that is nothing beside a few extreme ones. Else 0."""
+    """Measure how much typical rewards differ, if a few extreme ones dwarf that. Else give 0."""
     distinct = np.unique(rewards).astype(float)
     usual = np.median(abs(distinct - np.median(distinct)))
     return usual if np.ptp(distinct) > _EXTREME * usual else 0

@@ -20,7 +20,7 @@ from sejax.results.runs import Runs
 
 
 def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
-    """[max's learner, min's learner, instance, seed], for pairs that share a game."""
+    """Compute returns `[max's learner, min's learner, instance, seed]` on a shared game."""
     shape = np.max([runs.finished.shape for runs in pairs], axis=0)
     finished = np.zeros((len(pairs), *shape), bool)
     for row, runs in zip(finished, pairs, strict=True):

@@ -55,7 +55,7 @@ def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
 
 
 def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """One for all the pairs whose caveats differ at most in their numbers."""
+    """Word the pairs' caveats as warnings, merging those that differ only in their numbers."""
     alike: dict[str, dict[str, str]] = {}
     for record in records:
         if record["caveat"]:

@@ -28,7 +28,7 @@ _LEAST_CALLS = 8  # for each pair, so that padding the last one wastes little
 
 
 class Capacity(NamedTuple):
-    """What an executor offers."""
+    """The workers and the memory that an executor has for running batches."""
 
     platform: str
     workers: int  # batches that can run at once

@@ -112,7 +112,7 @@ class DaskExecutor:
                     self._client.cancel(list(futures))
 
     def outlasting_workers(self, work: Callable[[], T], out: Path) -> T:
-        """Do `work`, which locks `out`. While there is no worker, leave that to another sweep."""
+        """Run `work`. If all workers leave, unlock `out`, wait for a new one and start again."""
         stored_at_each_loss: list[int] = []
         tell_once = functools.cache(self._alert)
         while True:

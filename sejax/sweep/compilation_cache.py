@@ -51,7 +51,7 @@ def _trim(folder: Path) -> None:
 
 
 def _why_unfit(folder: Path) -> str | None:
-    """The cache holds machine code, so nobody else may be able to put anything there."""
+    """Say why a folder is unsafe as a cache of machine code: others could write to it."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:

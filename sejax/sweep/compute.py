@@ -106,7 +106,7 @@ class Trainer:
 def _train(
     batch: Batch, compiled: Any, runs: np.ndarray, built: list[Instance]
 ) -> dict[str, np.ndarray]:
-    """One call of the program: its outputs for these `[runs, 2]`, and the facts of their games."""
+    """Call the compiled program once, and return its outputs with each game's spread."""
     games, *columns = zip(*built, strict=True)
     facts = dict(zip(Instance._fields[1:], map(np.array, columns), strict=True))
     facts["policy_error"] = outcomes.policy_error(batch.example, facts["spread"])

@@ -34,7 +34,7 @@ class Offer(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
-    """What is the same for all of a sweep's batches."""
+    """The settings that all of a sweep's batches share, which a worker receives once."""
 
     sweep_id: str
     versions: dict[str, str] = dataclasses.field(compare=False)  # the command's
@@ -75,7 +75,7 @@ def run_batch(setup: Setup, family: bytes, packed: tuple[bytes, Any]) -> Finishe
 
 
 def mismatch(command: Mapping[str, str], worker: Mapping[str, str]) -> str | None:
-    """The rest of a sentence about a worker that would give other results."""
+    """Describe how a worker's versions differ from the sweep's, if they do."""
 
     def essentials(versions: Mapping[str, str]) -> list[str]:
         python = versions["python"].rpartition(".")[0]

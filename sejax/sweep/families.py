@@ -117,7 +117,7 @@ class Family:
 
     @property
     def rounding_matters(self) -> bool:
-        """Whether a last bit can decide a run, so that other versions may play it otherwise."""
+        """Whether rounding can change the course of a run, as it may between versions of JAX."""
         return any(
             game.is_stochastic
             or not game.layout.is_turn_based
@@ -172,7 +172,7 @@ class Family:
         return state
 
     def arrive(self) -> None:
-        """Get ready on a Dask worker."""
+        """Compile the family on a Dask worker, and check that it builds the same game there."""
         if not (self.is_fixed or self.calls_python):
             with self.building():
                 self._trace()

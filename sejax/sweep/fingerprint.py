@@ -176,5 +176,5 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
 
 
 def _is_library(value: Any) -> bool:
-    """Whether its name identifies it, so that an upgrade does not stop a sweep from resuming."""
+    """Whether code belongs to a library. Its name then identifies it, whatever its version."""
     return str(getattr(value, "__module__", "")).partition(".")[0] in LIBRARIES

@@ -64,7 +64,7 @@ def _select(given: Any, entries: Sequence[Entry], kind: str) -> list[str]:
 
 
 def _as_entries(item: Any, labels: Sequence[str]) -> Sequence[Entry]:
-    """A label of the user's own need not read as a name with settings."""
+    """Parse an item of a panel as names with settings, or else take it as a user's label."""
     try:
         return parse_entries(item)
     except InputError:

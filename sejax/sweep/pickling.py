@@ -37,7 +37,7 @@ def include_modules(folders: Sequence[str]) -> None:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A class that travels by value arrives unknown to JAX, so this registers its pytrees again."""
+    """A pickler that registers the user's pytree classes with JAX again when they arrive."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):  # cloudpickle would drop the file from tracebacks

@@ -146,7 +146,7 @@ class Replay:
 
 
 def _shortened(protocol: Protocol) -> Protocol | None:
-    """A run's numbers do not depend on its length. The whole run shares the sweep's compilation."""
+    """Shorten a protocol to the evaluations that come early enough to be replayed."""
     early = [episode for episode in protocol.schedule[:_EPISODES].tolist() if episode <= _EPISODES]
     if not early:
         return None

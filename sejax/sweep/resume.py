@@ -89,7 +89,7 @@ def extend(
 
 
 def changed(spec: Spec, part: str, label: str, how: str) -> InputError:
-    """The refusal of a game or a learner that is not what the folder holds."""
+    """Make the error for a game or a learner that differs from what the folder holds."""
     remove = "sejax", "remove", str(spec.out), f"--{part}={label}"
     return InputError(
         f"The {part} {label!r} is not the one that {spec.out} holds under that name: {how}. "
@@ -104,7 +104,7 @@ def _relabelled(panel: dict[str, Any], records: Mapping[tuple[str, str], Record]
 
 
 def _continuing(pair: Pair, before: Record) -> Pair:
-    """The pair with the id of its stored runs, and the practical defaults that those recorded."""
+    """Give a pair the id of its stored runs, and the practical settings that they used."""
     settings = before["learner_definition"]["settings"]
     kept = (name for name in pair.record["practical"] if name in before["practical"])
     pair = pair.with_settings({name: settings[name] for name in kept if name in settings})

@@ -93,7 +93,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
 
 @functools.partial(jax.jit, static_argnames=("batched", "alone"))
 def _runs(learner: Learner, game: Game, batched: bool, alone: bool = False) -> Any:
-    """A few runs' curves `alone`; or with what `policy` and `bounds` make of their last states."""
+    """Train a few short runs, and unless `alone` also read their last states in two ways."""
 
     def one(key: Array) -> Any:
         run = train_with(learner, game, key, np.ones(_EPISODES, np.int32), is_batched=batched)

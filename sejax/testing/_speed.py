@@ -46,7 +46,7 @@ class _Watched(Game):
 
 
 def hindrances(learner: Learner, game: Game) -> list[str]:
-    """A sentence for each, with its remedy."""
+    """List what makes a learner slow, as one sentence for each cause and its remedy."""
     if not learner.local:
         return [
             "It does not set `local = True`, so every state is padded to the widest, and each "
@@ -124,7 +124,7 @@ def _in_program(name: str, traced: Any, layout: Layout) -> Iterator[str]:
 
 
 def _enlarged(layout: Layout) -> Layout:
-    """The same kinds of state, many times over."""
+    """Make a larger layout with the same kinds of state, so that whole tables stand out."""
     copies = math.ceil(_STATES / layout.end)
     rows, columns = (np.repeat(counts, copies) for counts in (layout.rows, layout.columns))
     return Layout(

@@ -68,7 +68,7 @@ def evaluator(learner: Learner, game: Game) -> Any:
 
 
 def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> Walk:
-    """A run that has ended, or whose state has another shape, takes a step past the end."""
+    """Play one episode in lockstep. A run with nothing to do takes a step past the end."""
     layout, shapes = game.layout, list(game.layout.groups)
 
     def observe(state: Any, memory: None, step: Step) -> tuple[Any, None]:
@@ -101,7 +101,7 @@ def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> W
 
 
 def _layer_ranges(layout: Layout) -> list[tuple[Sequence[int], int]]:
-    """The groups that consecutive layers hold, and for how many layers they stay the same."""
+    """Split the layers into consecutive ranges that hold the same groups of states."""
     present = np.zeros((layout.horizon, len(layout.groups)), bool)
     present.flat[layout.buckets[:-1]] = True
     by_layer = (tuple(np.flatnonzero(groups).tolist()) for groups in present)

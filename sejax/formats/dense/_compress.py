@@ -96,7 +96,7 @@ def _warn_of_dropped_rewards(
     rewards: np.ndarray,  # [H, S, A, B, S]
     endings: tuple[np.ndarray, ...],  # the indices of the rows of zeros that play can reach
 ) -> None:
-    """An ending pays its entry for state 0, so an entry for another state was probably meant."""
+    """Warn of rewards on an ending that are ignored, as only that for state 0 is paid."""
     rows = rewards[endings]
     dropped = (rows != 0) & (rows != rows[:, :1])
     if dropped.any():

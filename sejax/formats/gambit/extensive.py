@@ -42,7 +42,7 @@ class Node:
 
 
 def read(tokens: Tokens) -> Node:
-    """The root."""
+    """Parse an `.efg` file's tree, and return its root."""
     tokens.optional_label()
     reader = _Reader(tokens)
     root = reader.node(Node("", 0, 0, None, [], 0, 0, 0))
@@ -69,7 +69,7 @@ def read(tokens: Tokens) -> Node:
 
 
 class _Reader:
-    """A set or an outcome is described where it first occurs, and may be described again."""
+    """A parser that remembers information sets and outcomes, which later nodes refer to."""
 
     def __init__(self, tokens: Tokens) -> None:
         self.tokens, self.count = tokens, 0

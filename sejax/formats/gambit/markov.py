@@ -21,7 +21,7 @@ _WAITS = (None,)
 
 
 def edge_list(root: Node, tokens: Tokens) -> EdgeList:
-    """Each play's last step pays all of player 1's payoffs along it."""
+    """Convert a Gambit tree to edges. A play's last step pays all the payoffs along it."""
     starts = [(chance, node) for chance, node in _through_chance(root) if chance]
     states = [node for _, node in starts]
     actions: tuple[list[Hashable], list[Hashable]] = [], []

@@ -28,7 +28,7 @@ class Payoffs(NamedTuple):
 
 
 class Tokens:
-    """`next` is the token not yet taken, or "" at the end, and `position` is where it starts."""
+    """A stream of a file's tokens. `next` is the coming one, and `position` is its start."""
 
     def __init__(self, content: str) -> None:
         self._content, self._matches = content, _TOKEN.finditer(content)

@@ -52,7 +52,7 @@ def action_names(state: State, player: int, actions: list[int]) -> tuple[str, ..
 
 
 def random_episode(game: Any, generator: random.Random) -> Iterator[tuple[State, int]]:
-    """Each state of an episode of uniform play, with its number of ways on: 0 for the last."""
+    """Play at random, and yield each state with its number of moves or chance events."""
     state = game.new_initial_state()
     while True:
         if state.is_chance_node():

@@ -50,7 +50,7 @@ def explore(game: Any, limit: int, trust_strings: bool) -> Layers:
 
 
 def repeat(game: Any, limit: int) -> Layers:
-    """The same for a `repeated_game`: one state for each round, as the past changes nothing."""
+    """Build the layers of a `repeated_game`, which needs only one state for each round."""
     state, rounds = game.new_initial_state(), game.max_game_length()
     legal = simulator.legal_actions(state)
     if rounds * len(legal[0]) * len(legal[1]) > limit:
@@ -113,7 +113,7 @@ class _Walk:
         self.endings: set[tuple[float, ...]] = set()  # both players' final returns
 
     def discover(self, state: State, paid: float) -> int:
-        """The number of `state` in the next layer."""
+        """Add a state to the next layer unless it is there already, and return its number."""
         name, number = sys.intern(str(state)), len(self.frontier)
         if self.trust_strings:
             number = self.numbers.setdefault((name, state.current_player(), paid), number)

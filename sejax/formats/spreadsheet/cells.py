@@ -36,7 +36,7 @@ def split(content: str) -> tuple[list[Row], str]:
 
 
 def _score(content: str, delimiter: str) -> int:
-    """How many numbers the first rows have."""
+    """Rate a delimiter by how many numbers the first rows have when they are split by it."""
     try:
         rows = itertools.islice(_rows(content, delimiter), _SAMPLE)
         return sum(is_number(cell) for row in rows for cell in row.cells[:_SAMPLE])

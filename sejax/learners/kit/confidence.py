@@ -53,7 +53,7 @@ def largest_mean(
 
 
 def _best_shift(shares: Array, drops: Array, radius: Array) -> Array:
-    """The best `x` less the top return, for drops from 0 to 1.
+    """Solve the dual problem of `largest_mean`, for returns scaled to drop by 0 to 1.
 
     There the tilted distribution, in proportion to `shares / (shift + drops)`, is `radius` away.
     """

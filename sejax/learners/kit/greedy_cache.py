@@ -15,7 +15,7 @@ WIDEST = bits.WIDTH - 1
 
 
 def encode(turn: Stage, weights: Array, with_ties: bool) -> Array:
-    """The entry for these `[A, B]` weights."""
+    """Encode the actions that have a positive `[A, B]` weight as one cache entry."""
     possible = weights.astype(bool)
     if with_ties:
         word = bits.pack(possible.ravel())

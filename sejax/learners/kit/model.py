@@ -35,7 +35,7 @@ class _Pace(NamedTuple):
     wait: Array  # [], episodes until the next pass
 
     def after_update(self, shown: Array, counts: Array) -> "_Pace":
-        """A count that reaches another power of two ends the wait, so exploring never stalls."""
+        """End the wait if a count has reached another power of two, so exploring never stalls."""
         return self._replace(wait=jnp.where(lax.clz(counts) < lax.clz(shown), 0, self.wait))
 
     def after_episode(self) -> tuple["_Pace", Array]:

@@ -67,7 +67,7 @@ def strategic(stage: Stage, q: Bounds, last: Decision | None = None) -> Decision
 
 
 def strategic_as_before(stage: Stage, q: Bounds, last: Decision) -> tuple[Decision, Array]:
-    """The strategic decision that plays the `last` one's actions, and whether there is one."""
+    """Try to apply the strategic rule with the same actions in play as last time."""
     played = tuple(weights > 0 for weights in _by_bound(last))
     found = each_on_same_support(jnp.stack(q), stage.masks, played)
     return _strategic_decision(found.value, (found.row, found.column)), found.is_exact.all()
