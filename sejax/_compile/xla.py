@@ -109,7 +109,7 @@ def unfolded(constant: ArrayLike) -> Array:
 
 
 def at_most(index: Array, last: int) -> Array:
-    """An `index` that is in range, in a form that lets the compiler drop later checks of that."""
+    """Clamp an index to at most `last`, so that the compiler can drop later range checks."""
     return lax.min(_unsigned(index), jnp.uint32(last)).astype(jnp.int32)
 
 

@@ -224,7 +224,7 @@ def _well_apart(places: np.ndarray) -> list[int]:
 
 
 def _least_gap(ticks: np.ndarray) -> float:
-    """The least distance between neighbours, as a share of the whole."""
+    """Find the least distance between neighbouring ticks, as a share of their range."""
     return np.diff(ticks).min() / np.ptp(ticks)
 
 

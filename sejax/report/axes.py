@@ -65,7 +65,7 @@ def use_log_y(ax: Axes, means: np.ndarray, lows: np.ndarray, highs: np.ndarray) 
     """
     positive = means[(means > 0) & np.isfinite(means)]
     if not positive.size:
-        if means.size:
+        if np.isfinite(means).any():
             warnings.warn("No mean is above 0, so the y axis stays linear.", stacklevel=3)
         return -np.inf
     if (means < 0).any():

@@ -166,5 +166,6 @@ def _moments(blocks: Iterator[np.ndarray]) -> _Moments:
         squares = squares + np.square(block_mean - mean) * count * share
         count, mean = count + added, mean + (block_mean - mean) * share
         least, most = np.fmin(least, np.fmin.reduce(values)), np.fmax(most, np.fmax.reduce(values))
+    mean = np.where(np.isinf(least) | np.isinf(most), least + most, mean)  # merging gave NaN
     deviation = np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
     return _Moments(np.where(count > 0, mean, np.nan), deviation, least, most)

@@ -73,6 +73,9 @@ def plot_curves(
         if band != "none":
             low, high = np.maximum([curve.low, curve.high], bottom)
             ax.fill_between(curve.x, low, high, color=style["color"], alpha=0.16, linewidth=0)
+        if (infinite := curve.x[curve.mean == np.inf]).size:
+            on_top = {"transform": ax.get_xaxis_transform(), "color": style["color"]}
+            ax.plot(infinite, np.full(infinite.shape, 0.98 - 0.025 * index), "|", **on_top)
 
     games = {runs.game for runs in chosen}
     title = (games.pop() if len(games) == 1 else "") if title is None else title
@@ -80,6 +83,8 @@ def plot_curves(
     if chosen:
         count = names.run_count(chosen)
         heading = "One run" if count == "1 run" else _BANDS[band].format(count)
+        if any((curve.mean == np.inf).any() for curve in curves):
+            heading += ". Ticks at the top: infinite"
         labels = names.legend_names([subject[:2] for subject in subjects])
         axes.add_legend(ax, lines, labels, heading, below=legend == "below")
     return ax

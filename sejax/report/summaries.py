@@ -209,7 +209,7 @@ def _on_partial(results: Results) -> Iterator[str]:
         instances, seeds = np.max([runs.finished.shape for runs in results], axis=0)
         yield (
             f"The sweep is partial: {finished:,} of {planned:,} runs are finished. To complete it, "
-            f"repeat the sweep with --instances {instances} --seeds {seeds}."
+            f"repeat the command that asked for --instances {instances} --seeds {seeds}."
         )
 
 

@@ -54,7 +54,7 @@ def is_dotted(name: Any) -> bool:
 
 
 def look_up(name: str, built_in: Mapping[str, Any], kind: str) -> Any:
-    """One of ours by its name, or the user's own by `module.Name`."""
+    """Find a built-in game or learner by its name, or import the user's own `module.Name`."""
     if not is_dotted(name):
         if normalise(name) not in built_in:
             raise unknown(kind, name, built_in)

@@ -173,3 +173,11 @@ def test_panel_keys_are_checked_before_a_sweep_runs():
     ]:
         with pytest.raises(InputError, match=words):
             parse(**table)
+
+
+def test_infinite_means_are_marked_and_explained(tmp_path):
+    metrics = {"loss": lambda hit, episodes: np.where(episodes < hit, np.inf, 1.0)}
+    ax = plotted(made_up(tmp_path, {"iql": [10, 30]}, metrics=metrics), y="loss")
+    curve, ticks = ax.lines
+    assert ticks.get_xdata().tolist() == [10, 20] and curve.get_ydata()[2] == 1
+    assert "infinite" in ax.get_legend().get_title().get_text()

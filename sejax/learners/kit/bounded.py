@@ -222,7 +222,7 @@ class BoundsLearner(Learner):
         if game.discount == 1 and _can_play_for_ever(game):
             return (
                 "the players can keep this game going for ever, and no discount shrinks the bounds "
-                "around a loop. They may never close, and their gap does not bound NashConv, which "
+                "around a loop. They may never close, or close before the game is solved. NashConv "
                 "is still exact. For a certificate, use a discount below 1."
             )
         if not game.is_stochastic or self._bounds_hold_with_chance(game, episodes):
