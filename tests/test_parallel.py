@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +109,7 @@ import jax, sejax
 def endless(x):
     jax.debug.callback(lambda: print("running", flush=True))
     return jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x)
-sejax.parallel_map(endless, jax.numpy.ones(4))
+sejax.parallel_map(endless, jax.numpy.ones(4), workers=1)
 """
 
 
@@ -116,6 +117,7 @@ def test_ctrl_c_does_not_wait_for_the_batch():
     with subprocess.Popen([sys.executable, "-c", ENDLESS], stdout=subprocess.PIPE) as process:
         try:
             assert process.stdout.readline()
+            time.sleep(1)  # Python aborts if it exits while the callback is still running
             os.kill(process.pid, signal.SIGINT)
             assert process.wait(timeout=60) == -signal.SIGINT
         finally:

@@ -93,7 +93,8 @@ class MinimaxQ(Learner):
         # As one batch of two matrices, so that the solver is compiled once.
         both = [(updated(own), stage.read_strategies(own.policy)) for own in state.players]
         q, last = jax.tree.map(lambda *parts: jnp.stack(parts), *both)
-        entries = Tables._make((q, *jax.vmap(lambda *matrix: minimax(stage, *matrix))(q, last)))
+        solved: Any = jax.vmap(lambda *matrix: minimax(stage, *matrix))(q, last)
+        entries = Tables(q, *solved)
         players = (
             stage.write(own, jax.tree.map(lambda part, player=player: part[player], entries))
             for player, own in enumerate(state.players)

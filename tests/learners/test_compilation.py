@@ -33,6 +33,7 @@ def without_a_cpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_without_callbacks(without_a_cpu):
     game = sejax.games.matrix(payoffs=np.eye(2), repeats=2)
     mixed = sejax.Game.from_dense(**games.random_game(0, horizon=2, states=3, support=2))

@@ -49,6 +49,7 @@ def test_a_decoys_features_do_not_tell_the_target():
 @pytest.mark.parametrize(
     ("spec", "settings"), [("tic_tac_toe", {}), ("pig(winscore=4)", {"discount": 1})]
 )
+@pytest.mark.slow
 def test_openspiels_features_are_its_observations(spec, settings, tmp_path):
     pyspiel = pytest.importorskip("pyspiel")
     game, state = (
@@ -86,6 +87,7 @@ def test_every_rule_learns_a_small_game_with_loops(exploration):
     assert "certify nothing" in learner.caveat(game, 4_000)
 
 
+@pytest.mark.slow
 def test_the_network_sees_only_features_and_takes_any_optimizer():
     game = sejax.games.simultaneous_tree(KEY, depth=2, actions=2)
     alike = np.ones((game.num_states, 1))

@@ -40,6 +40,7 @@ def test_each_side_draws_its_own_action_and_the_metrics_score_it():
     assert run.metrics["min_exploitability"][-1] == pytest.approx(0.7 - 1 / 7)
 
 
+@pytest.mark.slow
 def test_the_return_of_a_discounted_game_is_the_discounted_one():
     plain = stationary.random_game(0, 0.8)
     game, uniform = sejax.Game.from_stationary(**plain), np.ones((4, 2))
@@ -52,11 +53,20 @@ def test_the_return_of_a_discounted_game_is_the_discounted_one():
 
 def test_both_sides_see_every_step_and_give_one_bound_each():
     game = sejax.games.tree(KEY, depth=3, actions=2)
-    run = sejax.train(
-        Versus(sejax.StrategicULCB(), sejax.StrategicNashQ()), game, KEY, episodes=900
-    )
+    learner = Versus(sejax.StrategicULCB(), sejax.StrategicNashQ())
+    run = sejax.train(learner, game, KEY, episodes=900, eval_every=1)
     np.testing.assert_array_equal(run.state.max_player.counts, run.state.min_player.counts)
-    assert (run.nash_conv <= run.gap + 1e-6).all() and run.gap[-1] < 1e-6
+    assert run.lower[-1] == learner.max_player.bounds(game, run.state.max_player).lower
+    assert run.upper[-1] == learner.min_player.bounds(game, run.state.min_player).upper
+    assert (run.nash_conv <= run.gap + 1e-6).all()
+
+
+@pytest.mark.slow
+def test_two_sides_with_the_same_bounds_solve_a_game_together():
+    game = sejax.games.tree(KEY, depth=3, actions=2)
+    learner = Versus(sejax.StrategicULCB(), sejax.StrategicULCB(ties="persistent"))
+    run = sejax.train(learner, game, KEY, episodes=8)
+    assert run.gap[-1] == run.nash_conv[-1] == 0
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_random_matrices_against_highs(seed, unit):
     "payoffs",
     [np.zeros((3, 3)), [[1, 0, 1], [0, 1, 0], [1, 0, 1]], [[1, 1, 0], [1, 1, 2], [0, 0, -1e30]]],
 )
+@pytest.mark.slow
 def test_degenerate_games_have_finite_derivatives(payoffs):
     payoffs = np.array(payoffs, np.float32)
 
@@ -62,6 +63,7 @@ def looping(seed):
 
 
 @pytest.mark.parametrize("make", [layered, looping])
+@pytest.mark.slow
 def test_games_in_their_rewards_and_chances(make):
     with jax.enable_x64(True):
         game, rng = make(1), np.random.default_rng(0)

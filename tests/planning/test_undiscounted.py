@@ -35,6 +35,7 @@ def test_a_discount_close_to_1_takes_no_longer():
     assert sejax.nash_conv(game, always_first(game)) == pytest.approx(1e9, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_long_deterministic_paths_and_cycles():
     def outcomes(place, action):
         return [(1, None, 0) if action == "stop" else (1, (place + 1) % 3000, int(place == 0))]
@@ -44,6 +45,7 @@ def test_long_deterministic_paths_and_cycles():
 
 
 @pytest.mark.parametrize("least_stake", [0, 1])
+@pytest.mark.slow
 def test_the_gambler_never_stakes_nothing(least_stake):
     game = loops.gambler(least_stake)
     value, policy = sejax.solve(game)
@@ -51,6 +53,7 @@ def test_the_gambler_never_stakes_nothing(least_stake):
     assert not any(policy.by_name(game, money)[0].get(0) for money in game.states)
 
 
+@pytest.mark.slow
 def test_the_chain_on_which_value_iteration_crawls():
     def outcomes(place, _):
         if place == 0:
@@ -69,6 +72,7 @@ def test_pig(goal, value):
     assert sejax.solve(loops.pig(goal)).value == pytest.approx(value, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_simultaneous_moves_with_ties_replayed():
     value, policy = sejax.solve(game := loops.rock_paper_scissors())
     assert value == pytest.approx(0.5, abs=1e-7)
@@ -98,6 +102,7 @@ def test_an_infinite_value_is_named_or_under_jit_is_nan():
     assert sejax.state_values(game).tolist() == [-1, -np.inf]
 
 
+@pytest.mark.slow
 def test_a_value_that_no_strategy_attains_is_refused():
     with pytest.raises(ValueError, match="'start' has no value that a policy was found to attain"):
         sejax.solve(loops.repeated([[None, 1], [1, 0]]))
@@ -144,6 +149,7 @@ def test_random_games_of_turns_against_fractions(rewards, seed):
         assert found == pytest.approx(expected / len(plain), nan_ok=True, **close)
 
 
+@pytest.mark.slow
 def test_a_batch_with_traced_chances_and_its_gradient():
     def value(chance):  # of a walk from 2 that pays 1 at 4, and 0 at 0
         def outcomes(place, _):
@@ -198,6 +204,7 @@ def test_only_a_game_that_can_go_on_for_ever_has_that_caveat():
         assert "may never close" in learner.caveat(game, 100)
 
 
+@pytest.mark.slow
 def test_a_grid_is_learned_through_policies_that_never_leave():
     game = loops.grid(return_bounds=(-20, 0), effective_horizon=20)
     run = sejax.train(sejax.StrategicULCB(), game, jax.random.key(0), episodes=200, eval_every=1)
@@ -205,6 +212,7 @@ def test_a_grid_is_learned_through_policies_that_never_leave():
     assert run.lower[-1] == run.upper[-1] == -3
 
 
+@pytest.mark.slow
 def test_episodes_are_cut_by_the_effective_horizon():
     game = loops.repeated([[None]], return_bounds=(0, 1), effective_horizon=5)
     run = sejax.train(sejax.IndependentQ(), game, jax.random.key(0), episodes=20_000)
@@ -225,6 +233,7 @@ def test_strategic_ulcb_learns_in_a_sweep(make, tmp_path):
     assert results[results.games[0], "strategic_ulcb"].final_nash_conv.max() < 0.05
 
 
+@pytest.mark.slow
 def test_arrays_and_files_keep_the_clock(tmp_path):
     game = loops.pig(5, **LEARNABLE)
     np.savez(tmp_path / "arrays.npz", **game.to_dense())
@@ -234,6 +243,7 @@ def test_arrays_and_files_keep_the_clock(tmp_path):
     assert sejax.solve(arrays).value == pytest.approx(sejax.solve(bare).value)
 
 
+@pytest.mark.slow
 def test_openspiel_and_the_command(capsys):
     pytest.importorskip("pyspiel")
     from sejax import cli

@@ -157,7 +157,7 @@ def test_a_scheduler_that_dies_is_one_line(cluster, tmp_path):
 
 
 def test_the_slurm_recipe_serves_http_on_the_loopback_only_and_shares_no_cache():
-    recipe = (ROOT / "docs" / "clusters.md").read_text()
+    recipe = (ROOT / "docs/how-to/clusters.md").read_text()
     assert "TMPDIR" not in recipe
     assert re.search(r'scheduler_options=.*"dashboard_address": "127\.0\.0\.1:0"', recipe)
     assert re.search(r'worker_extra_args=.*"--dashboard-address", "127\.0\.0\.1:0"', recipe)

@@ -21,6 +21,7 @@ def test_a_grid_on_either_side_and_a_label():
         parse_entries("iql vs iql vs iql")
 
 
+@pytest.mark.slow
 def test_a_sweep_is_train_with_each_sides_practical_settings(command, tmp_path):
     learners = "strategic_nash_q:bonus=[0.01,0.1] vs strategic_nash_q"
     flags = f"--game={GAME}", f"--learner={learners}", "--episodes=40", f"--out={tmp_path}"
