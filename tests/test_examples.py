@@ -84,7 +84,7 @@ def test_notebooks(path, tmp_path):
 
 
 def example(name):
-    return runpy.run_path(ROOT / f"examples/{name}.py")
+    return runpy.run_path(f"{ROOT}/examples/{name}.py")
 
 
 @pytest.mark.slow

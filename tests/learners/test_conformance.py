@@ -23,7 +23,11 @@ SMALL = {"decoy": {"decoys": 2, "size": 3}, "deep_sea": {"size": 3}, "tree": {"d
     [pytest.param(name, marks=() if name == "iql" else pytest.mark.slow) for name in LEARNERS],
 )
 def test_our_learners(name):
-    check_learner(LEARNERS[name]())
+    if name != "nash_dqn":
+        check_learner(LEARNERS[name]())
+        return
+    with pytest.warns(SlowLearnerWarning, match="local = True"):  # an update moves every state
+        check_learner(LEARNERS[name]())
 
 
 @pytest.mark.parametrize("name", FAMILIES)

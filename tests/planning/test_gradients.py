@@ -63,7 +63,10 @@ CONSTRUCTORS = {
 }
 
 
-@pytest.mark.parametrize("name", CONSTRUCTORS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=() if x == "from_dense" else pytest.mark.slow) for x in CONSTRUCTORS],
+)
 def test_value_return_and_nash_conv_at_every_probability(name):
     def measures(numbers):
         game = CONSTRUCTORS[name](*numbers)

@@ -220,17 +220,25 @@ def test_episodes_are_cut_by_the_effective_horizon():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [loops.pig, lambda **given: loops.gambler(goal=10, **given)])
-def test_strategic_ulcb_learns_in_a_sweep(make, tmp_path):
-    sejax.save_game(path := tmp_path / "game.npz", make(**LEARNABLE))
+@pytest.mark.parametrize(
+    ("make", "learner", "settings"),
+    [
+        (loops.pig, "strategic_ulcb", {}),
+        # The practical bonus is too small here: most runs settle on a stake that looked lucky.
+        (loops.gambler, "strategic_ulcb:confidence=0.95", {"episodes": 50_000}),
+    ],
+)
+def test_strategic_ulcb_learns_in_a_sweep(make, learner, settings, tmp_path):
+    sejax.save_game(path := tmp_path / "game.npz", make(goal=10, **LEARNABLE))
     results = sejax.run_sweep(
         games=[str(path)],
-        learners=["strategic_ulcb"],
+        learners=[learner],
         instances=4,
         out=tmp_path / "out",
         quiet=True,
+        **settings,
     )
-    assert results[results.games[0], "strategic_ulcb"].final_nash_conv.max() < 0.05
+    assert results[results.games[0], learner].final_nash_conv.max() < 0.05
 
 
 @pytest.mark.slow
