@@ -73,6 +73,16 @@ def _solve(game: Game) -> tuple[Solution, Array]:
     return solution, lax.stop_gradient(values)
 
 
+# `solve` must be plain Python to raise errors, but programs may use it as a jitted function.
+_jitted = jax.jit(solve)
+vars(solve).update(
+    lower=_jitted.lower,
+    trace=_jitted.trace,
+    eval_shape=_jitted.eval_shape,
+    clear_cache=_solve.clear_cache,  # type: ignore[attr-defined]
+)
+
+
 def _explain_failure(game: Game, values: np.ndarray) -> None:
     """Raise an error if a game without a discount was not solved. With one, warn."""
     if np.isfinite(values).all():

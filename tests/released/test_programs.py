@@ -96,3 +96,11 @@ def test_the_manuals_examples_and_their_assertions(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "__main__", module := type(sys)("__main__"))
     exec(compile(EXAMPLES[page], page, "exec"), vars(module))
+
+
+def test_solve_compiles_ahead_of_time():
+    game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
+    sejax.solve.clear_cache()
+    assert sejax.solve.eval_shape(game).value.shape == ()
+    for lowered in sejax.solve.lower(game), sejax.solve.trace(game).lower():
+        assert lowered.compile()(game).value == pytest.approx(1 / 7)
