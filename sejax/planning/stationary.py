@@ -109,7 +109,9 @@ def _groups(game: Game, dynamics: Dynamics) -> tuple[list[Stage], list[Transitio
 
     def read(shape: Shape, node: Array) -> tuple[Stage, Transitions]:
         stage = stage_of(game.layout, node, shape)
-        rewards, *outcomes = xla.gather(tables, stage.masked(stage.edges, stage.first_edge))
+        # A padded row must equal a legal row in every column, or it would be a new action.
+        row, column = (jnp.where(mask, lax.iota(jnp.int32, len(mask)), 0) for mask in stage.masks)
+        rewards, *outcomes = xla.gather(tables, stage.edge(row[:, None], column))
         return stage, Transitions(rewards, *(jnp.moveaxis(table, -1, 0) for table in outcomes))
 
     both = [

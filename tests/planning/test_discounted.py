@@ -37,6 +37,19 @@ def test_values_responses_and_returns(discount, ends, seed):
     assert found[live] == pytest.approx(returns[live], rel=2e-6, abs=1e-7 / (1 - discount))
 
 
+def test_a_small_simultaneous_state_gains_no_action_from_a_larger_one():
+    def outcomes(state, a, b):
+        return [(1, "wide", 1 if a == b else -1)] if state == "pennies" else [(1, None, 0)]
+
+    def actions(state):
+        return range(2 if state == "pennies" else 3), range(2)
+
+    game = Game.from_rules("pennies", actions, outcomes, discount=0.9)
+    policy = sejax.solve(game).policy
+    assert sejax.nash_conv(game, policy) == pytest.approx(0, abs=1e-6)
+    assert sejax.best_response(game, policy).policy.by_name(game, "pennies")[0] == {0: 0.5, 1: 0.5}
+
+
 def test_the_gradient_in_a_batch_matches_finite_differences():
     plain = stationary.random_game(0, 0.9)
     direction = np.random.default_rng(1).normal(size=plain["rewards"].shape)
