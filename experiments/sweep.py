@@ -5,6 +5,6 @@ from pathlib import Path
 
 if __name__ == "__main__":
     sys.path[0] = str(Path(__file__).resolve().parent.parent)
-    from sejax.cli import main
+    from sejax.cli import run_and_exit
 
-    sys.exit(main(["sweep", *sys.argv[1:]]))
+    run_and_exit(["sweep", *sys.argv[1:]])

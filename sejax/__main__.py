@@ -1,5 +1,3 @@
-import sys
+from sejax.cli import run_and_exit
 
-from sejax.cli import main
-
-sys.exit(main())
+run_and_exit()

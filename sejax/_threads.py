@@ -8,21 +8,28 @@ from typing import Any, TypeVar
 
 import jax
 
-from sejax import environment
+from sejax import _exit, environment, machine
+from sejax.errors import InputError
 
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.5  # on Windows, Ctrl-C does not interrupt a wait without a timeout
+_MOST_THREADS = 1024  # unless there are more cores
 
 
 class Threads(concurrent.futures.Executor):
-    """A `ThreadPoolExecutor` whose threads never hold up Ctrl-C or the end of the program.
+    """A `ThreadPoolExecutor` whose threads never hold up Ctrl-C or an error.
 
     XLA cannot be interrupted, and one call may take minutes. The standard executor would wait for
-    it.
+    it. `_exit` deals with a call that outlasts the program.
     """
 
     def __init__(self, count: int) -> None:
+        if count > (most := max(_MOST_THREADS, machine.core_count())):
+            raise InputError(
+                f"workers must be at most {most:,}, not {count:,}. Each is a thread, and more "
+                f"than one for each of the {machine.core_count():,} cores gains nothing."
+            )
         self._count = count
         self._tasks: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._is_shut_down = False
@@ -55,8 +62,10 @@ class Threads(concurrent.futures.Executor):
 
     def _work(self) -> None:
         while task := self._tasks.get():
+            _exit.busy_threads.add(threading.get_ident())
             task()
             del task  # or an idle thread would keep its arrays alive
+            _exit.busy_threads.discard(threading.get_ident())
 
 
 def as_finished(

@@ -7,17 +7,32 @@ import contextlib
 import io
 import os
 import signal
+import socket
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator, Sequence
+from typing import NoReturn
 
 import sejax
+from sejax import _exit
 from sejax.cli import listing, remove, report, solve, sweep
-from sejax.cli.arguments import BAD_INPUT, FAILED, INTERRUPTED, Parser, stop
+from sejax.cli.arguments import BAD_INPUT, FAILED, Parser, stop
 from sejax.errors import InputError, SweepError
 
 _RESUME = "Finished batches are kept. Repeat the command to resume."
+_SIGNALS: dict[int, str] = {signal.SIGINT: "interrupted", signal.SIGTERM: "terminated"}
+_TIDYING_SECONDS = 1.5  # after a signal, before the process ends wherever it is
+
+
+def run_and_exit(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command as the whole process, which a signal or an error ends without delay."""
+    _watch_signals()
+    status = main(arguments)
+    if status - 128 in _SIGNALS or (status and _exit.busy_threads):
+        _exit.at_once(status)
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,9 +62,34 @@ def main(arguments: Sequence[str] | None = None) -> int:
         traceback.print_exc()
         return FAILED
     except KeyboardInterrupt:
-        return stop(f"interrupted.{resume}", INTERRUPTED)
+        return _stop_for(signal.SIGINT, resume)
     except _Terminated:
-        return stop(f"terminated.{resume}", 128 + signal.SIGTERM)
+        return _stop_for(signal.SIGTERM, resume)
+
+
+def _stop_for(number: int, advice: str = "") -> int:
+    return stop(f"{_SIGNALS[number]}.{advice}", 128 + number)
+
+
+def _watch_signals() -> None:
+    """End the process from another thread if the main one does not act on a signal in time.
+
+    Python handles no signal while the main thread is inside compiled code, and drops an exception
+    that a handler raises during garbage collection.
+    """
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.detach(), warn_on_full_buffer=False)
+    if hasattr(os, "register_at_fork"):  # a child's signals are its own
+        os.register_at_fork(after_in_child=lambda: signal.set_wakeup_fd(-1))
+
+    def watch() -> None:
+        while (number := reader.recv(1)[0]) not in _SIGNALS:
+            pass
+        time.sleep(_TIDYING_SECONDS)
+        _exit.at_once(_stop_for(number))
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class _Terminated(BaseException):

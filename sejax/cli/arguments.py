@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from sejax._text import did_you_mean
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT = 1, 2
 
 
 def stop(message: str, status: int) -> int:

@@ -1,7 +1,9 @@
 """Game families and a learner as a user would write them, outside the package."""
 
 import dataclasses
+import hashlib
 import os
+import threading
 import time
 from pathlib import Path
 
@@ -63,6 +65,26 @@ class Endless(Methodical):
         jax.debug.callback(lambda: print("running", flush=True))
         rewards = jax.lax.while_loop(lambda x: x[0] < 2, jnp.sin, state.rewards)
         return Memory(rewards, state.steps)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Late(Methodical):
+    """Finishes once the folder `GATE` has a file called `open`."""
+
+    def plan(self, game, state):
+        def wait():
+            while not Path(os.environ["GATE"], "open").exists():
+                time.sleep(0.02)
+
+        jax.debug.callback(wait)
+        return state
+
+
+def stuck():
+    """A game that takes many minutes of one native call, in which Python handles no signal."""
+    threading.Timer(0.5, print, ["running"], {"flush": True}).start()
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 
 
 def steps_seen(game, state):

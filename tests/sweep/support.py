@@ -3,6 +3,7 @@
 import atexit
 import functools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -61,8 +62,12 @@ def environment(**changes):
 
 def start(*arguments, **changes):
     """The real command, in the folder that holds `own.py`."""
+    return start_python("-m", "sejax", *arguments, **changes)
+
+
+def start_python(*arguments, **changes):
     return subprocess.Popen(
-        [sys.executable, "-m", "sejax", *map(str, arguments)],
+        [sys.executable, *map(str, arguments)],
         cwd=HERE,
         env=environment(**changes),
         stdout=subprocess.PIPE,
@@ -79,6 +84,7 @@ def finish(process, status=0):
         process.kill()
     assert process.returncode == status, stderr
     assert "Traceback" not in stderr
+    assert not re.search(r"sejax.*\.py:\d+: \w*Warning", stderr), stderr
     return stdout, stderr
 
 

@@ -42,16 +42,6 @@ def test_second_writer_then_sigkill_then_resume(reference, gate, command):
     assert_same_results(gate.out, reference)
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_signal_ends_a_sweep_in_the_middle_of_a_long_call(tmp_path, sent, status):
-    flags = "--game=deep_sea:size=2", "--learner=own.Endless", "--instances=1", "--episodes=1"
-    sweep = start("sweep", *flags, "--out", tmp_path)
-    line = sweep.stdout.readline()
-    sweep.send_signal(sent)
-    assert "Repeat the command to resume" in finish(sweep, status)[1]
-    assert line == "running\n"
-
-
 def test_a_lock_left_on_a_file_system_without_flock_is_named(command, tmp_path, monkeypatch):
     def unsupported(*_):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
