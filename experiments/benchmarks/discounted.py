@@ -37,7 +37,7 @@ def shapley(game: sejax.Game) -> np.ndarray:
     )
     values, change = np.zeros(game.num_states), np.inf
     while change > LAST_CHANGE:
-        q = (chances * (rewards + game.discount * np.append(values, 0)[successors])).sum(-1)
+        q = (chances * (rewards + game.discount * np.append(values, [0])[successors])).sum(-1)
         new = np.array([matrix_value(m) for m in q.reshape(-1, *game.layout.action_counts)])
         values, change = new, abs(new - values).max()
     return values

@@ -73,7 +73,7 @@ def from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
     shape = (layout.num_edges, max((1, *arrays["successors"].shape[1:])))
     successors = _integers(arrays, "successors", shape, "[E, K]", 0, layout.end)
     following = layout.layers[layout.edge_nodes, None] + (layout.discount is None)
-    strays = np.append(layout.layers, -1)[successors] != following
+    strays = np.append(layout.layers, [-1])[successors] != following
     problem = f"is {{value}}: give a state of the next step, or {layout.end} to end the episode"
     refuse(strays & (successors != layout.end), "successors", problem, successors)
 

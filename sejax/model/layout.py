@@ -162,7 +162,7 @@ class Layout:
     @cached_property
     def action_table(self) -> np.ndarray:
         """[N + 1, 2]: each node's rows and columns. The end has one of each."""
-        table = np.stack([np.append(self.rows, 1), np.append(self.columns, 1)], axis=1)
+        table = np.stack([np.append(self.rows, [1]), np.append(self.columns, [1])], axis=1)
         return table.astype(np.min_scalar_type(table.max()))
 
     @cached_property
@@ -175,7 +175,7 @@ class Layout:
     def buckets(self) -> np.ndarray:
         """[N + 1]: a number for each node's layer and group, by layer. The end has 0."""
         buckets = self.layers * len(self.groups) + self.node_groups[:-1]
-        return np.append(buckets, 0).astype(np.int32)
+        return np.append(buckets, [0]).astype(np.int32)
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:

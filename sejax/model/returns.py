@@ -110,7 +110,8 @@ def _discounted_extreme(
         chosen, tied = np.empty(layout.end, int), np.flatnonzero(options == best[owners])
         chosen[owners[tied]] = tied
         # Each pass doubles the steps that `values` has summed and `ahead` has taken.
-        values, ahead = np.append(gains[chosen], 0), np.append(following[chosen], layout.end)
+        values = np.append(gains[chosen], [0])
+        ahead = np.append(following[chosen], [layout.end])
         weight = discount
         while weight > 1e-18:
             values, ahead, weight = values + weight * values[ahead], ahead[ahead], weight**2

@@ -29,7 +29,7 @@ def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeyp
     monkeypatch.setattr(xla, "on_cpu", lambda: on_cpu)
     layout, rng = layout_of(LAYOUTS[name]), np.random.default_rng(0)
     assert block_order.adjacent(layout) is not None
-    following = np.append(layout.layer_starts[layout.layers + 1], layout.end)
+    following = np.append(layout.layer_starts[layout.layers + 1], [layout.end])
     values = rng.integers(9, size=(2, layout.end + 1), dtype=np.int32)
     q, rows, columns = rng.integers(9, size=(3, 2, layout.padded_edges), dtype=np.int32)
 
