@@ -55,16 +55,22 @@ def strategy_changes(
     payoffs, changes = (
         jnp.where(is_played, own - _value_change(row, column, own), 0) for own in (payoffs, changes)
     )
-    scale = lax.stop_gradient(abs(payoffs).max())
-    scale = jnp.where(scale > 0, scale, 1)
 
-    def change(payoffs: Array, own: Array, changes: Array) -> Array:
+    def change(payoffs: Array, own: Array, other: Array, changes: Array) -> Array:
+        # Each equation and each unknown has its own unit. With one for all, a huge payoff would
+        # make the others look like rounding.
+        sizes = abs(payoffs)
+        spreads = jnp.sum(own[:, None] * sizes, axis=0)
+        spreads = jnp.maximum(spreads, jnp.sum(other * spreads))
+        spreads = lax.stop_gradient(jnp.where(spreads > 0, spreads, 1))
+        units = lax.stop_gradient(1 / (sizes / spreads).max(axis=1, initial=1))
         # A row for each of the opponent's actions, and one that keeps the sum at 1.
-        system = jnp.vstack([payoffs.T / scale, (own > 0).astype(payoffs.dtype)])
-        drift = jnp.sum(own[:, None] * changes, axis=0) / scale
-        return jnp.where(own > 0, -jnp.sum(jnp.linalg.pinv(system)[:, :-1] * drift, axis=1), 0)
+        system = jnp.vstack([(payoffs / spreads).T, (own > 0).astype(payoffs.dtype)]) * units
+        drift = jnp.sum(own[:, None] * changes, axis=0) / spreads
+        found = -jnp.sum(jnp.linalg.pinv(system)[:, :-1] * drift, axis=1)
+        return jnp.where(own > 0, found * units, 0)
 
-    return change(payoffs, row, changes), change(payoffs.T, column, changes.T)
+    return change(payoffs, row, column, changes), change(payoffs.T, column, row, changes.T)
 
 
 def _value_change(row: Array, column: Array, changes: Array) -> Array:

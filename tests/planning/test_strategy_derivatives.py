@@ -23,6 +23,31 @@ def test_a_slope_that_is_known_in_closed_form():
         assert jax.grad(first)(payoffs)[0, 0] == pytest.approx(-3 / 49, rel=1e-5)
 
 
+@pytest.mark.parametrize("large", [1e6, 1e20])
+def test_a_huge_payoff_hides_no_slope(large):
+    # Each action's probability is in proportion to the inverse of its payoff.
+    diagonal = np.array([1, 2, large], np.float32)
+    chances = 1 / diagonal.astype(float) / (1 / diagonal.astype(float)).sum()
+    expected = chances * (chances[0] - [1, 0, 0])
+    for jacobian in jax.jacfwd, jax.jacrev:
+        for found in jacobian(lambda payoffs: nash.zero_sum(payoffs)[:2])(np.diag(diagonal)):
+            assert found[:, 0, 0] == pytest.approx(expected, rel=1e-4, abs=0)
+
+
+def test_a_discount_near_one_costs_the_slope_no_digits():
+    """Two matrix games take turns whatever is played, so each has its own strategies' slopes."""
+    payoffs = np.array([[[3, -1], [-2, 1]], [[7, 3], [2, 5]]], np.float32)
+    moves = np.broadcast_to(np.eye(2)[::-1, None, None], (2, 2, 2, 2))
+
+    def first(payoffs):
+        game = Game.from_stationary(moves, payoffs, discount=0.999999)
+        return sejax.solve(game).policy.max_player[0]
+
+    expected = np.array([[[-3, 3], [-4, 4]], np.zeros((2, 2))]) / 49
+    for jacobian in jax.jacfwd, jax.jacrev:
+        assert jax.jit(jacobian(first))(payoffs) == pytest.approx(expected, abs=1e-6)
+
+
 @jax.jit
 def slopes(payoffs, direction):
     return jax.jvp(lambda payoffs: nash.zero_sum(payoffs)[:2], (payoffs,), (direction,))[1]
