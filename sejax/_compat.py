@@ -5,10 +5,11 @@ function, which fails if it stops having its effect.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+from jax._src import compilation_cache as cache_internals
 from jax._src import config, core
 from jax.experimental.compilation_cache import compilation_cache
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -45,9 +46,40 @@ def reopen_compilation_cache() -> None:
     compilation_cache.reset_cache()
 
 
+@contextlib.contextmanager
+def unreadable_cache_entries(discard: Callable[[str], None]) -> Iterator[None]:
+    """Within this, an entry that JAX cannot load is a miss, and `discard` gets its file's name."""
+    read = cache_internals.get_executable_and_time
+
+    def read_or_discard(key: str, *arguments: Any, **named: Any) -> Any:
+        try:
+            return read(key, *arguments, **named)
+        except Exception:
+            discard(f"{key}-cache")
+            return None, None
+
+    cache_internals.get_executable_and_time = read_or_discard  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        cache_internals.get_executable_and_time = read
+
+
 def is_inside_transformation() -> bool:
     """Whether the caller is being traced by `jit`, `vmap`, `grad` or the like."""
     return not core.trace_state_clean()
+
+
+def node_types(tree: Any) -> tuple[type, ...]:
+    """The classes of a pytree's nodes. In JAX 0.10, dataclasses of one shape have equal trees."""
+
+    def types(structure: Any) -> Iterator[type]:
+        if data := structure.node_data():
+            yield data[0]
+        for child in structure.children():
+            yield from types(child)
+
+    return tuple(types(jax.tree.structure(tree)))
 
 
 def inputs_used(jaxpr: Any) -> list[bool]:

@@ -1,16 +1,17 @@
 """What every learner provides, and what it gets in return."""
 
 import abc
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks
+from sejax import _compat, checks
 from sejax._compile import execution, rewrite, xla
 from sejax.learners import _local
 from sejax.learners._settings import check_settings
@@ -22,6 +23,25 @@ from sejax.model.stage import Stage, Strategies
 from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds
 from sejax.planning.minimax import marginals
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def jit_by_class(function: F, **options: Any) -> F:
+    """Apply `jax.jit` to a function of a learner, with a separate cache for each class of learner.
+
+    In one cache, JAX 0.10 now and then takes a class for another that has the same fields.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def jitted(types: tuple[type, ...]) -> Any:
+        return jax.jit(functools.partial(function), **options)
+
+    @functools.wraps(function)
+    def call(learner: Any, *arguments: Any, **named: Any) -> Any:
+        return jitted(_compat.node_types(learner))(learner, *arguments, **named)
+
+    return cast(F, call)
 
 
 class Learner(abc.ABC):
@@ -271,7 +291,7 @@ class Learner(abc.ABC):
             )
         return state
 
-    @jax.jit
+    @jit_by_class
     def act(
         self, game: Game, state: Any, step: ArrayLike, observed: ArrayLike, key: Array
     ) -> tuple[Array, Array]:
@@ -304,7 +324,7 @@ class Learner(abc.ABC):
         )
         return max_action, min_action
 
-    @jax.jit
+    @jit_by_class
     def policy(self, game: Game, state: Any) -> Policy:
         """Compute the evaluation policy, which is `strategies` at every state.
 
@@ -322,7 +342,7 @@ class Learner(abc.ABC):
         """
         return _tabulate(self, game, lambda stage: self.strategies(game, state, stage))
 
-    @jax.jit
+    @jit_by_class
     def exploration_policy(self, game: Game, state: Any) -> Policy:
         """Compute each player's own probabilities in the next episode, from `exploration_weights`.
 
@@ -363,7 +383,7 @@ def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) 
         return rewrite.rewritten(lambda: tabulate(game, strategies))()
 
 
-@jax.jit
+@jit_by_class
 def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple[Any, Array, Array]:
     batched = _local.runs_batched(learner)
 

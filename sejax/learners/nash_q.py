@@ -56,7 +56,7 @@ class NashQ(BoundsLearner):
             state = state._replace(estimates=stage.write(state.estimates, entries))
             return self._averaged(game, state, stage, rate) if self.averaging else state
 
-        changes = (lower != old.lower) | (upper != old.upper) | (visit == 1) | (self.bonus != 0)
+        changes = (lower != old.lower) | (upper != old.upper) | (visit == 1) | self._has_bonus
         return only_if(self.averaging or changes, learn, state)
 
     def strategies(self, game: Game, state: NashQState, stage: Stage) -> Strategies:
@@ -148,7 +148,7 @@ class OptimisticNashQ(NashQ, OptimisticRule):
         if game.horizon is None or not game.layout.is_turn_based:  # states keep their bounds
             return None
         goes_on = np.asarray(game.successors) != game.num_states
-        as_published = self.learning_rate is None and not np.any(self.bonus)
+        as_published = self.learning_rate is None and not np.any(self._has_bonus)
         if as_published and not np.asarray(game.rewards)[goes_on].any():
             return None
         return (

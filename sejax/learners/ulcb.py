@@ -95,8 +95,8 @@ class ULCB(BoundsLearner):
         return width + early / jnp.square(seen.counts.astype(width.dtype))
 
     def counts_matter(self) -> Any:
-        """Whether a count alone can move Q. A subclass's own `width` or `q` is taken to."""
-        return self._has_own_q or self.early_bonus is not None or jnp.not_equal(self.bonus, 0)
+        """Whether a count alone can move Q. A subclass's own bonus or `q` is taken to."""
+        return self._has_own_q or self.early_bonus is not None or jnp.asarray(self._has_bonus)
 
     def practical_settings(self, game: Game) -> dict[str, float]:
         settings = super().practical_settings(game) if self.confidence is None else {}
@@ -109,7 +109,7 @@ class ULCB(BoundsLearner):
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         if self.confidence is not None:
             return True
-        is_theorem = game.horizon is not None and not self._has_own_q
+        is_theorem = game.horizon is not None and not self._overrides(ULCB, "bonus_at", "width", "q")
         return is_theorem and bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
 
     def _q_is_current(self, game: Game) -> bool:

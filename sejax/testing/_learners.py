@@ -15,6 +15,7 @@ from sejax._compile import execution
 from sejax.learners import Learner
 from sejax.learners._local import runs_batched
 from sejax.model.episode import Step, idle_step
+from sejax.learners._learner import jit_by_class
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout, ranks
 from sejax.model.noise import Noise
@@ -91,7 +92,7 @@ def check_learner(learner: Learner, game: Game | None = None) -> None:
         warnings.warn(message, SlowLearnerWarning, stacklevel=2)
 
 
-@functools.partial(jax.jit, static_argnames=("batched", "alone"))
+@functools.partial(jit_by_class, static_argnames=("batched", "alone"))
 def _runs(learner: Learner, game: Game, batched: bool, alone: bool = False) -> Any:
     """Train a few short runs, and unless `alone` also read their last states in two ways."""
 

@@ -15,6 +15,7 @@ from sejax import checks
 from sejax._compat import float64_allowed
 from sejax._compile import execution, sharding
 from sejax.learners import LEARNERS, Learner
+from sejax.learners._learner import jit_by_class
 from sejax.learners._local import runs_batched
 from sejax.learners._settings import settings_of
 from sejax.model.game import Game, check_learnable
@@ -47,7 +48,8 @@ def train(
 
     The whole run is one compiled computation, and calls with the same number of evaluations share
     it. For many runs, use `sejax.parallel_map` or `jax.vmap` over keys, games or learners. A run's
-    numbers depend neither on the rest of its batch nor on when it is evaluated.
+    numbers depend neither on the rest of its batch nor on when it is evaluated. A neural network is
+    the exception: its rounding changes with the size of the batch.
 
     Args:
         learner: the algorithm and its settings, such as `sejax.StrategicULCB()`.
@@ -69,7 +71,8 @@ def train(
         A `Run`, with an entry for each evaluation.
 
     Raises:
-        ValueError: if a setting does not suit the game, or the run could exceed 2³¹ steps.
+        ValueError: if a setting does not suit the game, the run could exceed 2³¹ steps, or its
+            record would not fit in memory.
 
     Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
@@ -101,7 +104,7 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
     return 3 * tables + 2 * len(Run._fields) * 8 * evaluations
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7))
+@functools.partial(jit_by_class, static_argnums=(6, 7))
 def train_with(
     learner: Learner,
     game: Game,

@@ -23,6 +23,12 @@ def test_as_one_kernel():
     assert count_kernels(lambda x: _compat.as_one_kernel(loop(x)), x) == 1
 
 
+def test_node_types():
+    both = sejax.Versus(sejax.StrategicULCB(ties="persistent"), sejax.ThresholdULCB())
+    found = [kind for kind in _compat.node_types(both) if issubclass(kind, sejax.Learner)]
+    assert found == [sejax.Versus, sejax.StrategicULCB, sejax.ThresholdULCB]
+
+
 def test_never_inlined():
     def entry(mark):
         text = jax.jit(lambda x: mark(jax.jit(jnp.sin)(x)) + 1).lower(1.0).compile().as_text()
@@ -84,6 +90,23 @@ def test_inputs_used_and_bind():
     jaxpr = jax.make_jaxpr(lambda x, y: jax.lax.integer_pow(y, 2))(1.0, 1.0).jaxpr
     assert _compat.inputs_used(jaxpr) == [False, True]
     assert _compat.bind(jaxpr.eqns[0], {"y": 3}, [jnp.float32(2)]) == [8]
+
+
+def test_unreadable_cache_entries(tmp_path):
+    def entries():
+        jax.jit(lambda x: x + 2)(1.0)
+        return {path: len(path.read_bytes()) for path in tmp_path.glob("*-cache")}
+
+    cache = {"jax_compilation_cache_dir": str(tmp_path)}
+    try:
+        with environment.applied(cache | {"jax_persistent_cache_min_compile_time_secs": 0.0}):
+            _compat.reopen_compilation_cache()
+            (path,) = entries()
+            path.write_bytes(path.read_bytes()[:10])
+            with _compat.unreadable_cache_entries(lambda name: (tmp_path / name).unlink()):
+                assert entries()[path] > 10
+    finally:
+        _compat.reopen_compilation_cache()
 
 
 def test_mesh_axes_released():

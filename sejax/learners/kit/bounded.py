@@ -126,9 +126,6 @@ class BoundsLearner(Learner):
     def bonus_at(self, game: Game, counts: Array) -> Array:
         """Compute the bonus of joint actions that were tried so many times.
 
-        If you override it, scale the result by `self.bonus`. Where that is 0, steps that bring
-        nothing new are skipped.
-
         Args:
             game: the game.
             counts: numbers of visits, of any shape.
@@ -245,6 +242,11 @@ class BoundsLearner(Learner):
             if one_step * steps > high - low:
                 return {"bonus": _PRACTICAL_BONUS * min(one_step, high - low)}
         return {"bonus": _PRACTICAL_BONUS * (high - low) / steps}
+
+    @property
+    def _has_bonus(self) -> Any:
+        """Whether `bonus_at` may be other than 0. If not, a step with no news can be skipped."""
+        return self._overrides(BoundsLearner, "bonus_at") or self.bonus != 0
 
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         return False
