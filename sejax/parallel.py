@@ -1,23 +1,30 @@
 """`jax.vmap` on every core, or on every local accelerator."""
 
+import collections
 import functools
+import hashlib
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from tqdm import tqdm
 
-from sejax import _compat, checks, machine
+from sejax import _compat, checks, environment, machine
 from sejax._compile import xla
 from sejax._threads import Threads, as_finished
 
 T = TypeVar("T")
 
 _BATCHES_PER_CORE = 8  # so that a slow batch leaves no other core idle for long
+# Their rules are new objects in each trace, and no part of the compiled program.
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
+
+_recent: collections.deque[tuple[Any, Any]] = collections.deque(maxlen=64)  # keys and programs
 
 
 def parallel_map(
@@ -30,9 +37,9 @@ def parallel_map(
 ) -> T:
     """Compute `jax.vmap(function)(inputs)` in batches, on every core or every local accelerator.
 
-    The function is compiled once. As with `jax.jit`, a later call with the same function object
-    and the same shapes reuses that, and does not see a global that has changed since. Inside `jit`,
-    `vmap` or `grad` this is plain `jax.vmap`.
+    Each call traces the function, so it sees the present values of globals. If that gives the same
+    program as a recent call, nothing is compiled again. Inside `jit`, `vmap` or `grad` this is
+    plain `jax.vmap`.
 
     Args:
         function: a pure function of one item.
@@ -68,13 +75,13 @@ def parallel_map(
     starts = [*range(0, count - size, size), count - size]
 
     # The user's function runs only here, in the caller's thread, while it is traced.
-    function = function if isinstance(function, Hashable) else functools.partial(function)
     programs = []
     for device in targets[: min(workers, len(starts))]:
         with _compat.float64_allowed():  # a learner's state may hold float64 while x64 is off
             own = jax.device_put(inputs, device)
-        program = _map_batch.lower(function, size, own, np.int32(0)).compile()
-        programs.append(functools.partial(program, own))
+        # A new function object, as JAX would reuse the trace of one that it has seen.
+        traced = jax.jit(functools.partial(_map_batch, function, size)).trace(own, np.int32(0))
+        programs.append(functools.partial(_compile(traced, device), own))
 
     def run(batch: int) -> T:
         return jax.block_until_ready(programs[batch % len(programs)](np.int32(starts[batch])))
@@ -105,11 +112,54 @@ def _length(inputs: Any) -> int:
     return lengths.pop()[0]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _map_batch(function: Callable[[Any], T], size: int, inputs: Any, start: Array) -> T:
     with _compat.float64_allowed():
         batch = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), inputs)
     return jax.vmap(function)(batch)
+
+
+def _compile(traced: Any, device: Any) -> Any:
+    """Compile a traced function, unless a recent one was the same program."""
+    ends = traced.args_info, traced.out_info
+    trees = jax.tree.structure(ends), _compat.node_types(ends)
+    key = device, environment.settings(), trees, _outline(traced.jaxpr)
+    for known, program in tuple(_recent):
+        if known == key:
+            return program
+    _recent.appendleft((key, program := traced.lower().compile()))
+    return program
+
+
+def _outline(value: Any) -> Any:
+    """Describe a jaxpr, or a part of one, so that only those that compute the same are equal."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        return _outline(getattr(value, "consts", ())), *_equations(getattr(value, "jaxpr", value))
+    if isinstance(value, tuple | list):
+        return [*map(_outline, value)]
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return _outline(jax.random.key_data(value))
+    if isinstance(value, float | complex) or hasattr(type(value), "__array__"):
+        array = np.asarray(value)  # by content, as it may be changed in place
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+    return value
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        is_literal = isinstance(atom, Literal)
+        own = _outline(atom.val) if is_literal else numbers.setdefault(atom, len(numbers))
+        return atom.aval, is_literal, own
+
+    yield [*map(name, jaxpr.constvars)], [*map(name, jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        parameters = equation.params
+        if equation.primitive.name in _WITH_RULES:
+            parameters = {k: v for k, v in parameters.items() if isinstance(v, ClosedJaxpr | Jaxpr)}
+        atoms = [*map(name, (*equation.invars, *equation.outvars))]
+        yield equation.primitive, equation.ctx, atoms, _outline([*parameters.items()])
+    yield [*map(name, jaxpr.outvars)]
 
 
 def _join(parts: tuple[Array, ...], count: int) -> Array:

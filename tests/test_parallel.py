@@ -76,6 +76,62 @@ def test_it_compiles_once_and_runs_batches_at_the_same_time(caplog):
     assert caplog.text.count("Finished XLA compilation") == 1
 
 
+def test_each_call_trains_the_learner_that_the_function_sees_now():
+    game, curves = sejax.games.tree(KEYS[0], depth=3, actions=3), []
+
+    def run(key):
+        return sejax.train(learner, game, key, episodes=20, eval_every=2).nash_conv
+
+    for learner in sejax.StrategicULCB(), sejax.OptimisticULCB():  # noqa: B007
+        curves.append(sejax.parallel_map(run, KEYS))
+    assert_same(curves[1], jax.vmap(run)(KEYS))
+    assert not np.array_equal(*curves)
+
+
+def test_whatever_the_function_reads_may_change():
+    table = np.zeros(1000, np.float32)
+    now = {"number": 0.0, "step": jnp.sin, "key": KEYS[0], "host": np.sin, "name": "a"}
+
+    def function(x):
+        step = now["step"]
+        parts = (
+            jnp.dot(table, jnp.full(1000, x)),
+            jax.lax.fori_loop(0, 2, lambda _, x: step(x), x),
+            x / now["number"],
+            jax.random.bits(jax.random.fold_in(now["key"], x.astype(int))),
+            jax.pure_callback(now["host"], x, x, vmap_method="expand_dims"),
+        )
+        return {now["name"]: parts}
+
+    def check():
+        inputs = jnp.arange(1.0, 5.0)
+        assert_same(sejax.parallel_map(function, inputs, batch_size=4), jax.vmap(function)(inputs))
+
+    check()
+    table[500] = 1
+    check()
+    for name, value in zip(now, (-0.0, jnp.cos, KEYS[1], np.cos, "b"), strict=True):
+        now[name] = value
+        check()
+
+
+def test_the_same_program_compiles_once_whichever_function_gives_it(caplog):
+    game, learner = sejax.games.deep_sea(size=2), sejax.StrategicULCB()
+
+    def compilations():
+        def run(key):
+            payoffs = jax.nn.relu(jax.random.normal(key, (2, 2)))
+            return sejax.nash.zero_sum(payoffs), sejax.train(learner, game, key, episodes=5)
+
+        caplog.clear()
+        with jax.log_compiles():
+            sejax.parallel_map(run, KEYS)
+        return caplog.text.count("Finished XLA compilation")
+
+    assert compilations() > 0
+    assert compilations() == 0
+
+
 def test_inside_a_transformation_it_is_vmap():
     def total(scale):
         return sejax.parallel_map(lambda x: scale * x, np.arange(4.0)).sum()
