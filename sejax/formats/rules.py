@@ -3,7 +3,7 @@
 import itertools
 import time
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -273,7 +273,22 @@ def _call(state: Hashable, a: Any, b: Any) -> str:
     return f"outcomes({brief(state)}, {brief(a)}, {brief(b)})"
 
 
+def _pays_each_player(rewards: Any) -> bool:
+    """Whether what follows an outcome's next state is two numbers, alone or in one collection."""
+    if len(rewards) == 1:
+        rewards = rewards[0].values() if isinstance(rewards[0], Mapping) else rewards[0]
+    if getattr(rewards, "shape", None) == () or not isinstance(rewards, Collection):
+        return False
+    is_number = (isinstance(x, Tracer) or checks.real(x) is not None for x in rewards)
+    return len(rewards) == 2 and all(is_number) and bool not in map(type, rewards)
+
+
 def _malformed(call: str, listed: Any, outcome: Any) -> ValueError:
+    if isinstance(outcome, tuple | list) and _pays_each_player(outcome[2:]):
+        return ValueError(
+            f"{call} has the outcome {brief(outcome)}, with a reward for each player. Games are "
+            "zero-sum: give one number, the max player's reward, which the min player pays."
+        )
     if not isinstance(outcome, tuple | list) or len(outcome) != 3:
         return ValueError(
             f"{call} returned {brief(listed)}. Return a list of (probability, next state or "

@@ -47,7 +47,10 @@ def matrix(
     else:
         payoffs = numeric("payoffs", payoffs)
         if payoffs.ndim != 2 or payoffs.size == 0:
-            raise ValueError(f"payoffs must be a matrix, not an array of shape {payoffs.shape}")
+            raise ValueError(
+                f"payoffs must be a matrix, not an array of shape {payoffs.shape}. Games are "
+                "zero-sum: give one number for each pair of actions, the max player's payoff."
+            )
         representable("payoffs", payoffs, np.ones(payoffs.shape, bool), repeats)
         rows, columns = payoffs.shape
     description = f"matrix with rows={rows}, columns={columns}, repeats={repeats}"

@@ -195,6 +195,7 @@ def test_turn_based_stochastic_games_alternate():
         ("stochastic", {"moves": "turnbase"}, "Did you mean 'turn_based'"),
         ("stochastic", {"states": 2}, "successors=3 exceeds states=2"),
         ("matrix", {"payoffs": [1, 2]}, "must be a matrix"),
+        ("matrix", {"payoffs": [[(3, 3), (0, 5)]]}, "Games are zero-sum"),
         ("matrix", {"payoffs": [[1, np.nan]]}, r"payoffs\[0, 1\] is NaN"),
         ("matrix", {"payoffs": [[1e300]]}, "overflow"),
         ("matrix", {"key": np.eye(2)}, "goes in payoffs="),

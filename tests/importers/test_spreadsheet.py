@@ -133,6 +133,10 @@ def test_a_damaged_file_is_read_or_refused(path, content):
         ("1.250;2", "line 1, column 1: '1.250' may be 1.25 or 1250"),
         ('"1,250",2', "'1,250' may be 1250 or 1.25"),
         ("row,column,payoff\n0,0,1\n0,1,2\n1,0,3\n1,1,4", "line 1 heads a list of pairs"),
+        ("state,max,min,next,reward\nA,up,left,,1\nA,up,right,B,0", "no payoff matrix: line 1"),
+        ("State;Row;Column;Payoff\n0;0;0;1\n0;0;1;2\n1;0;0;3", "no payoff matrix: line 1"),
+        ("s,a,b,s',r\n0,0,0,1,1\n0,0,1,1,2\n1,0,0,,3", "no payoff matrix: line 1"),
+        ("A,up,left,B,1\nA,up,right,,0", "no payoff matrix: column 2 holds text, such as 'up'"),
         ("a,b\nc,d", "no row of numbers"),
         ("", "no row of numbers"),
         ("0," * 5_000_000, "more than 4,000,000 payoffs"),
@@ -143,6 +147,11 @@ def test_a_damaged_file_is_read_or_refused(path, content):
 def test_refusals_name_the_cell(content, message, path):
     with pytest.raises(ValueError, match=message):
         load(path, content)
+
+
+def test_actions_may_share_their_names_with_the_fields_of_a_transition(path):
+    content = ",state,step,value,reward\nup,1,2,3,4\ndown,4,3,2,1"
+    assert payoffs_of(load(path, content)) == [[1, 2, 3, 4], [4, 3, 2, 1]]
 
 
 def test_what_may_be_two_tables_is_read_as_one_with_a_warning(path):

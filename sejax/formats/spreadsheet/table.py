@@ -17,6 +17,11 @@ _CORNER = re.compile(
     re.IGNORECASE,
 )
 _PAYOFF = re.compile(r"payoffs?|rewards?|utility|values?", re.IGNORECASE)
+_SYMBOLS = re.compile(r"s,(a,b|a\w+,a\w+)(,[snpr][\w']*)+", re.IGNORECASE)  # as in s,a,b,s',r
+_AS_A_MATRIX = (
+    "A payoff matrix has a row for each of the max player's actions and a column for each of the "
+    "min player's. For a game with several states, use Game.from_rules in Python."
+)
 _RULE = re.compile(r"(:?-{3,}:?)?")  # under a header in Markdown
 _MARK_NAMES = "If these are names, leave the top left cell empty, with names beside and below it"
 
@@ -39,6 +44,11 @@ def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
             f"line {header.line} heads a list of pairs of actions. Save a table, with a row for "
             "each of the max player's actions and a column for each of the min player's."
         )
+    if header and _lists_transitions(header, body):
+        raise ValueError(
+            f"the file is no payoff matrix: line {header.line} heads a list with a row for each "
+            f"state and joint action. {_AS_A_MATRIX}"
+        )
     _warn_if_two_tables(body)
     body = _without_margin(body)
     if header:
@@ -55,6 +65,7 @@ def find(rows: list[Row]) -> tuple[list[Row], list[str], list[str]]:
     text.matrix_fits(width * len(body))
     column_names = _column_names(header, width, has_row_names)
     body = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in body]
+    _refuse_text_columns(body)
     for name, place in ((row_names[-1], f"line {body[-1].line}"), (column_names[-1], "a column")):
         if _SUMMARY.fullmatch(name):
             raise ValueError(f"{place} is named {brief(name)}: delete it, or rename that action")
@@ -99,6 +110,29 @@ def _lists_pairs(header: Row, body: list[Row]) -> bool:
         return False
     rows, columns = (len({row.cells[column] for row in body}) for column in (0, 1))
     return min(rows, columns) > 1 and rows * columns == len(body)
+
+
+def _lists_transitions(header: Row, body: list[Row]) -> bool:
+    """Whether a header names the fields of a transition, rather than the min player's actions."""
+    labels = {row.cells[0] for row in body}
+    if _is_corner(header.cells[0]) and len(labels) == len(body) and all(map(is_name, labels)):
+        return False  # each row is a named action
+    names = [cell for cell in header.cells if cell]
+    words = [re.split(r"[\W_]+", name.lower()) for name in names]
+    has_state = any({"state", "step"}.intersection(own) for own in words)
+    has_payoff = any(_PAYOFF.fullmatch(word) for own in words for word in own)
+    is_worded = has_state and has_payoff and len(names) >= 4
+    return is_worded or _SYMBOLS.fullmatch(",".join(names)) is not None
+
+
+def _refuse_text_columns(body: list[Row]) -> None:
+    """Refuse a list of records, which shows in a column of names where payoffs should be."""
+    for column, cells in enumerate(zip(*(row.cells for row in body), strict=True)):
+        if not any(map(is_number, cells)) and sum(map(is_name, cells)) > 1:
+            raise ValueError(
+                f"the file is no payoff matrix: column {body[0].first + column + 1} holds text, "
+                f"such as {brief(next(filter(is_name, cells)))}, and no number. {_AS_A_MATRIX}"
+            )
 
 
 def _warn_if_two_tables(body: list[Row]) -> None:
