@@ -40,6 +40,7 @@ def plot_against(
     log_y: bool | None = None,
     title: str | None = None,
     legend: axes.Place = "auto",
+    math: bool = False,
 ) -> Axes:
     """Plot means with their 95% intervals against a setting of the games or of the learners.
 
@@ -56,6 +57,7 @@ def plot_against(
         log_y: likewise for the other axis.
         title: the plot's title. By default, the game's label.
         legend: `"auto"` for a free place in the plot if there is one, or `"below"`.
+        math: whether to set what stands between dollar signs in the labels as mathematics.
 
     Returns:
         The axes.
@@ -107,13 +109,13 @@ def plot_against(
     games = {subject.game for subject in series}
     title = (games.pop() if len(games) == 1 else "") if title is None else title
     y_label = f"{names.curve_name(y)} to solve" if y in _CLOCKS else f"Final {names.final_name(y)}"
-    axes.dress(ax, setting, y_label, title)
+    axes.dress(ax, setting, y_label, title, math)
     _slant_crowded_ticks(ax)
     if chosen:
         count = names.run_count(chosen)
         heading = "One run" if count == "1 run" else f"Mean and 95% interval of {count}"
         heading += f". Solved: {names.threshold(results)}" * (y in _CLOCKS)
-        axes.add_legend(ax, handles, labels, heading, below=legend == "below")
+        axes.add_legend(ax, handles, labels, heading, legend == "below", math)
     return ax
 
 

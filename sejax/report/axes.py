@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import Bbox, ScaledTranslation
@@ -19,6 +20,14 @@ Place = Literal["auto", "below"]  # of a legend
 
 _NARROW = 3.5  # inches of axes, under which the type is that of a paper's column
 _MARGIN, _UNDER_Y_LABELS = 0.06, 0.4  # inches
+
+
+class Entry(NamedTuple):
+    """A line of a legend."""
+
+    handle: Any  # a Line2D
+    label: str
+    math: bool
 
 
 def own_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
@@ -41,7 +50,7 @@ def inches(ax: Axes) -> Bbox:
     return Bbox(ax.bbox.get_points() / ax.figure.dpi)
 
 
-def dress(ax: Axes, x_label: str, y_label: str, title: str) -> None:
+def dress(ax: Axes, x_label: str, y_label: str, title: str, math: bool) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#E6E6E6", linewidth=0.6)
     ax.set_axisbelow(True)
@@ -52,9 +61,10 @@ def dress(ax: Axes, x_label: str, y_label: str, title: str) -> None:
     ):
         axis.get_offset_text().set_fontsize(size - 1)
         axis.label.set(fontsize=size, rotation=0)  # upright while it is measured
-        set_text(axis.label, label, length + 0.4)
+        set_text(axis.label, label, length + 0.4, math)
     ax.yaxis.label.set_rotation(90)
-    set_text(ax.set_title("", fontsize=size, y=1.02), title, inches(ax).width)
+    set_text(ax.set_title("", fontsize=size, y=1.02), title, inches(ax).width, math)
+    ax.title.set_label(title)  # a text's label keeps its words as they were before wrapping
 
 
 def use_log_y(ax: Axes, means: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> float:
@@ -82,21 +92,46 @@ def use_log_y(ax: Axes, means: np.ndarray, lows: np.ndarray, highs: np.ndarray) 
 
 
 def add_legend(
-    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str, below: bool
+    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str, below: bool, math: bool
 ) -> None:
     """Put the legend in free space, or under the axes if there is none or `below` says so."""
     room = inches(ax).width + _UNDER_Y_LABELS * below
-    legend = _legend(ax, handles, labels, title, room, columns=1)
+    entries = [Entry(*entry, math) for entry in zip(handles, labels, strict=True)]
+    legend = _legend(ax, ax, entries, title, room, columns=1)
     if not below and _move_to_free_space(ax, legend):
         return
-    widest = max(extent(text).width for text in legend.get_texts())
-    if (columns := min(int(room / (widest + 4.2 * _em(ax))), len(handles), 3)) > 1:
-        legend = _legend(ax, handles, labels, title, room, columns)
+    if (columns := min(_columns_within(ax, legend, room), 3)) > 1:
+        legend = _legend(ax, ax, entries, title, room, columns)
     hang_below(ax, legend)
     if not below and ax.figure.get_layout_engine() is None:  # nothing else will make room
         box, taken = ax.get_position(), extent(legend)
         share = min((max(taken.height, -taken.y0) + _MARGIN) / inches(ax).height, 0.6)
         ax.set_position((box.x0, box.y0 + share * box.height, box.width, (1 - share) * box.height))
+
+
+def share_legend(figure: Figure, room: float) -> Legend | None:
+    """Replace the panels' legends by one of the figure, if they repeat and nowhere disagree."""
+    legends = {ax: legend for ax in figure.axes if (legend := ax.get_legend())}
+    entries = [
+        Entry(handle, text.get_label(), text.get_parse_math())  # type: ignore[arg-type]
+        for legend in legends.values()
+        for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True)
+    ]
+    distinct = {(entry[1:], _look(entry.handle)): entry for entry in entries}
+    is_one_to_one = all(len(set(side)) == len(distinct) for side in zip(*distinct, strict=True))
+    if len(distinct) == len(entries) or not is_one_to_one:
+        return None
+    titles = {ax: str(legend.get_title().get_label()) for ax, legend in legends.items()}
+    title = common.pop() if len(common := set(titles.values())) == 1 else ""
+    for ax, legend in legends.items():
+        legend.remove()
+        if not title:  # each panel still says what its own curves and bands are
+            hang_below(ax, _legend(ax, ax, [], titles[ax], inches(ax).width + _UNDER_Y_LABELS, 1))
+    ax, entries = next(iter(legends)), list(distinct.values())
+    narrow = _legend(figure, ax, entries, title, room, columns=1)
+    columns = max(_columns_within(ax, narrow, room), 1)
+    narrow.remove()
+    return _legend(figure, ax, entries, title, room, columns)
 
 
 def hang_below(ax: Axes, legend: Legend) -> None:
@@ -117,17 +152,28 @@ def _em(ax: Axes) -> float:
     return _font_size(ax) * 0.85 / 72
 
 
+def _look(line: Any) -> tuple[Any, ...]:
+    """What tells a line from others. `get_linestyle` is "--" for every pattern of dashes."""
+    dashes = getattr(line, "_unscaled_dash_pattern", id(line))
+    return line.get_color(), line.get_marker(), line.get_linestyle(), str(dashes)
+
+
+def _columns_within(ax: Axes, legend: Legend, room: float) -> int:
+    widths = [extent(text).width for text in legend.get_texts()]
+    return min(int(room / (max(widths) + 4.2 * _em(ax))), len(widths))
+
+
 def _legend(
-    ax: Axes,
-    handles: Sequence[Artist],
-    labels: Sequence[str],
+    owner: Axes | Figure,
+    ax: Axes,  # whose size decides that of the letters
+    entries: Sequence[Entry],
     title: str,
     room: float,
     columns: int,
 ) -> Legend:
-    legend = ax.legend(
-        handles,
-        ["curve"] * len(handles),  # the labels come below, as Matplotlib skips "_name"
+    legend = owner.legend(
+        [entry.handle for entry in entries],
+        ["curve"] * len(entries),  # the labels come below, as Matplotlib skips "_name"
         title=title,
         loc="upper left",
         ncols=columns,
@@ -143,8 +189,10 @@ def _legend(
         borderaxespad=0.3,
     )
     set_text(legend.get_title(), title, room)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        set_text(text, label, room - 3.6 * _em(ax))
+    legend.get_title().set_label(title)
+    for text, entry in zip(legend.get_texts(), entries, strict=True):
+        set_text(text, entry.label, room - 3.6 * _em(ax), entry.math)
+        text.set_label(entry.label)
     return legend
 
 

@@ -10,12 +10,13 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.transforms import Bbox
 
 from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.report.against import plot_against
-from sejax.report.axes import hang_below, inches
+from sejax.report.axes import hang_below, inches, share_legend
 from sejax.report.fonts import extent, missing_glyphs_reported, set_text
 from sejax.report.panels import choose_panels
 from sejax.report.plots import plot_curves
@@ -33,7 +34,9 @@ def draw_figure(
     *,
     width: float | None = None,
 ) -> Figure:
-    """Draw a whole figure, with panels side by side and each one's legend below it.
+    """Draw a whole figure, with panels side by side and their legends below them.
+
+    Panels that show the same learners in the same styles share one legend.
 
     Args:
         results: a folder's runs, or a selection of them.
@@ -64,11 +67,9 @@ def draw_figure(
         plot: Callable[..., Axes] = plot_against if "against" in panel else plot_curves
         plot(results, ax=ax, **panel | {"legend": "below"})
         if len(panels) > 1:
-            title = ax.get_title().replace("\n", " ")
-            set_text(
-                ax.title, f"({string.ascii_lowercase[index % 26]}) {title}".strip(), plot_width
-            )
-    _arrange(figure, columns)
+            title = f"({string.ascii_lowercase[index % 26]}) {ax.title.get_label()}".strip()
+            set_text(ax.title, title, plot_width, ax.title.get_parse_math())
+    _arrange(figure, columns, share_legend(figure, width - 2 * _RIGHT))
     return figure
 
 
@@ -91,7 +92,7 @@ def _check_width(width: float | None) -> None:
         )
 
 
-def _arrange(figure: Figure, columns: int) -> None:
+def _arrange(figure: Figure, columns: int, shared: Legend | None) -> None:
     """Move the axes into rows, with room around each for what was written there."""
     width, plot_height = figure.get_size_inches()
     cell = width / columns
@@ -100,7 +101,10 @@ def _arrange(figure: Figure, columns: int) -> None:
     rows = [
         slice(row * columns, (row + 1) * columns) for row in range(math.ceil(len(below) / columns))
     ]
-    top = height = sum(above[row].max() + plot_height + below[row].max() for row in rows)
+    foot = extent(shared).height + 3 * _MARGIN if shared else 0
+    top = height = foot + sum(above[row].max() + plot_height + below[row].max() for row in rows)
+    if shared:
+        shared.set(loc="lower center")
     figure.set_size_inches(width, height)
     for row in rows:
         top -= above[row].max() + plot_height

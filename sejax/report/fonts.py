@@ -6,10 +6,11 @@ import re
 import warnings
 from collections.abc import Iterator
 
-from matplotlib import font_manager
+from matplotlib import cbook, font_manager
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.font_manager import FontProperties
 from matplotlib.ft2font import FT2Font
+from matplotlib.mathtext import MathTextParser
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
@@ -18,16 +19,20 @@ from sejax.report.names import one_line
 _MOST_LINES = 3
 
 
-def set_text(text: Text, words: str, width: float | None = None) -> None:
-    """Show `words` as they are, in lines of at most `width` inches. Warn if no font has them."""
+def set_text(text: Text, words: str, width: float | None = None, math: bool = False) -> None:
+    """Show `words` as they are, in lines of at most `width` inches. Warn if no font has them.
+
+    With `math`, what stands between dollar signs is set as mathematics, and is never broken.
+    """
     words = one_line(words)
-    text.set(text=words, parse_math=False, usetex=False)
+    math = math and _has_math(words)
+    text.set(text=words, parse_math=math, usetex=False)
     if not words.isascii():
         _add_fallback_fonts(text)
     if width is None or (needed := extent(text).width) <= width:
         return
     for length in range(int(len(words) * width / needed), 3, -1):
-        text.set_text(_wrapped(words, length))
+        text.set_text(_wrapped_math(words, length) if math else _wrapped(words, length))
         if extent(text).width <= width:
             return
 
@@ -63,6 +68,32 @@ def _wrapped(words: str, length: int) -> str:
     if len(lines) > _MOST_LINES:
         lines[_MOST_LINES - 1 :] = ["…" + words[1 - length :]]
     return "\n".join(line.strip() for line in lines)
+
+
+def _wrapped_math(words: str, length: int) -> str:
+    """Wrap a label at the spaces outside its formulas."""
+    lines = [""]
+    for piece in re.findall(r"(?:\\.|\$(?:\\.|[^$])*\$|\S)+", words):
+        if lines[-1] and len(lines[-1] + piece) > length:
+            lines.append("")
+        lines[-1] += f"{piece} "
+    return "\n".join(line.strip() for line in lines)
+
+
+def _has_math(words: str) -> bool:
+    """Whether a label has formulas. If Matplotlib cannot set them, warn, as it stays text."""
+    if not cbook.is_math_text(words):
+        return False
+    try:
+        MathTextParser("path").parse(words)
+    except (ValueError, RecursionError):
+        warnings.warn(
+            f"The label {words} is shown as text, as Matplotlib cannot read its mathematics. "
+            "Correct what stands between its dollar signs.",
+            stacklevel=3,
+        )
+        return False
+    return True
 
 
 def _add_fallback_fonts(text: Text) -> None:

@@ -24,11 +24,13 @@ def choose_panels(
     """Choose the panels to draw, from the sweep file if it has any, and their file's name."""
     y = y and (match_name(y, [*known_curves(results), "episodes"]) or y)
     panels = _stored(results)
+    # The labels are the same in panels that the sweep file does not list.
+    math = {"math": True} if any(panel.get("math") for panel in results.manifest["panels"]) else {}
     if against is None:
         stem = "curves"
         if y:
             panels = [p for p in panels if "against" not in p and p.get("y", "nash_conv") == y]
-        panels = panels or _of_each_game(results, y)
+        panels = panels or [panel | math for panel in _of_each_game(results, y)]
     else:
         side, setting = find_setting(results, against)
         stem = f"against-{side}.{setting}" if "." in against else f"against-{setting}"
@@ -37,7 +39,7 @@ def choose_panels(
             for panel in panels
             if match_name(panel.get("against", ""), [against, setting, f"{side}.{setting}"])
             and y in (None, panel.get("y"))
-        ] or [{"against": against, "y": y}]
+        ] or [{"against": against, "y": y} | math]
     return re.sub(r"[^\w.-]", "_", f"{stem}-{y}" if y else stem)[:60], panels
 
 

@@ -32,6 +32,7 @@ def plot_curves(
     x_max: float | None = None,
     title: str | None = None,
     legend: axes.Place = "auto",
+    math: bool = False,
 ) -> Axes:
     """Plot each learner's mean curve over time.
 
@@ -48,6 +49,7 @@ def plot_curves(
         x_max: where the time axis ends.
         title: the plot's title. By default, the game's label.
         legend: `"auto"` for a free place in the plot if there is one, or `"below"`.
+        math: whether to set what stands between dollar signs in the labels as mathematics.
 
     Returns:
         The axes.
@@ -79,14 +81,14 @@ def plot_curves(
 
     games = {runs.game for runs in chosen}
     title = (games.pop() if len(games) == 1 else "") if title is None else title
-    axes.dress(ax, names.curve_name(x), names.curve_name(y), title)
+    axes.dress(ax, names.curve_name(x), names.curve_name(y), title, math)
     if chosen:
         count = names.run_count(chosen)
         heading = "One run" if count == "1 run" else _BANDS[band].format(count)
         if any((curve.mean == np.inf).any() for curve in curves):
             heading += ". Ticks at the top: infinite"
         labels = names.legend_names([subject[:2] for subject in subjects])
-        axes.add_legend(ax, lines, labels, heading, below=legend == "below")
+        axes.add_legend(ax, lines, labels, heading, legend == "below", math)
     return ax
 
 

@@ -33,3 +33,4 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     x_max: float | None = None
+    math: bool = False  # whether text between dollar signs is mathematics

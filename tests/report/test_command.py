@@ -11,7 +11,7 @@ from sejax import report
 from sejax.cli import main
 from sejax.results import load_results
 from sejax.results.tables import write_runs_csv
-from tests.report.made_up import NEVER, legend_of, made_up
+from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1
 
 GRID = {(f"tree:depth={d}", f"iql:epsilon={e}"): [10 * d, NEVER] for d in (2, 3) for e in (0.1, 1)}
@@ -65,7 +65,8 @@ def test_users_text_stays_text(tmp_path):
     results = made_up(
         tmp_path, {label: [10, 20] for label in labels}, game="@$a^$", metrics=metrics
     )
-    assert legend_of(report.draw_figure(results).axes[0]) == labels
+    (legend,) = report.draw_figure(results).legends
+    assert [text.get_text() for text in legend.get_texts()] == labels
     write_runs_csv(results)
     assert main(["report", str(tmp_path), "--y", "=../$x"]) == 0
     assert (tmp_path / "curves-_..__x.png").read_bytes().startswith(b"\x89PNG")

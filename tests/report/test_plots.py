@@ -130,8 +130,61 @@ def test_figure_has_its_width_and_nothing_overlaps(tmp_path, width):
     for first, second in itertools.combinations(figure.axes, 2):
         assert not first.get_tightbbox().overlaps(second.get_tightbbox())
     for ax in figure.axes:
-        assert ax.get_legend().get_window_extent().y1 < ax.xaxis.get_tightbbox().y0
-        assert len(set(legend_of(ax))) == len(legend_of(ax))
+        legend = ax.get_legend() or figure.legends[0]
+        assert legend.get_window_extent().y1 < ax.xaxis.get_tightbbox().y0
+        assert len({text.get_text() for text in legend.get_texts()}) == len(legend.get_texts())
+
+
+def shared_labels(figure):
+    (legend,) = figure.legends
+    return [text.get_text() for text in legend.get_texts()]
+
+
+@pytest.mark.parametrize("width", [None, 3.3])
+def test_panels_with_the_same_learners_share_one_legend(tmp_path, width):
+    solved = {(game, name): times for game in "ab" for name, times in SOLVED.items()}
+    figure = report.draw_figure(made_up(tmp_path, solved), width=width)
+    assert shared_labels(figure) == ["IQL", "IQL, epsilon=0.5", "Strategic ULCB"]
+    assert not any(ax.get_legend() for ax in figure.axes)
+    assert_nothing_is_cut_off(figure)
+    box = figure.legends[0].get_window_extent()
+    assert not any(box.overlaps(ax.get_tightbbox()) for ax in figure.axes)
+
+
+def test_panels_that_share_a_legend_still_say_what_their_bands_are(tmp_path):
+    figure = report.draw_figure(made_up(tmp_path, SOLVED), [{}, {"band": "interval"}])
+    assert len(shared_labels(figure)) == 3
+    first, second = (ax.get_legend().get_title().get_text() for ax in figure.axes)
+    assert "deviation" in first and "interval" in second
+    assert not any(map(legend_of, figure.axes))
+
+
+def test_panels_in_which_one_style_means_two_things_keep_their_legends(tmp_path):
+    learners = ["iql:epsilon=0.5", "iql", "strategic_ulcb"]
+    panels = [{"pairs": [("g", name), ("g", learners[2])]} for name in learners[:2]]
+    figure = report.draw_figure(made_up(tmp_path, SOLVED), panels)
+    assert not figure.legends
+    assert [legend_of(ax)[0] for ax in figure.axes] == ["IQL, epsilon=0.5", "IQL"]
+
+
+def test_a_panel_can_ask_for_mathematics(tmp_path):
+    label, title = r"$\mu = 1$", "a long title, " * 5 + r"with $\sum_i x_i + y_i$ in it"
+    learners = parse_entries({label: "iql"})
+    panel = parse_panel({"math": True, "title": title}, parse_entries("g"), learners)
+    results = made_up(tmp_path, {label: [10, 20]}, panels=[panel, panel])
+    figure = report.draw_figure(results, width=6)
+    assert_nothing_is_cut_off(figure)
+    (formula,), heading = figure.legends[0].get_texts(), figure.axes[0].title
+    assert heading.get_parse_math() and "\n" in heading.get_text()
+    assert r"$\sum_i x_i + y_i$" in heading.get_text()
+    (plain,) = plotted(results).get_legend().get_texts()
+    assert formula.get_parse_math() and not plain.get_parse_math()
+
+
+def test_mathematics_that_cannot_be_read_stays_text(tmp_path):
+    with pytest.warns(UserWarning, match="is shown as text"):
+        figure = report.draw_figure(made_up(tmp_path, {r"$\frac$": [10, 20]}), [{"math": True}])
+    assert_nothing_is_cut_off(figure)
 
 
 @pytest.mark.parametrize("layout", ["constrained", "tight", None])
