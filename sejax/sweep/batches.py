@@ -116,6 +116,8 @@ def batch_size(spec: Spec, pair: Pair, capacity: Capacity) -> tuple[int, int]:
         return size, 1 if capacity.platform == "cpu" else min(size, spec.seeds)
     if capacity.platform != "cpu":
         return size, size
+    if not pair.learner.local:  # a network would round differently in a call of another width
+        return size, 1
     for width in _CPU_WIDTHS:
         is_even = size % width == 0 or not spec.batch_size
         if is_even and size >= width and runs >= _LEAST_CALLS * width:

@@ -112,15 +112,13 @@ class Replay:
             Batch(pair, protocol, runs, width) for runs in by_shape(pair, np.array([*chosen]))
         ]
 
-        # On a game with a horizon, runs repeat to the last bit in every release since format 2.
-        is_stable = self._has_same("source") or (oldest > 1 and pair.family.first.horizon)
-        is_same = self._has_same("jax", "jaxlib") and before["device"] == pair.record["device"]
-        exact, agrees = is_stable and is_same, True
+        exact, agrees = self._repeats_exactly(pair, before, oldest), True
         for batch, finished in self.executor.run(batches):
             stored = [chosen[instance, seed] for instance, seed in batch.runs.tolist()]
             agrees &= all(_agreements(finished.content, stored, 0 if exact else _ROUNDING))
 
-        if not agrees and (exact or not pair.family.rounding_matters):
+        rounding_matters = pair.family.rounding_matters or not pair.learner.local
+        if not agrees and (exact or not rounding_matters):
             how = "it no longer repeats its stored runs"
             if not pair.own_learner:
                 raise resume.changed(self.spec, "game", pair.labels[0], how)
@@ -128,10 +126,19 @@ class Replay:
             how += ", or that game changed" * (oldest == 1 and pair.family.source.is_own)
             raise resume.changed(self.spec, "learner", pair.labels[1], how)
         if not agrees:
-            why = "it does not repeat its stored runs, but other versions may explain that"
+            why = "it does not repeat its stored runs, but other versions or a GPU may explain that"
             self._warn_unchecked(pair, why)
         elif protocol != self.protocol and pair.is_own:
             self._warn_unchecked(pair, f"only {protocol.episodes:,} episodes were repeated")
+
+    def _repeats_exactly(self, pair: Pair, before: Record, oldest_format: int) -> bool:
+        """Whether an unchanged pair is sure to repeat its stored runs to the last bit."""
+        if not self._has_same("jax", "jaxlib") or before["device"] != pair.record["device"]:
+            return False
+        if not pair.learner.local:  # it may hold a network, whose sums the compiler may reorder
+            return self._has_same("source") and pair.record["device"] == "cpu"
+        # On a game with a horizon, every release since format 2 gives the same bits.
+        return self._has_same("source") or (oldest_format > 1 and bool(pair.family.first.horizon))
 
     def _has_same(self, *names: str) -> bool:
         """Whether all the stored runs were made with today's versions of these."""

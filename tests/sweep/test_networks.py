@@ -1,0 +1,74 @@
+"""A network's rounding depends on how it is compiled, and sweeps allow for that."""
+
+import json
+import shutil
+
+import numpy as np
+import optax
+import pytest
+
+import sejax
+from sejax.sweep import runner
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(certify nothing|first evaluation)")
+
+
+def sweep(out, rate=3e-3, **settings):
+    learner = sejax.NashDQN(optimizer=optax.adam(rate), width=8, batch_size=8)
+    small = {"games": "tree:depth=2", "episodes": 40, "metrics": {"weights": weights}}
+    return sejax.run_sweep(learners={"net": learner}, out=out, **small, **settings)
+
+
+def weights(game, state):
+    return sum(abs(layer).sum() for layer, _ in state.network)
+
+
+def rewrite(folder, old, new):
+    path = folder / "sweep.json"
+    text = json.dumps(json.loads(path.read_text()))
+    assert old in text
+    path.write_text(text.replace(old, new))
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    sweep(folder := tmp_path_factory.mktemp("network"), instances=1)
+    return folder
+
+
+@pytest.fixture
+def folder(stored, tmp_path):
+    return shutil.copytree(stored, tmp_path / "copy")
+
+
+# Another learning rate stands in for other rounding, which training amplifies.
+def test_a_network_goes_on_with_another_jax(folder):
+    rewrite(folder, '"jaxlib": "', '"jaxlib": "older than ')
+    with pytest.warns(UserWarning, match="other versions or a GPU may explain that"):
+        assert sweep(folder, 4e-3, instances=2).array("finished").sum() == 2
+
+
+@pytest.mark.slow
+def test_a_network_need_not_repeat_its_bits_on_a_gpu(folder, monkeypatch):
+    cpu = sejax.parallel.devices("cpu")
+    monkeypatch.setattr(runner, "choose_platform", lambda *_: "gpu")
+    monkeypatch.setattr(sejax.parallel, "devices", lambda _: cpu)
+    rewrite(folder, '"device": "cpu"', '"device": "gpu"')
+    with pytest.warns(UserWarning, match="other versions or a GPU may explain that"):
+        assert sweep(folder, 4e-3, instances=2).array("finished").sum() == 2
+
+
+@pytest.mark.slow
+def test_an_edited_network_is_refused_where_nothing_else_changed(folder):
+    with pytest.raises(ValueError, match="no longer repeats its stored runs"):
+        sweep(folder, 4e-3, instances=2)
+
+
+@pytest.mark.slow
+def test_the_batch_size_changes_no_network_on_a_cpu(tmp_path):
+    settings = {"games": "soccer:rows=2,columns=3", "learners": "nash_dqn", "episodes": 60}
+    settings |= {"instances": 1, "eval_every": 20, "device": "cpu"}
+    alone = sejax.run_sweep(**settings, seeds=8, batch_size=1, out=tmp_path / "alone")
+    together = sejax.run_sweep(**settings, seeds=64, batch_size=8, out=tmp_path / "together")
+    curves = alone.array("nash_conv"), together.array("nash_conv")[:, :, :, :8]
+    np.testing.assert_array_equal(*curves)
