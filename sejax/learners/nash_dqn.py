@@ -1,4 +1,4 @@
-"""Nash-DQN (Ding et al. 2022), with an ensemble in place of the paper's upper and lower bounds."""
+"""A variant of Nash-DQN (Ding et al. 2022), with an ensemble in place of ULCB's two bounds."""
 
 import itertools
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from sejax import checks
 from sejax.learners.kit import (
     Bounds,
     Learner,
@@ -60,6 +61,11 @@ class NashDQN(Learner):
     `optimism` standard deviations stand in for the upper and the lower bound, but certify nothing.
     The evaluation policy is the minimax solution of the mean, at the recent weights' average.
 
+    It differs from the Nash-DQN of Ding et al. (2022). Theirs trains one network, takes its targets
+    from a target network, and plays epsilon-greedily. This one has no target network, clips the
+    next state's value to the return bounds, and evaluates averaged weights. `ensemble=1` with
+    `exploration="epsilon"` comes closest to theirs.
+
     Attributes:
         exploration: the `"strategic"` or the `"optimistic"` rule on those estimates, or
             `"epsilon"` for the minimax strategies of the mean.
@@ -67,15 +73,17 @@ class NashDQN(Learner):
         optimism: the distance of each estimate from the mean, in standard deviations.
         features: `[num_states, F]`. By default `sejax.features(game)`.
         width: the units in each hidden layer.
-        depth: the number of hidden layers.
+        depth: the number of hidden layers, up to 100.
         ensemble: the number of networks.
         batch_size: the steps in each update.
         capacity: the number of latest steps that are kept.
         learning_rate: the first rate of the default optimiser, Adam with a falling rate.
-        optimizer: any optax optimiser, in place of that one.
+        optimizer: an optax optimiser, in place of that one. Its `update` also gets the batch's
+            `value`, `grad` and `value_fn`, which a line search or Polyak's step needs.
 
     Raises:
-        ValueError: from `train`, if `features` do not have a row for each state.
+        ValueError: from `train`, if `features` do not have a row for each state, or the networks
+            do not fit in memory.
 
     Examples:
         >>> game, key = sejax.games.deep_sea(size=3), jax.random.key(0)
@@ -90,7 +98,7 @@ class NashDQN(Learner):
     optimism: ArrayLike = setting(2.0, least=0)
     features: Any = None
     width: int = setting(128, least=1, size=True)
-    depth: int = setting(2, least=0, size=True)
+    depth: int = setting(2, least=0, most=100, size=True)  # each layer is compiled apart
     ensemble: int = setting(4, least=1, size=True)
     batch_size: int = setting(64, least=1, size=True)
     capacity: int = setting(250_000, least=1, size=True)
@@ -106,6 +114,16 @@ class NashDQN(Learner):
             )
         if not (self.optimizer is None or hasattr(self.optimizer, "update")):
             raise ValueError(f"optimizer must be like optax.adam(1e-3), not {self.optimizer!r}")
+        # At the least: the weights and their average, a batch's activations, and the replay buffer.
+        width, depth, ensemble, batch_size, capacity = map(
+            int, (self.width, self.depth, self.ensemble, self.batch_size, self.capacity)
+        )
+        of_member = 2 * max(depth - 1, 0) * width**2 + batch_size * (depth * width + 1)
+        checks.fits_in_memory(
+            "NashDQN",
+            4 * (ensemble * of_member + len(Replay._fields) * capacity),
+            "Lower its width, depth, ensemble, batch_size or capacity.",
+        )
 
     def init(self, game: Game, key: Array | None = None) -> NashDQNState:
         self.check_game(game)
@@ -173,9 +191,14 @@ class NashDQN(Learner):
             errors = q[:, jnp.arange(self.batch_size), batch.rows, batch.columns] - targets
             return jnp.square(errors / _middle_and_radius(game)[1]).mean(axis=1).sum()
 
-        gradient = jax.grad(loss)(state.network)
+        value, gradient = jax.value_and_grad(loss)(state.network)
         changes, optimizer_state = self._optimizer().update(
-            gradient, state.optimizer_state, state.network
+            gradient,
+            state.optimizer_state,
+            state.network,
+            value=value,
+            grad=gradient,
+            value_fn=loss,
         )
         network = jax.tree.map(
             lambda old, new: (old + new).astype(old.dtype), state.network, changes
@@ -202,8 +225,9 @@ class NashDQN(Learner):
     def _optimizer(self) -> Any:
         import optax  # which takes a while
 
-        return self.optimizer or optax.adam(
-            lambda count: self.learning_rate / (1 + count / _HALVED_AFTER)
+        return optax.with_extra_args_support(
+            self.optimizer
+            or optax.adam(lambda count: self.learning_rate / (1 + count / _HALVED_AFTER))
         )
 
 

@@ -1,6 +1,6 @@
 """When a run is evaluated."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from sejax import checks
+
+_BYTES_PER_EVALUATION = 64  # of the schedule and one run's record
 
 
 def interval_lengths(
@@ -23,6 +25,7 @@ def interval_lengths(
     if eval_at is None:
         eval_every = min(eval_every, checks.MOST_INDICES)
         count = ((known or 0) % eval_every + episodes - 1) // eval_every
+        _check_fits(count + 1)
         times = (played // eval_every + 1 + xp.arange(count)) * eval_every
     else:
         times = xp.clip(xp.asarray(_checked(eval_at, episodes, known), int), played, last)
@@ -34,9 +37,20 @@ def _checked(eval_at: Iterable[int], episodes: int, played: int | None) -> list[
     if checks.is_traced(eval_at) or not isinstance(eval_at, Iterable) or isinstance(eval_at, str):
         raise ValueError(f"eval_at must list numbers of episodes, such as [1, 10, 100]: {eval_at}")
     first, last = (1, checks.MOST_INDICES) if played is None else (played + 1, played + episodes)
-    times = [checks.real(time) for time in eval_at]
-    for time in times:
+    if isinstance(eval_at, Sized):
+        _check_fits(len(eval_at))
+    times = set()
+    for time in map(checks.real, eval_at):
         if time is None or not time.is_integer() or not first <= time <= last:
             end = f"episodes={episodes}" if played == 0 else f"{last}, counted from the run's start"
             raise ValueError(f"eval_at must hold whole numbers from {first} to {end}, not {time}")
-    return sorted({int(time) for time in times if time} - {last})
+        times.add(int(time))
+    return sorted(times - {last})
+
+
+def _check_fits(evaluations: int) -> None:
+    checks.fits_in_memory(
+        f"a record of {evaluations:,} evaluations",
+        evaluations * _BYTES_PER_EVALUATION,
+        "Raise eval_every, or list fewer episodes in eval_at.",
+    )

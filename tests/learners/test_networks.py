@@ -105,3 +105,11 @@ def test_bad_settings():
         )
     with pytest.raises(ValueError, match="width must be a whole number"):
         NashDQN(width=0.5)
+
+
+@pytest.mark.parametrize("name", ["polyak_sgd", pytest.param("lbfgs", marks=pytest.mark.slow)])
+def test_optimizers_that_need_the_loss_learn(name):
+    game = sejax.games.matrix(payoffs=[[3, -1], [-2, 1]])
+    learner = NashDQN(optimizer=getattr(optax, name)(), exploration="epsilon", epsilon=1, **SMALL)
+    run = sejax.train(learner, game, KEY, episodes=300)
+    assert run.nash_conv[-1] < 0.1 * sejax.nash_conv(game, sejax.uniform_policy(game))

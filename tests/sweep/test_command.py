@@ -84,6 +84,9 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"games": [3]}, "3 is not a Game"),
         ({"learners": "strategic_ucb"}, "Did you mean 'strategic_ulcb'"),
         ({"learners": "iql:epsilon=2"}, "epsilon"),
+        ({"learners": "nash_dqn:depth=101"}, "depth must be .* from 0 to 100"),
+        ({"learners": "nash_dqn:width=1e15"}, "too large for memory.*Lower its width"),
+        ({"learners": "nash_dqn:batch_size=1e12"}, "too large for memory.*batch_size"),
         ({"learners": "strategic_ulcb:ties=uniforn"}, "Did you mean 'uniform'"),
         ({"learners": "strategic_ulcb:bonus=none"}, "bonus must be a finite number"),
         ({"learners": "sejax.Learner"}, "has yet to define init, observe, strategies"),
@@ -97,6 +100,11 @@ def test_bad_games_and_learners(settings, message, monkeypatch):
     monkeypatch.chdir(HERE)
     with pytest.raises(InputError, match=message):
         make_pairs(10**8, **settings)
+
+
+def test_too_many_workers_are_refused(command):
+    printed = command("sweep", "--game=deep_sea:size=2", "--workers=100000", "--dry-run", status=2)
+    assert "workers must be at most" in printed
 
 
 def test_spelling_changes_the_label_but_not_the_runs():
