@@ -17,27 +17,26 @@ _MOST_BYTES = 10**9
 @contextlib.contextmanager
 def compilation_cache(notify: Callable[[str], None]) -> Iterator[None]:
     """Within this, compiled programs are kept where JAX is told to, or else in the user's cache."""
-    before = turn_on(notify)
-    try:
-        yield
-    finally:
-        _update(before)
-
-
-def turn_on(notify: Callable[[str], None]) -> dict[str, Any]:
-    """Set JAX's cache up, and return the settings that this has replaced."""
     chosen = jax.config.values["jax_compilation_cache_dir"]
     if not jax.config.values["jax_enable_compilation_cache"] or "://" in (chosen or ""):
-        return {}
+        yield
+        return
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(chosen or os.path.join(home, "sejax", "compiled"))
     if problem := _why_unfit(folder):
         notify(f"Compiled programs are not kept in {folder}: {problem}.")
-        return _update({"jax_enable_compilation_cache": False})
-    if not chosen:
-        _trim(folder)
-    seconds = {"jax_persistent_cache_min_compile_time_secs": 0.05}
-    return _update({"jax_compilation_cache_dir": str(folder)} | seconds)
+        before = _update({"jax_enable_compilation_cache": False})
+    else:
+        if not chosen:
+            _trim(folder)
+        seconds = {"jax_persistent_cache_min_compile_time_secs": 0.05}
+        before = _update({"jax_compilation_cache_dir": str(folder)} | seconds)
+    try:
+        # A kill or a full disk can cut an entry short, and JAX never writes over one.
+        with _compat.unreadable_cache_entries(lambda name: (folder / name).unlink(missing_ok=True)):
+            yield
+    finally:
+        _update(before)
 
 
 def _trim(folder: Path) -> None:

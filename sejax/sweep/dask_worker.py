@@ -1,8 +1,11 @@
 """The two functions that run on a Dask worker: one describes it, and one runs a batch."""
 
+import contextlib
 import dataclasses
 import functools
+import os
 import pickle
+import socket
 import threading
 import traceback
 from collections.abc import Mapping
@@ -13,8 +16,9 @@ import jax
 from sejax import environment, parallel
 from sejax._threads import Threads
 from sejax.errors import InputError, SweepError
-from sejax.sweep import compilation_cache, pickling
+from sejax.sweep import pickling
 from sejax.sweep.batches import Batch, Capacity, Finished
+from sejax.sweep.compilation_cache import compilation_cache
 from sejax.sweep.compute import Trainer
 from sejax.sweep.executor import accelerator_memory
 from sejax.sweep.families import Family
@@ -22,6 +26,7 @@ from sejax.sweep.families import Family
 PROCESS_BYTES = 400_000_000  # Python, JAX and the compiler, on top of the budget for arrays
 
 _preparing = threading.Lock()  # users' Python runs on one thread at a time, as it does locally
+_for_life = contextlib.ExitStack()  # of the worker
 
 
 class Offer(NamedTuple):
@@ -30,6 +35,7 @@ class Offer(NamedTuple):
     memory_limit: int
     usable: int  # the bytes that are left below the point at which Dask pauses it
     gpu_bytes: int  # 0 without a GPU
+    gpu: str  # which one it would use
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +54,9 @@ def describe(dask_worker: Any) -> Offer:
     limit = manager.memory_limit or distributed.system.MEMORY_LIMIT
     usable = int(limit * (manager.memory_pause_fraction or 1)) - PROCESS_BYTES
     gpu_bytes = accelerator_memory() if jax.default_backend() == "gpu" else 0
-    return Offer(environment.versions(), dask_worker.state.nthreads, limit, usable, gpu_bytes)
+    first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0].strip()
+    gpu = f"GPU {first} of {socket.gethostname()}"
+    return Offer(environment.versions(), dask_worker.state.nthreads, limit, usable, gpu_bytes, gpu)
 
 
 def pack(batch: Batch) -> tuple[bytes, Any]:
@@ -63,11 +71,13 @@ def run_batch(setup: Setup, family: bytes, packed: tuple[bytes, Any]) -> Finishe
         # Before anything is unpickled: this worker may have joined after the others were checked.
         if problem := mismatch(setup.versions, environment.versions()):
             raise SweepError(f"A Dask worker {problem}")
-        with _preparing:
-            trainer = _trainer(setup)
-            pair = dataclasses.replace(_load(setup, packed[0]), family=_load_family(setup, family))
-            run = trainer.prepare(Batch(pair, *packed[1]))
-        return run()
+        device = parallel.devices(setup.capacity.platform)[0]
+        with jax.default_device(device):  # so that a sweep on the CPU leaves the GPU alone
+            with _preparing:
+                trainer, pair = _trainer(setup, device), _load(setup, packed[0])
+                pair = dataclasses.replace(pair, family=_load_family(setup, family))
+                run = trainer.prepare(Batch(pair, *packed[1]))
+            return run()
     except (InputError, SweepError) as error:
         return error
     except (Exception, SystemExit):
@@ -95,15 +105,14 @@ def in_words(versions: Mapping[str, str]) -> str:
 
 
 @functools.lru_cache(maxsize=2)
-def _trainer(setup: Setup) -> Trainer:
+def _trainer(setup: Setup, device: Any) -> Trainer:
     jax.clear_caches()  # an earlier sweep may have traced the same function with other data
-    platform, _, _, budget = setup.capacity
-    return Trainer(parallel.devices(platform)[0], budget, _compiler())
+    return Trainer(device, setup.capacity.budget, _compiler())
 
 
 @functools.cache
 def _compiler() -> Threads:
-    compilation_cache.turn_on(print)
+    _for_life.enter_context(compilation_cache(print))
     return Threads(1)
 
 

@@ -12,6 +12,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from sejax._text import normalise
 from sejax.errors import InputError, unknown
 from sejax.formats import SUFFIXES
@@ -20,6 +22,7 @@ LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "seja
 LIBRARIES |= sys.stdlib_module_names
 
 _SEJAX = str(Path(__file__).parents[1]) + os.sep
+_JAX = str(Path(jax.__file__).parent) + os.sep
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 
@@ -111,16 +114,24 @@ def is_users_fault(error: BaseException) -> bool:
 
 @contextlib.contextmanager
 def recorded_warnings() -> Iterator[dict[str, str]]:
-    """Collect the warnings that are meant for users, rather than show them: text and category."""
-    found: dict[str, str] = {}
+    """Collect the warnings that are meant for users, rather than show them: text and category.
 
-    def collect(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, UserWarning):
+    What JAX says of its own workings, such as its cache, is about no game, and is shown as usual.
+    """
+    found: dict[str, str] = {}
+    show = warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], filename: str, *rest: Any) -> None:
+        callers = (frame.filename for frame in reversed(traceback.extract_stack()[:-1]))
+        issuer = next(name for name in callers if not name.endswith("warnings.py"))
+        if issuer.startswith(_JAX) and filename.startswith(_JAX):
+            show(message, category, filename, *rest)
+        elif issubclass(category, UserWarning):
             found[str(message)] = category.__name__
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = collect
+        warnings.showwarning = collect  # type: ignore[assignment]
         yield found
 
 

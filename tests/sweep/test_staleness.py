@@ -4,7 +4,10 @@ import json
 import os
 import subprocess
 import sys
+import warnings
+from itertools import count
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -113,7 +116,7 @@ def test_an_edited_file_changes_a_new_sweep_and_stops_the_old_one(project, comma
 
 
 @pytest.mark.slow
-def test_a_second_command_finds_its_programs_and_survives_damaged_ones(project):
+def test_a_second_command_finds_its_programs_and_replaces_damaged_ones(project):
     variables = {"JAX_COMPILATION_CACHE_DIR": "cache", "JAX_LOG_COMPILES": "1"}
     hit = "cache hit for 'jit_train_batch'"
     cold, log = in_a_new_process("cold", **variables)
@@ -124,7 +127,28 @@ def test_a_second_command_finds_its_programs_and_survives_damaged_ones(project):
         path.write_bytes(path.read_bytes()[:100])
     damaged, log = in_a_new_process("damaged", **variables)
     assert hit not in log
-    np.testing.assert_array_equal([warm, damaged], [cold, cold])
+    assert "cache entry" not in log + Path("damaged/sweep.json").read_text()
+    repaired, log = in_a_new_process("repaired", **variables)
+    assert hit in log
+    np.testing.assert_array_equal([warm, damaged, repaired], [cold] * 3)
+
+
+def test_a_folder_keeps_the_games_warnings_and_not_those_of_jaxs_cache(tmp_path, monkeypatch):
+    def fill_up(*_):
+        raise OSError("the disk is full")
+
+    def family(key):
+        warnings.warn("a doubtful game", stacklevel=1)
+        return sejax.games.matrix(payoffs=jax.random.uniform(key, (2, 1)) + 0.4321)
+
+    monkeypatch.setattr("jax._src.compilation_cache.put_executable_and_time", fill_up)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    # Every compilation seems to take a second, which makes it worth keeping.
+    monkeypatch.setattr("jax._src.compiler.time", SimpleNamespace(monotonic=count().__next__))
+    with pytest.warns(UserWarning) as shown:
+        (runs,) = sejax.run_sweep(games=family, learners="iql", episodes=2, out=tmp_path / "out")
+    assert any("the disk is full" in str(warning.message) for warning in shown)
+    assert [warning["text"] for warning in runs.record["warnings"]] == ["family: a doubtful game"]
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows has no such permissions")
