@@ -68,10 +68,14 @@ def add_command(commands: Any) -> None:
 
 
 def run(file: str | None, dry_run: bool, quiet: bool, **settings: Any) -> int:
+    import jax
+
     from sejax.sweep import runner
     from sejax.sweep.spec import make_spec
 
     spec = make_spec(file, **settings)
+    if spec.device == "cpu" or spec.scheduler:  # so that JAX does not even open a GPU
+        jax.config.update("jax_platforms", "cpu")
     gc.freeze()  # importing and tracing make many objects, and little garbage
     gc.set_threshold(100_000)
 

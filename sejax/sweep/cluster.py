@@ -1,5 +1,6 @@
 """Running batches on a Dask cluster. Dask itself reruns the work of a worker that dies."""
 
+import collections
 import contextlib
 import functools
 import itertools
@@ -19,6 +20,7 @@ from sejax.errors import InputError, SweepError
 from sejax.results import store
 from sejax.sweep import dask_worker, pickling
 from sejax.sweep.batches import Batch, Capacity, Finished
+from sejax.sweep.executor import choose_platform
 from sejax.sweep.spec import Spec
 
 T = TypeVar("T")
@@ -43,7 +45,7 @@ class _NoWorkers(Exception):
 class DaskExecutor:
     """A connection to a scheduler. The workers need sejax, but no access to the results folder."""
 
-    def __init__(self, spec: Spec, alert: Callable[[str], None]) -> None:
+    def __init__(self, spec: Spec, stored_device: str | None, alert: Callable[[str], None]) -> None:
         address = spec.scheduler
         if not address:
             raise InputError("scheduler is empty. Give its address, such as tcp://127.0.0.1:8786.")
@@ -54,6 +56,7 @@ class DaskExecutor:
                 "A scheduler needs the extra sejax[cluster]: pip install distributed."
             ) from None
         self._spec, self._address, self._alert = spec, address, alert
+        self._stored_device, self._tell_once = stored_device, functools.cache(alert)
         self._sweep_id = uuid.uuid4().hex  # a worker reuses nothing that it traced for another
         try:
             with warnings.catch_warnings():  # versions are checked here, worker by worker
@@ -114,14 +117,13 @@ class DaskExecutor:
     def outlasting_workers(self, work: Callable[[], T], out: Path) -> T:
         """Run `work`. If all workers leave, unlock `out`, wait for a new one and start again."""
         stored_at_each_loss: list[int] = []
-        tell_once = functools.cache(self._alert)
         while True:
             try:
                 return work()
             except store.InUse:
                 if not stored_at_each_loss:
                     raise
-                tell_once(f"Waiting for the other sweep that is now writing to {out}.")
+                self._tell_once(f"Waiting for the other sweep that is now writing to {out}.")
                 time.sleep(_LOCK_SECONDS)
             except _NoWorkers:
                 stored_at_each_loss.append(len(store.batch_files(out)))
@@ -156,11 +158,23 @@ class DaskExecutor:
         has_gpus = all(offer.gpu_bytes for offer in offers.values())
         if self._spec.device == "gpu" and not has_gpus:
             raise InputError("--device gpu: JAX finds no GPU on some of the Dask workers.")
-        platform = "gpu" if has_gpus and self._spec.device != "cpu" else "cpu"
+        backend = "gpu" if has_gpus else "cpu"
+        platform = choose_platform(self._spec.device, self._stored_device, self._tell_once, backend)
+        if platform == "gpu":
+            self._warn_of_shared_gpus([offer.gpu for offer in offers.values()])
         memory = min(x.usable if platform == "cpu" else x.gpu_bytes for x in offers.values())
         budget = min(self._spec.memory_bytes or memory // 2, memory)
         threads = [offer.threads for offer in offers.values()]
         return Capacity(platform, sum(threads), max(threads), budget)
+
+    def _warn_of_shared_gpus(self, gpus: Sequence[str]) -> None:
+        # No refusal, as containers and batch jobs may each call a different GPU by one number.
+        for gpu, count in collections.Counter(gpus).items():
+            if count > 1:
+                self._tell_once(
+                    f"{count} Dask workers seem to share {gpu}, and each will take most of its "
+                    "memory. Start each with its own GPU in CUDA_VISIBLE_DEVICES."
+                )
 
     def _wait_for_worker(self, note: str) -> None:
         if self._workers():

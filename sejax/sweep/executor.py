@@ -61,11 +61,16 @@ class LocalExecutor:
         self._compilers.shutdown()
 
 
-def choose_platform(wanted: str, stored: str | None, notify: Callable[[str], None]) -> str:
-    """Choose the GPU if JAX has one, unless `--device` or the folder's runs say otherwise."""
+def choose_platform(
+    wanted: str, stored: str | None, notify: Callable[[str], None], backend: str | None = None
+) -> str:
+    """Choose the GPU if there is one, unless `--device` or the folder's runs say otherwise.
+
+    `backend` is the best that the workers have, by default this process's.
+    """
     if wanted == "cpu":
         return "cpu"
-    backend = jax.default_backend()
+    backend = backend or jax.default_backend()
     if wanted == "gpu" and backend != "gpu":
         raise InputError(
             "--device gpu: JAX finds no GPU. Install it with support for yours, as in "

@@ -129,7 +129,7 @@ class Family:
     @contextlib.contextmanager
     def building(self) -> Iterator[None]:
         """The context in which to call `game`, on any thread or machine."""
-        with environment.applied(self.jax_settings), jax.default_device(_host()):
+        with environment.applied(self.jax_settings), jax.default_device(host_device()):
             yield
 
     def game(self, instance: int) -> Game:
@@ -269,7 +269,8 @@ def _checked(game: Game) -> Game:
     return game
 
 
-def _host() -> Any:
+def host_device() -> Any:
+    """The CPU, as a JAX device."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from tqdm import tqdm
 
 from sejax._text import counted, format_bytes
@@ -25,6 +26,7 @@ from sejax.sweep.batches import Batch, Finished
 from sejax.sweep.cluster import DaskExecutor
 from sejax.sweep.compilation_cache import compilation_cache
 from sejax.sweep.executor import Executor, LocalExecutor, choose_platform
+from sejax.sweep.families import host_device
 from sejax.sweep.pairs import Pair, make_pairs
 from sejax.sweep.plan import Plan, make_plan
 from sejax.sweep.spec import Spec, make_spec
@@ -134,12 +136,15 @@ def _started(spec: Spec, notify: _Tell) -> Iterator[tuple[Executor, list[Pair]]]
         if any(user_code.is_dotted(entry.source) for entry in entries):
             stack.enter_context(user_code.importing_afresh(spec.folders))
         executor: Executor
+        earlier = stored["pairs"][0]["device"] if stored else None
         if spec.scheduler is None:
-            earlier = stored["pairs"][0]["device"] if stored else None
             executor = LocalExecutor(spec, choose_platform(spec.device, earlier, notify))
         else:
-            executor = DaskExecutor(spec, print_note)
+            executor = DaskExecutor(spec, earlier, print_note)
         stack.callback(executor.close)
+        if spec.scheduler or executor.capacity.platform == "cpu":
+            # With its first array on a GPU, JAX would take most of that GPU's memory.
+            stack.enter_context(jax.default_device(host_device()))
         yield executor, make_pairs(spec, executor.capacity.budget, executor.capacity.platform)
 
 

@@ -120,6 +120,35 @@ def test_the_commands_settings_hold_on_the_workers_and_are_recorded(cluster, tmp
     assert "JAX_THREEFRY_PARTITIONABLE=0" in printed
 
 
+WITH_A_GPU = """
+import jax, sejax.parallel
+cpu = sejax.parallel.devices("cpu")
+jax.default_backend = lambda: "gpu"
+sejax.parallel.devices = lambda platform: cpu
+"""
+
+
+def test_a_folder_begun_on_the_cpu_stays_there_on_workers_with_gpus(cluster, command, tmp_path):
+    cluster.add_worker(preload=WITH_A_GPU)
+    command(*SMALL, "--out", tmp_path / "out")
+    printed = command(*SMALL, "--instances=3", cluster.flag, "--out", tmp_path / "out")
+    assert "Using the CPU, like the stored runs" in printed
+    assert sejax.load_results(tmp_path / "out").manifest["pairs"][0]["device"] == "cpu"
+
+
+@pytest.mark.slow
+def test_workers_that_share_a_gpu_get_a_warning(cluster, command):
+    def plan_with(*gpus):
+        for gpu in gpus:
+            cluster.add_worker(preload=WITH_A_GPU, CUDA_VISIBLE_DEVICES=gpu)
+        cluster.scheduler.wait_for_workers(len(cluster.processes), timeout=200)
+        return command(*SMALL, cluster.flag, "--dry-run")
+
+    printed = plan_with("0", "1")
+    assert "GPU worker" in printed and "share" not in printed
+    assert "2 Dask workers seem to share GPU 0" in plan_with("0,1")
+
+
 def test_a_tasks_own_error_is_shown(cluster, command, tmp_path, monkeypatch):
     cluster.add_worker()
     (tmp_path / "mine").mkdir()

@@ -9,7 +9,7 @@ import pytest
 from sejax import parallel
 from sejax.sweep import executor, instances, program
 from sejax.sweep.batches import Batch
-from tests.sweep.support import SWEEP, assert_same_results, finish, make_pairs, start
+from tests.sweep.support import SWEEP, assert_same_results, finish, make_pairs, start, start_python
 
 SMALL = "sweep", "--game=tree:depth=2", "--learner=iql", "--instances=2", "--episodes=9"
 
@@ -73,3 +73,32 @@ def test_several_devices(reference, tmp_path):
     _, log = finish(start("sweep", *SWEEP, "--out", tmp_path / "out", **variables))
     assert log.count("XLA compilation of jit(train_batch)") == 4  # two games on two devices
     assert_same_results(tmp_path / "out", reference)
+
+
+WATCHED = """
+import jax, sejax
+
+jax.config.update("jax_num_cpu_devices", 2)
+host, accelerator = jax.devices()
+jax.config.update("jax_default_device", accelerator)
+bonus, used = sejax.theory.bonus, set()
+
+def watched(*arguments):
+    used.update((found := bonus(*arguments)).devices())
+    return found
+
+sejax.theory.bonus = watched
+sejax.run_sweep(
+    games="stochastic:depth=2", learners="strategic_ulcb", episodes=2, device="cpu", out=out
+)
+assert used == {host}, used
+"""
+
+
+def test_a_sweep_on_the_cpu_leaves_the_default_device_alone(tmp_path):
+    finish(start_python("-W", "ignore", "-c", f"out = {str(tmp_path)!r}{WATCHED}"))
+
+
+def test_the_command_on_the_cpu_opens_no_other_backend():
+    # JAX fails if it tries to open this one.
+    finish(start(*SMALL, "--dry-run", "--device=cpu", JAX_PLATFORMS="accelerator,cpu"))
