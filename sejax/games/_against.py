@@ -9,7 +9,7 @@ from jax import Array
 from sejax import checks
 from sejax.model.game import Game
 from sejax.model.layout import Layout, ranks
-from sejax.model.policy import Policy, check_policy
+from sejax.model.policy import Policy, checked_policy
 
 
 def against(game: Game, policy: Policy, fixed: str = "min") -> Game:
@@ -32,7 +32,7 @@ def against(game: Game, policy: Policy, fixed: str = "min") -> Game:
         1.0
     """
     fixes_min = checks.one_of("fixed", fixed, ("max", "min")) == "min"
-    check_policy(game, policy)
+    policy = checked_policy(game, policy)
     if game.rewards.ndim != 2:
         raise ValueError("against takes one game: use jax.vmap for a batch")
     old = game.layout

@@ -1,7 +1,9 @@
 """A Markov policy for both players."""
 
+import functools
+import inspect
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,11 @@ from jax.typing import ArrayLike
 from sejax import checks
 from sejax._text import not_one
 from sejax.model.game import Game
+from sejax.model.layout import Slots
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SLACK = 0.02  # enough for probabilities that were rounded, or moved for a finite difference
 
 
 class Policy(NamedTuple):
@@ -20,6 +27,9 @@ class Policy(NamedTuple):
     Read it with `by_name`, `at` or `to_dense`. The mean of two policies' arrays is a valid policy,
     but it is not their mixture: a player who picks one of the two for a whole episode reaches each
     state with other weights.
+
+    A function that plays a policy raises a `ValueError` if its numbers are no probabilities over
+    that game's legal actions. Under `jit`, `vmap` or `grad` the result is NaN instead.
 
     Attributes:
         max_player: `[E]`. A state's probabilities start at its first edge, with one entry for each
@@ -78,7 +88,7 @@ class Policy(NamedTuple):
             >>> sejax.uniform_policy(game).to_dense(game)[0].shape
             (3, 3, 2)
         """
-        check_policy(game, self)
+        _check_shapes(game, self)
         max_player, min_player = (
             jnp.zeros(_dense_shape(game, player), weights.dtype)
             .at[slots.layer, slots.state, slots.action]
@@ -104,7 +114,7 @@ class Policy(NamedTuple):
             >>> sejax.uniform_policy(game).at(game, step=1, state=0)[0].tolist()
             [0.5, 0.5]
         """
-        check_policy(game, self)
+        _check_shapes(game, self)
         if checks.is_traced(self, step, state):
             step, state = jnp.asarray(step), jnp.asarray(state)
             exists = (step >= 0) & (step < game.layout.horizon) & (state >= 0)
@@ -140,7 +150,7 @@ class Policy(NamedTuple):
             >>> round(max_player["west"], 2)
             0.2
         """
-        check_policy(game, self)
+        _check_shapes(game, self)
         node = game.node_of(state, step)
         both: tuple[dict[Hashable, float], dict[Hashable, float]] = {}, {}
         for out, own, weights in zip(
@@ -185,7 +195,63 @@ def uniform_policy(game: Game) -> Policy:
     return Policy(*(jnp.asarray(table, game.rewards.dtype) for table in tables))
 
 
-def check_policy(game: Game, policy: Policy) -> None:
+def checked_policy(game: Game, policy: Policy) -> Policy:
+    """Refuse a policy that is not one of this game. While tracing, make it NaN instead.
+
+    Different games can have tables of one length, so the numbers have to tell. NaN, and a state
+    without any strategy, are let through, as they lead to no number.
+    """
+    _check_shapes(game, policy)
+    layout, is_traced = game.layout, checks.is_traced(policy)
+    xp: Any = jnp if is_traced else np
+
+    def misfits(table: Any, slots: Slots) -> Any:
+        table, nodes = xp.asarray(table), layout.layer_starts[slots.layer] + slots.state
+        if is_traced:
+            sums = jax.ops.segment_sum(table[slots.slot], nodes, layout.end)
+        else:
+            sums = np.bincount(nodes, table[slots.slot])
+        is_illegal = np.bincount(slots.slot, minlength=len(table)) == 0
+        is_stray = is_illegal & (abs(table) > _SLACK)
+        return is_stray.any() | ((sums != 0) & (abs(sums - 1) > _SLACK)).any()
+
+    wrong = [*map(misfits, policy, layout.slots)]
+    if is_traced:
+        return Policy(*(table * jnp.where(wrong[0] | wrong[1], jnp.nan, 1) for table in policy))
+    if any(wrong):
+        raise ValueError(
+            f"this game's policies hold probabilities that sum to 1 over each state's legal "
+            f"actions, and 0 elsewhere, but this one's {Policy._fields[wrong.index(True)]} does "
+            "not. Pass the game that it was made for, or build it with Policy.from_dense."
+        )
+    return policy
+
+
+def jit_with_checks(function: F) -> F:
+    """Apply `jax.jit` to a function of a game and policies, which are checked before the call."""
+    compiled, signature = jax.jit(function), inspect.signature(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        game, *policies = signature.bind(*arguments, **named).args
+        return compiled(game, *(x if x is None else checked_policy(game, x) for x in policies))
+
+    return as_if_jitted(cast(F, call), compiled)
+
+
+def as_if_jitted(function: F, inner: Any) -> F:
+    """Give the methods of a jitted function to one that is plain Python to raise errors."""
+    whole = jax.jit(function)
+    vars(function).update(
+        lower=whole.lower,
+        trace=whole.trace,
+        eval_shape=whole.eval_shape,
+        clear_cache=inner.clear_cache,
+    )
+    return function
+
+
+def _check_shapes(game: Game, policy: Policy) -> None:
     shapes = {jnp.shape(table) for table in policy}
     if shapes != {(game.layout.padded_edges,)}:
         raise ValueError(

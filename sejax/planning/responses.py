@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sejax.model.game import Game
-from sejax.model.policy import Policy, check_policy
+from sejax.model.policy import Policy, jit_with_checks
 from sejax.planning import gradients
 from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact
 from sejax.planning.planner import for_game
@@ -21,7 +20,7 @@ class BestResponse(NamedTuple):
     policy: Policy  # both responses, uniform over ties
 
 
-@jax.jit
+@jit_with_checks
 def best_response(game: Game, policy: Policy) -> BestResponse:
     """Compute what each player can get against the other's half of a policy, and how.
 
@@ -43,7 +42,7 @@ def best_response(game: Game, policy: Policy) -> BestResponse:
     return _respond(game, policy)[0]
 
 
-@jax.jit
+@jit_with_checks
 def nash_conv(game: Game, policy: Policy) -> Array:
     """Compute a policy's distance from equilibrium: what both players gain by best responses.
 
@@ -73,7 +72,6 @@ def gain_from(game: Game, values: Bounds) -> Array:
 
 
 def _respond(game: Game, policy: Policy) -> tuple[BestResponse, Array]:
-    check_policy(game, policy)
     gain, start, values, response = _exact_responses(game, policy)
     plays = policy._replace(min_player=response[1]), policy._replace(max_player=response[0])
     lower, upper = (

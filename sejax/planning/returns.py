@@ -12,7 +12,7 @@ from sejax._compile import sharding, xla
 from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
-from sejax.model.policy import Policy, check_policy
+from sejax.model.policy import Policy, checked_policy, jit_with_checks
 from sejax.planning import gradients
 from sejax.planning.dynamics import Dynamics, at_start, exact
 from sejax.planning.planner import for_game
@@ -22,7 +22,7 @@ _LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the d
 _START, _MAX, _MIN, _CHANCE, _CUT = range(5)
 
 
-@jax.jit
+@jit_with_checks
 def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) -> Array:
     """Compute the max player's exact expected return. It is differentiable in all arguments.
 
@@ -40,14 +40,12 @@ def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) 
         >>> round(float(sejax.expected_return(game, equilibrium, opponent=uniform)), 3)
         0.143
     """
-    check_policy(game, policy)
     if opponent is not None:
-        check_policy(game, opponent)
         policy = Policy(policy.max_player, opponent.min_player)
     return gradients.attach_start(*_evaluate(game, policy), game, policy)
 
 
-@jax.jit
+@jit_with_checks
 def state_values(game: Game, policy: Policy | None = None) -> Array:
     """Compute the max player's expected return from every state.
 
@@ -65,7 +63,6 @@ def state_values(game: Game, policy: Policy | None = None) -> Array:
     if policy is None:
         _, values, policy = equilibrium(game)
     else:
-        check_policy(game, policy)
         _, values = _evaluate(game, policy)
     return gradients.attach(values, game, policy)[:-1]
 
@@ -94,7 +91,7 @@ def sample_episode(
         >>> int(sejax.sample_episode(game, sejax.uniform_policy(game), jax.random.key(0)).length)
         3
     """
-    check_policy(game, policy)
+    policy = checked_policy(game, policy)
     if max_steps is None:
         if math.isinf(game.effective_horizon):
             raise ValueError("play may never end: pass max_steps, or set effective_horizon")

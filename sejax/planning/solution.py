@@ -11,7 +11,7 @@ from jax import Array, lax
 from sejax import checks
 from sejax._text import brief
 from sejax.model.game import Game
-from sejax.model.policy import Policy
+from sejax.model.policy import Policy, as_if_jitted
 from sejax.planning import gradients
 from sejax.planning.dynamics import Dynamics, at_start, exact
 from sejax.planning.planner import for_game
@@ -73,14 +73,7 @@ def _solve(game: Game) -> tuple[Solution, Array]:
     return solution, lax.stop_gradient(values)
 
 
-# `solve` must be plain Python to raise errors, but programs may use it as a jitted function.
-_jitted = jax.jit(solve)
-vars(solve).update(
-    lower=_jitted.lower,
-    trace=_jitted.trace,
-    eval_shape=_jitted.eval_shape,
-    clear_cache=_solve.clear_cache,  # type: ignore[attr-defined]
-)
+as_if_jitted(solve, _solve)
 
 
 def _explain_failure(game: Game, values: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from sejax.formats.openspiel import (
 )
 from sejax.model.game import Game, assemble
 from sejax.model.names import FeatureSource
-from sejax.model.policy import Policy, check_policy
+from sejax.model.policy import Policy, checked_policy
 
 _SOURCE = "openspiel:"
 
@@ -105,7 +105,7 @@ def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
         {0: 0.5, 1: 0.5}
     """
     source = _source_of(game, spec)
-    check_policy(game, policy)
+    policy = checked_policy(game, policy)
 
     from sejax.formats.openspiel.playback import PlaybackPolicy  # imports OpenSpiel
 
