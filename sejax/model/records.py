@@ -20,8 +20,9 @@ class Extended:
                 [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in names],
                 tuple(getattr(record, name) for name in cls._static),
             ),
+            # A tree that was stored before a field was added has fewer children.
             lambda static, children: cls(
-                **dict(zip((*names, *cls._static), (*children, *static), strict=True))
+                **dict(zip((*cls._static, *names), (*static, *children), strict=False))
             ),
         )
 

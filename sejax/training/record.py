@@ -26,7 +26,7 @@ class _Items(NamedTuple):
 class Run(Extended, _Items):  # type: ignore[misc]
     """The record of a run, as `train` returns it, with an entry for each of its `T` evaluations.
 
-    When unpacked as a tuple it lacks the last three attributes.
+    When unpacked as a tuple it lacks the last four attributes.
 
     Attributes:
         episodes: `[T]`, the episodes played so far.
@@ -42,6 +42,7 @@ class Run(Extended, _Items):  # type: ignore[misc]
         gap: `[T]`, `upper - lower` before they were rounded. Judge a certificate by this.
         metrics: `[T, ...]` for each metric that `train` was given, by name.
         target_episodes: `[T]`, the count behind `target_share`.
+        game_checksums: internal. By these `resume` recognises the game.
 
     Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
@@ -52,7 +53,10 @@ class Run(Extended, _Items):  # type: ignore[misc]
     gap: Array  # [T], `upper - lower` before they were rounded
     metrics: dict[str, Any]  # [T, ...] for each that `train` was given
     target_episodes: Array | None  # [T], the count behind `target_share`
-    _extras: ClassVar[dict[str, Any]] = {"gap": None, "metrics": None, "target_episodes": None}
+    game_checksums: Array | None  # [4], as `resuming.checksums` gives them
+    _extras: ClassVar[dict[str, Any]] = dict.fromkeys(
+        ("gap", "metrics", "target_episodes", "game_checksums")
+    )
     # The learner's name and the layout. They are no part of the pytree, so that any runs of one
     # shape can be stacked or compared.
     _origin: tuple[str, Layout] | None = None

@@ -1,15 +1,21 @@
 """Where a run starts: at the beginning, or where an earlier one ended."""
 
+import math
+import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from sejax import checks
 from sejax.learners import Learner
 from sejax.model.game import Game
 from sejax.training.record import Run
 from sejax.training.step import Progress
+
+_ROUNDING = 2**11  # a weight of up to 128, times a few last bits
 
 
 def first_progress(learner: Learner, game: Game, key: Array, earlier: Run | None) -> Progress:
@@ -22,8 +28,11 @@ def first_progress(learner: Learner, game: Game, key: Array, earlier: Run | None
     return Progress(earlier.state, *counts, earlier.failed, None)
 
 
-def check_resumable(learner: Learner, game: Game, earlier: Any) -> None:
-    """Raise an error unless `earlier` is one run of this learner on a game of this layout."""
+def resumable(learner: Learner, game: Game, earlier: Any) -> Run:
+    """Refuse `earlier` unless it is one run of this learner on this game.
+
+    While tracing, a run on a game with other numbers is marked as failed instead.
+    """
     if not isinstance(earlier, Run):
         raise TypeError(f"resume takes the Run that train returned, not {type(earlier).__name__}")
     if earlier.episodes.ndim != 1:
@@ -39,6 +48,52 @@ def check_resumable(learner: Learner, game: Game, earlier: Any) -> None:
             "cannot continue. Pass the learner that made it, with the same settings, and the state "
             "as train returned it."
         )
+    if earlier.game_checksums is None:
+        return earlier
+    is_other = _is_other(game, earlier.game_checksums)
+    if not checks.is_traced(is_other) and is_other:
+        raise ValueError(
+            "resume got a run on a game with other rewards, moves or chances, such as another "
+            "instance of its family. Pass its game, or leave resume out to start again."
+        )
+    return earlier._replace(failed=earlier.failed | is_other)
+
+
+def checksums(game: Game) -> Array:
+    """`[4]`: sums of the bits of a game's numbers, with weights that look random.
+
+    Unlike a hash they move little with a last bit, in which a game that is built again may differ.
+    """
+
+    def ordinal(numbers: Array) -> Array:  # neighbouring floats differ by 1
+        size = lax.bitcast_convert_type(abs(numbers).astype(jnp.float32), jnp.int32)
+        return jnp.where(numbers < 0, -size, size).astype(jnp.uint32)
+
+    game, layout = lax.stop_gradient(game), game.layout
+    # Outcomes that cannot happen are no part of the game.
+    tables = _scrambled(game.successors), ordinal(game.probabilities), ordinal(game.rewards)
+    parts = *(jnp.where(game.probabilities > 0, own, 0) for own in tables), ordinal(game.initial)
+    sizes = layout.rows.tobytes() + layout.columns.tobytes() + repr(layout.discount).encode()
+    sums = jnp.full(4, np.uint32(zlib.crc32(sizes)))
+    for number, part in enumerate(parts):
+        places = lax.iota(jnp.uint32, part.size) * len(parts) + number + 1
+        weights = lax.bitcast_convert_type(_scrambled(places), jnp.int8).astype(jnp.uint32)
+        sums += jnp.sum(weights * part.reshape(-1, 1), axis=0, dtype=jnp.uint32)
+    return sums
+
+
+@jax.jit
+def _is_other(game: Game, earlier: Array) -> Array:
+    distances = (checksums(game) - earlier).astype(jnp.int32)
+    limit = round(_ROUNDING * math.sqrt(game.rewards.size))
+    return ((distances > limit) | (distances < -limit)).any()
+
+
+def _scrambled(numbers: Array) -> Array:
+    numbers = numbers.astype(jnp.uint32)
+    for _ in range(3):
+        numbers = (numbers ^ (numbers >> 15)) * np.uint32(0x9E3779B1)
+    return numbers
 
 
 def _outline(state: Any) -> tuple[Any, list[Any]]:

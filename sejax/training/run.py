@@ -25,7 +25,7 @@ from sejax.planning.responses import gain_from
 from sejax.training import batched, sequential
 from sejax.training.metrics import RETURN, Metric, Metrics, as_static, finish, measure
 from sejax.training.record import Run
-from sejax.training.resuming import check_resumable, first_progress
+from sejax.training.resuming import checksums, first_progress, resumable
 from sejax.training.schedule import interval_lengths
 from sejax.training.step import Progress, Streams
 
@@ -86,7 +86,7 @@ def train(
         stop_gap = float(stop_gap)  # so that 0 and 0.1 share a program
     played: Any = 0
     if resume is not None:
-        check_resumable(learner, game, resume)
+        resume = resumable(learner, game, resume)
         played = resume.episodes[-1]
         if not checks.is_traced(played):
             played = int(played)
@@ -124,7 +124,8 @@ def train_with(
         kernel = execution.differentiated_first(run)
     result = sharding.on_each_device(kernel)(learner, game, key, lengths, stop_gap, resume)
     policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
-    return result._replace(policy=policy, metrics=finish(metrics, game, result.metrics))
+    measured = finish(metrics, game, result.metrics)
+    return result._replace(policy=policy, metrics=measured, game_checksums=checksums(game))
 
 
 def _run(

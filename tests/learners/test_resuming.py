@@ -1,6 +1,8 @@
 """Runs that continue, and calls that share a compiled program."""
 
+import dataclasses
 import logging
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -109,6 +111,50 @@ def test_what_cannot_be_continued_is_refused():
         arguments = {"learner": learner, "game": game, "episodes": 10, "resume": first}
         with pytest.raises((TypeError, ValueError), match=message):
             sejax.train(key=KEY, **arguments | changes)
+
+
+def test_another_instance_is_refused_or_fails():
+    first, second = (games.tree(key, depth=2, actions=3) for key in jax.random.split(KEY))
+
+    def train(game, resume=None):
+        return sejax.train(sejax.StrategicULCB(), game, KEY, episodes=50, resume=resume)
+
+    run = train(first)
+    with pytest.raises(ValueError, match="another instance"):
+        train(second, run)
+    both = jax.tree.map(lambda *tables: jnp.stack(tables), first, second)
+    more = jax.jit(jax.vmap(train, (0, None)))(both, run)
+    assert more.failed.tolist() == np.isnan(more.gap[:, -1]).tolist() == [False, True]
+
+
+def test_any_change_of_the_game_but_rounding_is_noticed():
+    game, learner = GAMES["stochastic"](), sejax.Fixed()
+    game = dataclasses.replace(game, rewards=jnp.sign(game.rewards - game.rewards.mean()))
+    run = sejax.train(learner, game, KEY, episodes=1)
+
+    def resume(**changes):
+        changed = dataclasses.replace(game, **changes)
+        return sejax.train(learner, changed, KEY, episodes=1, resume=run)
+
+    assert not resume(probabilities=jnp.nextafter(game.probabilities, 0)).failed
+    changes = [{"rewards": game.rewards.at[edge, 0].multiply(-1)} for edge in range(game.num_edges)]
+    changes += [
+        {"rewards": game.rewards.at[0, 0].multiply(1.01)},
+        {"probabilities": game.probabilities.at[0].set(game.probabilities[0, ::-1])},
+        {"successors": game.successors.at[0, 0].set(game.num_states)},
+    ]
+    for change in changes:
+        with pytest.raises(ValueError, match="other rewards, moves or chances"):
+            resume(**change)
+
+
+def test_a_run_that_was_stored_without_checksums_continues():
+    game, learner = GAMES["decoy"](), sejax.StrategicULCB()
+    first, whole = (sejax.train(learner, game, KEY, episodes=count) for count in (10, 30))
+    del vars(first)["game_checksums"]
+    with jax.enable_x64(True):  # or JAX narrows the state's float64
+        stored = pickle.loads(pickle.dumps(first))
+    assert_same(last(sejax.train(learner, game, KEY, episodes=20, resume=stored)), last(whole))
 
 
 def test_other_numbers_compile_nothing(caplog):
