@@ -1,13 +1,13 @@
 """Choosing each algorithm's best settings, and the command that tries them on fresh instances."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from sejax._text import match_name
-from sejax.errors import unknown
+from sejax._text import match_name, name_some
+from sejax.errors import InputError, unknown
 from sejax.results.labels import as_typed
 from sejax.results.protocol import Protocol
 from sejax.results.runs import DERIVED_CURVES, Runs
@@ -30,16 +30,8 @@ def best_learners(pairs: Sequence[Runs], by: str) -> set[str]:
     winners = set()
     for algorithm in dict.fromkeys(runs.algorithm for runs in pairs):
         own = [runs for runs in pairs if runs.algorithm == algorithm and runs.finished.any()]
-        by_game = [
-            _mean_scores([runs for runs in own if runs.game == game], score)
-            for game in dict.fromkeys(runs.game for runs in own)
-        ]
-        totals = {
-            runs.learner: sum(scores.get(runs.learner, np.inf) for scores in by_game)
-            for runs in own
-        }
-        if totals:
-            winners.add(min(totals, key=totals.__getitem__))
+        if own:
+            winners.add(_winner(own, score))
     return winners
 
 
@@ -61,6 +53,34 @@ def fresh_command(folder: Path, pairs: Sequence[Runs], protocol: Protocol) -> st
     words += ["--stop-early"] * protocol.stop_early + ["--save-policies"] * protocol.save_policies
     folder = folder if folder.name not in ("", "..") else folder.resolve()
     return shlex.join([*words, f"--base-seed={protocol.base_seed + 1}", f"--out={folder}-fresh"])
+
+
+def _winner(own: Sequence[Runs], score: str) -> str:
+    """The setting of one algorithm that ran on every game, and that no other beats on its own."""
+    games = dict.fromkeys(runs.game for runs in own)
+    by_game = {game: _mean_scores([r for r in own if r.game == game], score) for game in games}
+    played = {r.learner: [game for game in games if r.learner in by_game[game]] for r in own}
+
+    def total(learner: str, games: Iterable[str]) -> float:
+        return sum(by_game[game][learner] for game in games)
+
+    everywhere = [learner for learner in played if len(played[learner]) == len(games)]
+    best = min(everywhere, key=lambda learner: total(learner, games), default=None)
+    if best is None or any(total(x, on) < total(best, on) for x, on in played.items()):
+        alike: dict[frozenset[str], list[str]] = {}
+        for game, scores in by_game.items():
+            alike.setdefault(frozenset(scores), []).append(game)
+        raise InputError(
+            f"The settings of {own[0].algorithm} ran on different games, so none is the best on "
+            "all. Select games that have the same settings, with select(games=...) or --game: "
+            f"{'; or '.join(map(name_some, alike.values()))}."
+        )
+    if len(played) > 1 and total(best, games) == np.inf:
+        raise InputError(
+            f"No setting of {own[0].algorithm} has a finite {score}, as runs failed, lack it or "
+            "are unfinished. Select other learners or games, or choose by another quantity."
+        )
+    return best
 
 
 def _mean_scores(rivals: Sequence[Runs], score: str) -> dict[str, float]:

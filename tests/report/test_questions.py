@@ -57,6 +57,26 @@ def test_best_keeps_one_setting_of_each_algorithm_over_the_selected_games(grid):
         grid.best(by="solved_episodes")
 
 
+@pytest.mark.parametrize("on_second", ["iql:epsilon=0.5", "iql:epsilon=0.1"])
+def test_best_does_not_choose_among_settings_that_ran_on_different_games(tmp_path, on_second):
+    times = {(GAMES[0], "iql:epsilon=0.1"): [NEVER], (GAMES[0], "iql:epsilon=0.2"): [10]}
+    results = made_up(tmp_path / "out", times | {(GAMES[1], on_second): [10]})
+    with pytest.raises(ValueError, match=r"Select games .*tree:depth=2; or tree:depth=3"):
+        results.best()
+    assert results.select(games=GAMES[0]).best().learners == ("iql:epsilon=0.2",)
+
+
+def test_best_passes_over_a_setting_that_lost_wherever_it_ran(tmp_path):
+    times = {(GAMES[0], "iql:epsilon=0.1"): [NEVER]} | {(game, "iql"): [10] for game in GAMES}
+    assert made_up(tmp_path / "out", times).best().learners == ("iql",)
+
+
+def test_best_does_not_choose_among_settings_that_all_failed(tmp_path):
+    times = {"iql:epsilon=0.1": [10], "iql": [10]}
+    with pytest.raises(ValueError, match="No setting of iql has a finite final_nash_conv"):
+        made_up(tmp_path / "out", times, failed={name: [0] for name in times}).best()
+
+
 def test_best_ends_with_the_command_for_fresh_instances(grid, capsys):
     assert main(["report", str(grid.folder), "--best", "--game=tree:depth=2"]) == 0
     command, _, *flags = shlex.split(capsys.readouterr().out.splitlines()[-1])
