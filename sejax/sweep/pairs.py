@@ -76,11 +76,11 @@ class _Learner:
 def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
     """Look up every name, build and check the games, and pair each with every learner."""
     # All names come first, as a slip in one should not wait for the import of a large game.
-    learners = [*_find_all("Learner", _find_learner, spec.learners)]
+    listed = [*_find_all("Learner", _find_learner, spec.learners)]
     functions = _find_all("Metric", _find_metric, spec.own_metrics.values())
     metrics = dict(zip(spec.own_metrics, functions, strict=True))
     sources = [*_find_all("Game", find_source, spec.games)]
-    learners, sources = _distinct("learner", learners), _distinct("game", sources)
+    learners, sources = _distinct("learner", listed), _distinct("game", sources)
     if any(map(callable, metrics.values())) or any(found.is_own for found in (*learners, *sources)):
         # JAX remembers the trace of a function, even if a global that it reads has since changed.
         jax.clear_caches()
@@ -97,6 +97,7 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
             family.check(range(spec.instances))
             for example in family.examples:
                 check_learnable(example)
+        _check_repeats(family, listed)
         of_game = {
             "device": platform,
             "warnings": [
@@ -206,6 +207,23 @@ def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
     return kept
 
 
+def _check_repeats(family: Family, listed: list[_Learner]) -> None:
+    """Refuse two learners that `_distinct` takes for one, if this game's defaults part them."""
+    firsts: dict[Hashable, _Learner] = {}
+    for found in listed:
+        first = firsts.setdefault((found.label, _identity(found)), found)
+        if first.chosen == found.chosen:
+            continue
+        played = (_replace(own.learner, _defaults(family, own)) for own in (first, found))
+        one, other = (_define(learner)["settings"] for learner in played)
+        if names := [name for name in one if one[name] != other[name]]:
+            raise InputError(
+                f"Two different learners would both be called {found.label}: on {family.label}, "
+                f"only one takes the practical default for {', '.join(names)}. Label them with a "
+                "mapping, as in learners={'plain': ..., 'practical': ...}."
+            )
+
+
 def _identity(entry: Source | _Learner) -> Hashable:
     """Make a key that is equal only for the same code and objects with equal settings."""
     code: Any
@@ -271,10 +289,7 @@ def _check_metric(name: str, metric: Callable[..., Any], learner: Learner, game:
 def _make_pair(
     family: Family, found: _Learner, metrics: Metrics, run_bytes: int, episodes: int
 ) -> Pair:
-    # Instances may differ in whether they have chance, so any of them can call for these.
-    examples = family.examples
-    suggested: Any = next(filter(None, (_practical(found.learner, game) for game in examples)), {})
-    practical = {key: float(value) for key, value in suggested.items() if key not in found.chosen}
+    examples, practical = family.examples, _defaults(family, found)
     learner = _replace(found.learner, practical)
     caveat = next(filter(None, (learner.caveat(game, episodes) for game in examples)), None)
 
@@ -295,6 +310,7 @@ def _make_pair(
         "caveat": caveat and f"{found.label} on {family.label}: {caveat}",
         "practical": list(practical),
         "first_format": manifest.FORMAT,
+        "possible_faults": [],
     }
     is_own = found.is_own or any(map(callable, metrics.values()))
     return Pair(family, learner, metrics, record, run_bytes, is_own)
@@ -311,6 +327,14 @@ def _joined(by_side: dict[str, dict[str, Any]]) -> dict[str, Any]:
 
 def _settings(learner: Any) -> dict[str, Any]:
     return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
+
+
+def _defaults(family: Family, found: _Learner) -> dict[str, float]:
+    """The practical settings for a game, of those that the user left open."""
+    # Instances may differ in whether they have chance, so any of them can call for these.
+    each = (_practical(found.learner, game) for game in family.examples)
+    suggested: dict[str, float] = next(filter(None, each), {})
+    return {key: float(value) for key, value in suggested.items() if key not in found.chosen}
 
 
 def _practical(learner: Learner, game: Game) -> dict[str, float]:

@@ -228,3 +228,13 @@ def test_a_label_is_one_cell(label, tmp_path):
     with open(folder / "runs.csv", newline="", encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream))
     assert [row["learner"].removeprefix("'") for row in rows[4:]] == [label] * 4
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_learner_and_its_name_are_one_only_where_they_play_alike(order, tmp_path):
+    both, chance = [sejax.StrategicULCB(), "strategic_ulcb"][::order], "stochastic:states=3,depth=2"
+    with pytest.raises(ValueError, match="only one takes the practical default for bonus"):
+        make_pairs(games=chance, learners=both, out=tmp_path)
+    assert len(make_pairs(games="deep_sea:size=2", learners=both, out=tmp_path)[1]) == 1
+    _, pairs = make_pairs(games=chance, learners=dict(zip("ab", both, strict=True)), out=tmp_path)
+    assert len({pair.id for pair in pairs}) == 2
