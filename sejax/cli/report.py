@@ -74,11 +74,11 @@ def run(
     best: str | None,
     **options: Any,
 ) -> int:
-    from sejax.results import load_results
+    from sejax.results.loading import read_results
     from sejax.results.protocol import Protocol
     from sejax.results.tuning import fresh_command
 
-    results = load_results(folder).select(games, learners)
+    results = read_results(folder).select(games, learners)
     if (tolerance, absolute_tolerance) != (None, None):
         results = results.with_tolerance(tolerance, absolute=absolute_tolerance)
     results = results if best is None else results.best(best)

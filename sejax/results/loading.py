@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ from sejax.results.protocol import Protocol
 from sejax.results.runs import DERIVED_CURVES, Runs
 from sejax.results.store import MANIFEST
 from sejax.results.tuning import best_learners
-from sejax.results.warnings import list_warnings
+from sejax.results.warnings import from_faults, list_warnings
 
 if TYPE_CHECKING:
     import pandas
@@ -135,6 +136,10 @@ class Results:
         Args:
             by: `final_` and the name of a curve or metric, or a time such as `solved_episode`. A
                 run that never solved counts as the whole sweep, and one that failed as infinite.
+
+        Raises:
+            ValueError: if an algorithm's settings ran on different games, so that none is the best
+                on all, or if none has a finite mean.
 
         Examples:
             >>> len(sejax.load_results("results/example").best(by="solved_episode").learners)
@@ -285,6 +290,8 @@ class Results:
 def load_results(folder: str | os.PathLike[str]) -> Results:
     """Open a results folder, even one whose sweep was interrupted or is still running.
 
+    It warns if the folder may hold runs that an earlier release got wrong.
+
     Args:
         folder: the `out` of a sweep. The examples use the one from `run_sweep`'s example.
 
@@ -298,6 +305,14 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         >>> sejax.load_results("results/example").games
         ('deep_sea:size=3',)
     """
+    results = read_results(folder)
+    for text in from_faults(list(results)):
+        warnings.warn(text, stacklevel=2)
+    return results
+
+
+def read_results(folder: str | os.PathLike[str]) -> Results:
+    """Open a results folder in silence, for callers that show `Results.warnings` themselves."""
     path = as_path(folder)
     manifest = read_manifest(path)
     if manifest is None:

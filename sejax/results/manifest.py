@@ -10,6 +10,7 @@ from typing import Any
 
 from sejax._files import atomic_write
 from sejax.errors import InputError
+from sejax.results.faults import possible_faults
 from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
 from sejax.results.store import MANIFEST
 
@@ -134,6 +135,9 @@ def _complete(manifest: Manifest) -> None:
     _check(manifest, _RULES)
     for key in ("jax_settings", "typed"):  # which a pair may lack
         _check([pair.get(key, {}) for pair in manifest["pairs"]], [dict], key)
+    for pair in manifest["pairs"]:
+        faults = pair.setdefault("possible_faults", possible_faults(pair, manifest["versions"]))
+        _check(faults, [_TEXT], "possible_faults")
 
     if extra := manifest["protocol"].keys() - {f.name for f in dataclasses.fields(Protocol)}:
         raise ValueError(f"protocol.{min(extra)} is no setting")

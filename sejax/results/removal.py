@@ -7,7 +7,7 @@ from typing import Any
 from sejax.errors import InputError
 from sejax.results import store
 from sejax.results.labels import matching
-from sejax.results.loading import load_results
+from sejax.results.loading import read_results
 from sejax.results.manifest import write_manifest
 from sejax.results.runs import Runs
 from sejax.results.tables import write_runs_csv
@@ -20,9 +20,9 @@ def remove_runs(folder: Path, games: Any, learners: Any) -> list[Runs]:
     """
     if games is None and learners is None:
         raise InputError("Say what to remove, with --learner, --game or both.")
-    load_results(folder)  # before the lock, which would make a folder that is not there
+    read_results(folder)  # before the lock, which would make a folder that is not there
     with store.locked(folder):
-        results = load_results(folder)
+        results = read_results(folder)
         records = results.manifest["pairs"]
         games = matching(records, "game", games, only_exact_if_any=True)
         played = [record for record in records if record["game"] in games]
@@ -40,7 +40,7 @@ def remove_runs(folder: Path, games: Any, learners: Any) -> list[Runs]:
             (folder / name).unlink(missing_ok=True)
         if kept:
             write_manifest(folder, results.manifest | {"pairs": kept})
-            write_runs_csv(load_results(folder))
+            write_runs_csv(read_results(folder))
         else:
             with contextlib.suppress(OSError):
                 (folder / store.BATCHES).rmdir()

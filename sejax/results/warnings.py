@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sejax._text import name_some
+from sejax.results.faults import FAULTS
 from sejax.results.protocol import Protocol
 from sejax.results.runs import Runs
 
@@ -15,6 +16,7 @@ _NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
 def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
+    yield from from_faults(pairs)
     yield from _from_building(pairs)
     yield from caveats([runs.record for runs in pairs])
     for runs in pairs:
@@ -52,6 +54,15 @@ def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
         )
     yield from _from_format_1(pairs, protocol)
     yield from _unstable_games(pairs)
+
+
+def from_faults(pairs: Sequence[Runs]) -> Iterator[str]:
+    for fault, text in FAULTS.items():
+        if found := [r for r in pairs if fault in r.record["possible_faults"] and r.finished.any()]:
+            yield (
+                f"{_name_pairs(found)}: these runs may be wrong. They come from sejax 0.2.0, which "
+                f"{text}. To check them, repeat the sweep's command."
+            )
 
 
 def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:

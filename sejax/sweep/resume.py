@@ -8,13 +8,21 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
+from sejax._compat import float64_allowed
 from sejax.errors import InputError
+from sejax.learners import BoundsLearner, Learner
+from sejax.learners.ulcb import ULCB
+from sejax.model.game import Game
 from sejax.parsing import values
 from sejax.results import manifest, store
+from sejax.results.faults import FAULTS
 from sejax.results.labels import stored_spelling
 from sejax.results.manifest import Manifest
 from sejax.results.protocol import Protocol
-from sejax.sweep import fingerprint
+from sejax.sweep import fingerprint, user_code
 from sejax.sweep.pairs import Pair
 from sejax.sweep.spec import Spec
 
@@ -43,6 +51,7 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
     by_labels = {(record["game"], record["learner"]): record for record in records}
     by_game = {record["game"]: record for record in records}
     by_learner = {record["learner"]: record for record in records}
+    doubted = {record["id"]: record for record in records if record["possible_faults"]}
     adopted, owners = {}, {}  # type: dict[tuple[str, str], Pair], dict[str, Pair]
     for pair in pairs:
         game, learner = map(stored_spelling, pair.labels, (by_game, by_learner))
@@ -53,6 +62,8 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
             _check_game(spec, same_game, pair)
         if same_learner := before or by_learner.get(pair.labels[1]):
             _check_learner(spec, same_learner, pair)
+        if same_runs := doubted.get(pair.id):
+            _check_faults(spec, same_runs, pair)
         first = owners.setdefault(pair.id, pair)
         if pair.record["first_format"] == 1 and first.labels != pair.labels and pair.is_own:
             raise InputError(
@@ -140,6 +151,42 @@ def _check_learner(spec: Spec, before: Record, pair: Pair) -> None:
         found = [name for name in found if name not in practical]
     if found:
         raise changed(spec, "learner", pair.labels[1], f"its {found[0]} changed")
+
+
+def _check_faults(spec: Spec, before: Record, pair: Pair) -> None:
+    """Refuse stored runs that have one of their possible faults."""
+    with user_code.blaming("Game", pair.labels[0]), user_code.recorded_warnings():
+        pair.family.check(range(before["instances"]))
+    games = pair.family.examples
+    sides = getattr(pair.learner, "_sides", [pair.learner])
+    found = {
+        "padding": any(map(_is_padded, games)),
+        "bonus_at": any(_skipped_visits(side, game) for side in sides for game in games),
+    }
+    for fault in before["possible_faults"]:
+        if found.get(fault):
+            labels = (f"--{part}={before[part]}" for part in ("game", "learner"))
+            raise InputError(
+                f"The runs of {pair} in {spec.out} cannot be trusted. They come from sejax 0.2.0, "
+                f"which {FAULTS[fault]}. Choose another --out, or delete them with: "
+                f"{shlex.join(['sejax', 'remove', str(spec.out), *labels])}"
+            )
+
+
+def _is_padded(game: Game) -> bool:
+    uneven = (not shape.is_exact and 1 not in shape[:2] for shape in game.layout.groups)
+    return game.horizon is None and any(uneven)
+
+
+def _skipped_visits(learner: Learner, game: Game) -> bool:
+    if not isinstance(learner, BoundsLearner) or np.any(learner.bonus):
+        return False
+    if isinstance(learner, ULCB):
+        has_more = learner._has_own_q or learner.early_bonus is not None
+        if has_more or game.is_stochastic or game.horizon is None:
+            return False
+    with float64_allowed():
+        return bool(np.any(learner.bonus_at(game, jnp.arange(1, 100))))
 
 
 def _differences(old: Record, new: Record, defaults: Mapping[str, Any]) -> list[str]:

@@ -16,8 +16,9 @@ from sejax._text import counted, format_bytes
 from sejax.errors import InputError
 from sejax.formats.storage import save_game
 from sejax.model.precision import RoundingWarning
-from sejax.results import Results, load_results, store
+from sejax.results import Results, store
 from sejax.results.batches import batch_name
+from sejax.results.loading import read_results
 from sejax.results.manifest import write_manifest
 from sejax.results.tables import write_runs_csv
 from sejax.results.warnings import caveats
@@ -165,7 +166,7 @@ def _fill_folder(
             for batch, finished in executor.run(plan.batches):
                 _store(spec, plan, batch, finished)
                 bar.update(len(batch.runs))
-        results = load_results(spec.out)
+        results = read_results(spec.out)
         write_runs_csv(results)
         return results
 

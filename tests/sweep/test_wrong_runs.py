@@ -1,0 +1,56 @@
+"""A folder with runs that an earlier release may have got wrong."""
+
+import shlex
+import shutil
+import warnings
+
+import pytest
+
+import sejax
+from tests.sweep.faulty import sweep
+from tests.sweep.support import FORMAT_1, FORMAT_2, HERE, snapshot
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(HERE / "faulty", tmp_path / "out")
+
+
+def doubts(folder):
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        results = sejax.load_results(folder)
+    texts = [str(warning.message) for warning in raised]
+    assert set(texts) <= set(results.warnings)
+    return [text.partition(": these runs may be wrong")[0] for text in texts]
+
+
+def test_it_opens_whole_and_names_the_runs_in_doubt(folder, command):
+    tree = "tree:depth=2,actions=3"
+    assert doubts(folder) == [
+        "iql on uneven and iql on even",
+        f"own on {tree} and scaled on {tree}",
+    ]
+    assert [runs.finished.sum() for runs in sejax.load_results(folder)] == [1] * 5
+    assert command("report", folder, "--table", "markdown").count("may be wrong") == 2
+    assert doubts(FORMAT_1) == doubts(FORMAT_2) == []
+
+
+@pytest.mark.parametrize(("name", "cause"), [("uneven", "differ in shape"), ("own", "bonus_at")])
+def test_wrong_runs_are_not_extended_until_they_are_removed(folder, command, name, cause):
+    before = snapshot(folder)
+    with pytest.raises(ValueError, match=f"cannot be trusted.*{cause}") as refusal:
+        sweep(name, folder, seeds=2)
+    assert snapshot(folder) == before
+    command(*shlex.split(str(refusal.value).partition("with: sejax ")[2]))
+    assert sum(runs.finished.sum() for runs in sweep(name, folder, seeds=2)) == 6
+    assert len(doubts(folder)) == 2 and name not in str(doubts(folder))
+
+
+def test_sound_runs_are_cleared_and_extended(folder):
+    sweep("even", folder)
+    assert doubts(folder)[0] == "iql on uneven"
+    assert sum(runs.finished.sum() for runs in sweep("scaled", folder, seeds=2)) == 6
+    assert doubts(folder) == ["iql on uneven", "own on tree:depth=2,actions=3"]
