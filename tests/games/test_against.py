@@ -5,15 +5,8 @@ import pytest
 import sejax
 from sejax import Game, Policy
 from sejax.games import against
-from tests.games.test_stationary import random_arrays
 from tests.oracle import planning
-from tests.oracle.games import random_game
-
-
-def random_policy(dense, seed):
-    generator = np.random.default_rng(seed)
-    weights = (generator.random(dense[m].shape) * dense[m] for m in ("max_mask", "min_mask"))
-    return [table / table.sum(-1, keepdims=True) for table in weights]
+from tests.oracle.games import random_game, random_policy
 
 
 @pytest.mark.parametrize("fixed", ["min", "max"])
@@ -29,23 +22,6 @@ def test_its_value_is_the_best_responses_alone_and_in_a_batch(fixed):
         expected = planning.best_responses(dense, *pair)[fixed == "min"]
         for each in (faced, jax.tree.map(lambda table, i=index: table[i], batch)):
             assert planning.solve(each.to_dense()) == pytest.approx(expected, abs=1e-5)
-
-
-@pytest.mark.parametrize("fixed", ["min", "max"])
-def test_a_discounted_game_has_the_values_of_the_averaged_arrays(fixed):
-    arrays = random_arrays(3, by_outcome=True)
-    game, (rows, columns) = Game.from_stationary(**arrays, discount=0.5), random_policy(arrays, 0)
-    faced = against(game, Policy.from_dense(game, rows, columns), fixed)
-
-    transitions, values = arrays["transitions"], np.zeros(4)
-    for _ in range(40):
-        q = (transitions * (arrays["rewards"] + 0.5 * values)).sum(-1)
-        if fixed == "min":
-            values = np.einsum("sab,sb->sa", q, columns).max(1, where=rows > 0, initial=-np.inf)
-        else:
-            values = np.einsum("sab,sa->sb", q, rows).min(1, where=columns > 0, initial=np.inf)
-        values[arrays["terminal"]] = 0
-    np.testing.assert_allclose(sejax.state_values(faced), values, atol=1e-6)
 
 
 def test_a_discounted_game_keeps_its_states_and_can_be_learned_and_saved(tmp_path):

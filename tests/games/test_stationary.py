@@ -10,35 +10,13 @@ from scipy import sparse
 
 import sejax
 from sejax import Game
-from tests.oracle import planning
+from tests.oracle import games, planning, stationary
 
 
-def random_arrays(seed, by_outcome=False, states=4):
-    generator = np.random.default_rng(seed)
-    shape = states, 2, 3, states
-    weights = generator.random(shape) * (generator.random(shape) < 0.4)
-    weights[..., 0] += weights.sum(-1) == 0
-    return {
-        "transitions": weights / weights.sum(-1, keepdims=True),
-        "rewards": generator.normal(size=shape if by_outcome else shape[:3]),
-        "initial": generator.dirichlet(np.ones(states)),
-        "terminal": np.arange(states) == seed % states,
-        "max_mask": (generator.random((states, 2)) < 0.7) | [False, True],
-        "min_mask": (generator.random((states, 3)) < 0.7) | [False, True, False],
-    }
-
-
-def shapley(arrays, discount, steps):
-    """Each state's value with that many steps to go, over HiGHS."""
-    transitions, rewards = arrays["transitions"], arrays["rewards"]
-    rewards = (transitions * rewards).sum(-1) if rewards.ndim == 4 else rewards
-    values = np.zeros(len(rewards))
-    for _ in range(steps):
-        q = rewards + discount * transitions @ values
-        legal = zip(q, arrays["max_mask"], arrays["min_mask"], strict=True)
-        values = np.array([planning.minimax(m[a][:, b])[0] for m, a, b in legal])
-        values[arrays["terminal"]] = 0
-    return values
+def random_arrays(seed, by_outcome=False, horizon=None, discount=0.5):
+    sizes = {"actions": (2, 3), "support": 2, "layout_seed": seed}
+    arrays = games.random_game(seed, horizon=None, discount=0.5, by_outcome=by_outcome, **sizes)
+    return arrays | {"horizon": horizon, "discount": discount}
 
 
 def assert_same(game, other):
@@ -50,26 +28,28 @@ def assert_same(game, other):
 @settings(max_examples=10)
 @given(st.integers(0, 999), st.booleans(), st.sampled_from([None, 0.5]))
 def test_a_horizon_agrees_with_backward_induction(seed, by_outcome, discount):
-    arrays = random_arrays(seed, by_outcome)
-    game = Game.from_stationary(**arrays, horizon=3, discount=discount)
-    expected = arrays["initial"] @ shapley(arrays, discount or 1, 3)
+    arrays = random_arrays(seed, by_outcome, 3, discount)
+    game, expected = (
+        Game.from_stationary(**arrays),
+        stationary.value(stationary.without_clock(arrays)),
+    )
     assert planning.solve(game.to_dense()) == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_discount_agrees_with_shapleys_iteration_and_survives_the_dense_form(seed):
     arrays = random_arrays(seed, by_outcome=True)
-    game, expected = Game.from_stationary(**arrays, discount=0.5), shapley(arrays, 0.5, 20)
+    game, expected = Game.from_stationary(**arrays), stationary.solve(arrays)
     np.testing.assert_allclose(sejax.state_values(game), expected, atol=1e-5)
     back = game.to_dense()
-    np.testing.assert_allclose(shapley(back, back["discount"], 20)[:4], expected, atol=1e-5)
+    np.testing.assert_allclose(stationary.solve(back)[:4], expected, atol=1e-5)
     assert Game.from_stationary(**back).discount == 0.5
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.coo_array, sparse.dok_array])
 @pytest.mark.parametrize("by_outcome", [False, True])
 def test_sparse_arrays_give_the_same_game(form, by_outcome):
-    arrays = random_arrays(0, by_outcome) | {"discount": 0.9}
+    arrays = random_arrays(0, by_outcome, discount=0.9)
     flat = {key: form(array.reshape(-1, 4)) for key, array in arrays.items() if np.ndim(array) == 4}
     assert_same(Game.from_stationary(**arrays | flat), Game.from_stationary(**arrays))
 
@@ -111,7 +91,7 @@ def test_fractions_lists_and_frames():
 
 @pytest.mark.parametrize("clock", [{"horizon": 2}, {"discount": 0.5}])
 def test_traced_arrays_give_the_same_game(clock):
-    arrays = random_arrays(2, by_outcome=True) | clock
+    arrays = random_arrays(2, by_outcome=True, discount=None) | clock
     traced = {key: arrays[key] for key in ("transitions", "rewards", "initial")}
     game = jax.jit(lambda traced: Game.from_stationary(**arrays | traced))(traced)
     expected = Game.from_stationary(**arrays)

@@ -11,7 +11,7 @@ import pytest
 import sejax
 from sejax.learners import LEARNERS
 from tests.learners import support
-from tests.oracle import games, stationary
+from tests.oracle import games
 
 INSTANCES, EPISODES, CONFIDENCE = 60, 600, 0.95
 ROUNDING = 1e-5
@@ -27,8 +27,8 @@ def with_loops(seed, outcomes):
     """A turn of each player, and two simultaneous states."""
     moves = {"max_mask": np.ones((5, 2), bool), "min_mask": np.ones((5, 2), bool)}
     moves["max_mask"][1, 1] = moves["min_mask"][2, 1] = False
-    arrays = stationary.random_game(seed, 0.7, states=5, support=outcomes)
-    return sejax.Game.from_stationary(**arrays, **moves)
+    arrays = games.with_loops(seed, 0.7, states=5, support=outcomes)
+    return sejax.Game.from_stationary(**arrays | moves)
 
 
 GAMES = {

@@ -12,7 +12,7 @@ import scipy.special
 import sejax
 from sejax.learners.kit import confidence
 from tests.learners import support
-from tests.oracle import games, stationary
+from tests.oracle import games
 
 
 @pytest.mark.parametrize("outcomes", [2, 3, 4, 7])
@@ -71,7 +71,7 @@ def rare_disaster(corridor=0):
 GAMES = {
     "disaster": lambda: rare_disaster(corridor=9),
     "simultaneous": lambda: sejax.Game.from_dense(**games.random_game(0, horizon=2, support=2)),
-    "discounted": lambda: sejax.Game.from_stationary(**stationary.random_game(0, 0.7)),
+    "discounted": lambda: sejax.Game.from_stationary(**games.with_loops(0, 0.7)),
 }
 
 

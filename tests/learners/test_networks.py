@@ -10,7 +10,7 @@ import pytest
 import sejax
 from sejax import NashDQN
 from tests.learners import support
-from tests.oracle import stationary
+from tests.oracle import games
 
 KEY = jax.random.key(0)
 SMALL = {"width": 16, "batch_size": 32}
@@ -80,7 +80,7 @@ def test_game_files_keep_features(family, tmp_path):
     ["strategic", *(pytest.param(x, marks=pytest.mark.slow) for x in ("optimistic", "epsilon"))],
 )
 def test_every_rule_learns_a_small_game_with_loops(exploration):
-    game = sejax.Game.from_stationary(**stationary.random_game(2, 0.8))
+    game = sejax.Game.from_stationary(**games.with_loops(2, 0.8))
     learner = NashDQN(exploration=exploration, **SMALL)
     run = sejax.train(learner, game, KEY, episodes=4_000, eval_every=4_000)
     assert run.nash_conv[-1] < 0.1 * sejax.nash_conv(game, sejax.uniform_policy(game))

@@ -11,7 +11,7 @@ from sejax import Fixed, MinimaxQ, Policy, Versus
 from sejax.learners import LEARNERS
 from sejax.testing import check_learner
 from tests.learners import support
-from tests.oracle import planning, stationary
+from tests.oracle import games, planning, stationary
 
 KEY = jax.random.key(0)
 PENNIES = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
@@ -42,10 +42,10 @@ def test_each_side_draws_its_own_action_and_the_metrics_score_it():
 
 @pytest.mark.slow
 def test_the_return_of_a_discounted_game_is_the_discounted_one():
-    plain = stationary.random_game(0, 0.8)
+    plain = games.with_loops(0, 0.8)
     game, uniform = sejax.Game.from_stationary(**plain), np.ones((4, 2))
     run = sejax.train(Fixed(), game, KEY, episodes=10**5, eval_every=10**5, metrics=METRICS)
-    expected = stationary.returns(plain, uniform, uniform)[0]
+    expected = stationary.returns(plain, uniform, uniform) @ plain["initial"]
     assert run.metrics["return"][0] == pytest.approx(expected, abs=0.02)
     both = run.metrics["max_exploitability"] + run.metrics["min_exploitability"]
     assert both == pytest.approx(run.nash_conv)

@@ -1,45 +1,89 @@
-"""Discounted games, as dicts of `Game.from_stationary`'s arguments, solved by linear algebra."""
+"""Games in which play ends or is discounted, solved by linear algebra.
+
+A game is a dict of `Game.from_stationary`'s arguments without a horizon. `without_clock` makes one
+of any other. Policies are `[S, A]` and `[S, B]` probabilities.
+"""
 
 import numpy as np
 
 from tests.oracle.planning import minimax
 
 
-def random_game(seed, discount, states=4, actions=2, support=2, ends=True):
-    """If it `ends`, arriving in the last state ends an episode."""
-    rng = np.random.default_rng(seed)
-    shape = (states, actions, actions)
-    transitions = (rng.random((*shape, states)).argsort(-1) < support) * rng.uniform(
-        0.2, 1, (*shape, states)
-    )
+def without_clock(game):
+    """Make the step a part of the state, which is then numbered `step * S + state`."""
+    transitions, masks = game["transitions"], [game["max_mask"], game["min_mask"]]
+    if transitions.ndim == 4 and game.get("horizon") is None:
+        return game
+    rewards = _rewards(game)
+    if transitions.ndim == 4:
+        rewards = np.array([(game["discount"] or 1) ** h * rewards for h in range(game["horizon"])])
+        transitions, *masks = (
+            np.array([table] * game["horizon"])
+            for table in (_weights(game | {"discount": 1}), *masks)
+        )
+    steps, states = transitions.shape[:2]
+    moves = np.einsum("hsabt,hi->hsabit", transitions, np.eye(steps, k=1))
+    rewards, *masks = (np.concatenate(table) for table in (rewards, *masks))
     return {
-        "transitions": transitions / transitions.sum(-1, keepdims=True),
-        "rewards": rng.uniform(-1, 1, shape).astype(np.float32).astype(float),
-        "discount": discount,
-        "terminal": (np.arange(states) == states - 1) & ends,
+        "transitions": moves.reshape(*rewards.shape, steps * states),
+        "rewards": rewards,
+        "max_mask": masks[0],
+        "min_mask": masks[1],
+        "initial": np.pad(game["initial"], (0, (steps - 1) * states)),
     }
 
 
+def _goes_on(game):
+    terminal = game.get("terminal")
+    return np.ones(len(game["initial"]), bool) if terminal is None else ~terminal
+
+
 def _weights(game):
-    return game["discount"] * game["transitions"] * ~game["terminal"]
+    discount, live = 1 if game.get("discount") is None else game["discount"], _goes_on(game)
+    return discount * game["transitions"] * live * live[:, None, None, None]
+
+
+def _rewards(game):
+    transitions, rewards = game["transitions"], game["rewards"]
+    if rewards.ndim == transitions.ndim:
+        rewards = np.where(transitions.any(-1), (transitions * rewards).sum(-1), rewards[..., 0])
+    return rewards * _goes_on(game)[:, None, None]
+
+
+def _chain(game, max_policy, min_policy):
+    """Each joint action's probability, and the matrix of the Bellman equation."""
+    joint = max_policy[:, :, None] * min_policy[:, None, :]
+    joint = joint / np.maximum(joint.sum((1, 2), keepdims=True), 1e-300)
+    return joint, np.eye(len(joint)) - np.einsum("sab,sabt->st", joint, _weights(game))
+
+
+def action_values(game, values):
+    """`[S, A, B]`, if the `[S]` values follow."""
+    return _rewards(game) + _weights(game) @ values
 
 
 def returns(game, max_policy, min_policy):
-    """`[S]`, under `[S, A]` and `[S, B]` probabilities."""
-    joint = max_policy[:, :, None] * min_policy[:, None, :]
-    joint = joint / joint.sum((1, 2), keepdims=True)
-    moves = np.einsum("sab,sabt->st", joint, _weights(game))
-    return np.linalg.solve(np.eye(len(moves)) - moves, (joint * game["rewards"]).sum((1, 2)))
+    """`[S]`."""
+    joint, bellman = _chain(game, max_policy, min_policy)
+    return np.linalg.solve(bellman, (joint * _rewards(game)).sum((1, 2)))
+
+
+def occupancy(game, max_policy, min_policy):
+    """`[S, A, B]`: the discounted number of plays."""
+    joint, bellman = _chain(game, max_policy, min_policy)
+    return np.linalg.solve(bellman.T, game["initial"])[:, None, None] * joint
 
 
 def best_response(game, other, player):
     """`[S]` returns if that player, 0 for max, responds best. By policy iteration."""
-    own, values = np.zeros(len(other), int), None
+    legal = game["min_mask" if player else "max_mask"]
+    own = legal.argmax(1)
     for _ in range(100):
-        pure = np.eye(game["rewards"].shape[1 + player])[own]
+        pure = np.eye(legal.shape[1])[own]
         values = returns(game, *((other, pure) if player else (pure, other)))
-        q = game["rewards"] + _weights(game) @ values
+        q = action_values(game, values)
         gains = -np.einsum("sab,sa->sb", q, other) if player else np.einsum("sab,sb->sa", q, other)
+        gains = np.where(legal, gains, -np.inf)
         if (gains.max(1) <= gains[np.arange(len(own)), own] + 1e-11).all():
             return values
         own = gains.argmax(1)
@@ -47,15 +91,22 @@ def best_response(game, other, player):
 
 
 def nash_conv(game, max_policy, min_policy):
-    return (best_response(game, min_policy, 0) - best_response(game, max_policy, 1))[0]
+    gains = best_response(game, min_policy, 0) - best_response(game, max_policy, 1)
+    return game["initial"] @ gains
 
 
 def solve(game):
     """`[S]` values: Shapley's operator over HiGHS, with a best response after each step."""
-    values = np.zeros(len(game["rewards"]))
+    values, rows, columns = np.zeros(len(game["initial"])), game["max_mask"], game["min_mask"]
     for _ in range(200):
-        solutions = [*map(minimax, game["rewards"] + _weights(game) @ values)]
-        if abs(np.array([value for value, _, _ in solutions]) - values).max() < 1e-10:
+        q, backed_up, policy = action_values(game, values), 0 * values, np.zeros(rows.shape)
+        for s in np.flatnonzero(rows.any(1) & columns.any(1)):
+            backed_up[s], policy[s, rows[s]], _ = minimax(q[s][np.ix_(rows[s], columns[s])])
+        if abs(backed_up - values).max() < 1e-10:
             return values
-        values = best_response(game, np.array([row for _, row, _ in solutions]), 1)
+        values = best_response(game, policy, 1)
     raise AssertionError("no convergence")
+
+
+def value(game):
+    return game["initial"] @ solve(game)

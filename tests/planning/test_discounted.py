@@ -9,32 +9,26 @@ from hypothesis import given, settings, strategies
 
 import sejax
 from sejax import Game, Policy
-from tests.oracle import stationary
+from tests.oracle import games, stationary
 
 
-def random_policy(game, seed):
-    tables = np.random.default_rng(seed).dirichlet(np.ones(2), (2, game.num_states))
-    return tables, Policy.from_dense(game, tables[0][None], tables[1][None])
-
-
-@pytest.mark.parametrize(("discount", "ends"), [(0.9, True), (0.999, False)])
 @settings(max_examples=4)
 @given(seed=strategies.integers(0, 10**6))
-def test_values_responses_and_returns(discount, ends, seed):
-    plain = stationary.random_game(seed, discount, ends=ends)
-    game, live = Game.from_stationary(**plain), ~plain["terminal"]
-    values = stationary.solve(plain)
+def test_a_discount_near_one_without_an_end(seed):
+    plain = games.with_loops(seed, discount := 0.999, endings=0)
+    game = Game.from_stationary(**plain)
     close = {"rel": 2e-6, "abs": 1e-6}  # the game's probabilities are rounded to float32
     solution = sejax.solve(game)
-    assert solution.value == pytest.approx(values[0], **close)
+    assert solution.value == pytest.approx(stationary.value(plain), **close)
     assert 0 <= sejax.nash_conv(game, solution.policy) < 1e-6 / (1 - discount)
 
-    tables, policy = random_policy(game, seed)
+    tables = games.random_policy(plain, seed)
+    policy = Policy.from_dense(game, *tables)
     gain = stationary.nash_conv(plain, *tables)
     assert sejax.nash_conv(game, policy) == pytest.approx(gain, **close)
     returns = stationary.returns(plain, *tables)
     found = np.asarray(sejax.state_values(game, policy))
-    assert found[live] == pytest.approx(returns[live], rel=2e-6, abs=1e-7 / (1 - discount))
+    assert found == pytest.approx(returns, rel=2e-6, abs=1e-7 / (1 - discount))
 
 
 def test_a_small_simultaneous_state_gains_no_action_from_a_larger_one():
@@ -51,7 +45,7 @@ def test_a_small_simultaneous_state_gains_no_action_from_a_larger_one():
 
 
 def test_the_gradient_in_a_batch_matches_finite_differences():
-    plain = stationary.random_game(0, 0.9)
+    plain = games.with_loops(0, 0.9)
     direction = np.random.default_rng(1).normal(size=plain["rewards"].shape)
 
     def value(rewards):
@@ -60,7 +54,7 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
     batch = np.stack([plain["rewards"], -plain["rewards"]])
     for rewards, gradient in zip(batch, jax.jit(jax.vmap(jax.grad(value)))(batch), strict=True):
         ahead, behind = (
-            stationary.solve(plain | {"rewards": rewards + step * direction})[0]
+            stationary.value(plain | {"rewards": rewards + step * direction})
             for step in (1e-4, -1e-4)
         )
         assert np.vdot(gradient, direction) == pytest.approx((ahead - behind) / 2e-4, abs=1e-4)
@@ -69,19 +63,20 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
 
 def test_values_that_do_not_converge_are_nan(monkeypatch):
     monkeypatch.setattr("sejax.planning.policy_iteration._ROUND", 10**6)  # one round only
-    game = Game.from_stationary(**stationary.random_game(0, 0.95))
+    game = Game.from_stationary(**games.with_loops(0, 0.95))
     assert np.isnan(sejax.nash_conv(game, sejax.uniform_policy(game)))
     with pytest.warns(RuntimeWarning, match="could not reach its accuracy"):
         assert np.isnan(sejax.solve(game).value)
 
 
 def test_a_huge_penalty_elsewhere_costs_no_digits():
-    plain = stationary.random_game(0, 0.9)
+    plain = games.with_loops(0, 0.9)
     plain["transitions"][..., 2], plain["rewards"][2] = 0, -1e12
+    plain["initial"] = np.eye(4)[0]
     plain["transitions"][..., 0] += 1 - plain["transitions"].sum(-1)
     value = sejax.solve(Game.from_stationary(**plain)).value
     plain["rewards"][2] = 0
-    assert value == pytest.approx(stationary.solve(plain)[0], abs=1e-6)
+    assert value == pytest.approx(stationary.value(plain), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -99,7 +94,8 @@ def test_a_huge_penalty_elsewhere_costs_no_digits():
     ],
 )
 def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
-    plain, learner = stationary.random_game(2, 0.8), sejax.learners.LEARNERS[name]()
+    seed = 5 if name == "iql" else 2  # IQL's greedy policy needs a pure equilibrium
+    plain, learner = games.with_loops(seed, 0.8), sejax.learners.LEARNERS[name]()
     game = Game.from_stationary(**plain)
     learner = dataclasses.replace(learner, **learner.practical_settings(game))
     episodes = 120_000 if name == "v_learning" else 30_000  # a bandit learns slowly
@@ -112,7 +108,7 @@ def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [sejax.StrategicULCB, sejax.StrategicNashQ])
 def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
-    plain = stationary.random_game(0, 0.75, support=1, ends=False)
+    plain = games.with_loops(0, 0.75, support=1, endings=0)
     game = Game.from_stationary(**plain)
     incremental, full = (
         sejax.train(kind(planner=planner), game, jax.random.key(0), episodes=5_000)
@@ -120,6 +116,6 @@ def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
     )
     jax.tree.map(np.testing.assert_array_equal, incremental[:-1], full[:-1])
     assert full.samples[-1] / 5_000 == pytest.approx(4, rel=0.05)
-    value = stationary.solve(plain)[0]
+    value = stationary.value(plain)
     assert (full.lower <= value + 1e-6).all() and (value - 1e-6 <= full.upper).all()
     assert (full.nash_conv <= full.gap + 1e-6).all() and full.gap[-1] < full.gap[0] / 2 + 1e-6

@@ -12,53 +12,29 @@ from tests.learners import support
 from tests.oracle import games, planning, stationary
 
 
-def random_policy(masks, seed):
-    weights = [np.random.default_rng(seed).uniform(0.1, 1, mask.shape) * mask for mask in masks]
-    return [own / own.sum(-1, keepdims=True) for own in weights]
+def case(seed, **kind):
+    """The game, a policy, and `[S, A, B]`: the policy's Q, the equilibrium's, and occupancy."""
+    arrays = games.random_game(seed, states=3, support=2, endings=0, **kind)
+    game = (Game.from_dense if kind["horizon"] else Game.from_stationary)(**arrays)
+    plain, tables = stationary.without_clock(arrays), games.random_policy(arrays, seed)
+    rows, columns = (table.reshape(-1, 3) for table in tables)
+    values = stationary.returns(plain, rows, columns), stationary.solve(plain)
+    legal = plain["max_mask"][:, :, None] & plain["min_mask"][:, None, :]
+    expected = [stationary.action_values(plain, own) * legal for own in values]
+    expected.append(stationary.occupancy(plain, rows, columns))
+    return game, Policy.from_dense(game, *tables), np.stack(expected)
 
 
-def layered_case(seed):
-    """The game, a policy, and `[H, S, A, B]`: the policy's Q, the equilibrium's, and occupancy."""
-    arrays = games.random_game(seed, horizon=3, states=3, support=2)
-    rows, columns = random_policy([arrays["max_mask"], arrays["min_mask"]], seed)
-    joint, moves = rows[..., :, None] * columns[..., None, :], arrays["transitions"]
-    q, best, visits = np.zeros((3, *joint.shape))
-    values, optimal, reached = np.zeros(3), np.zeros(3), arrays["initial"]
-    for step in reversed(range(3)):
-        q[step], best[step] = (arrays["rewards"][step] + moves[step] @ v for v in (values, optimal))
-        values = (joint[step] * q[step]).sum((1, 2))
-        legal = (np.ix_(*games.legal_actions(arrays, step, state)) for state in range(3))
-        optimal = np.array(
-            [planning.minimax(x[at])[0] for x, at in zip(best[step], legal, strict=True)]
-        )
-    for step in range(3):
-        visits[step] = reached[:, None, None] * joint[step]
-        reached = np.einsum("sab,sabt->t", visits[step], moves[step])
-    game = Game.from_dense(**arrays)
-    return game, Policy.from_dense(game, rows, columns), np.stack([q, best, visits]) * (joint > 0)
-
-
-def stationary_case(seed):
-    arrays = stationary.random_game(seed, 0.8, support=4, ends=False)
-    rows, columns = random_policy(np.ones((2, 4, 2)), seed)
-    joint, moves = rows[:, :, None] * columns[:, None, :], 0.8 * arrays["transitions"]
-    values = stationary.returns(arrays, rows, columns), stationary.solve(arrays)
-    chain = np.einsum("sab,sabt->ts", joint, moves)
-    visits = np.linalg.solve(np.eye(4) - chain, np.eye(4)[0])[:, None, None] * joint
-    expected = np.stack([*(arrays["rewards"] + moves @ own for own in values), visits])
-    game = Game.from_stationary(**arrays)
-    return game, Policy.from_dense(game, rows, columns), expected[:, None]
-
-
-@pytest.mark.parametrize("case", [layered_case, stationary_case])
-def test_action_values_and_occupancy(case):
+@pytest.mark.parametrize("kind", [{"horizon": 3}, {"horizon": None, "discount": 0.8}])
+@pytest.mark.slow
+def test_action_values_and_occupancy_in_a_batch(kind):
     def explained(game, policy):
         tables = sejax.action_values(game, policy), sejax.action_values(game)
         tables += (sejax.occupancy(game, policy),)
         assert {table.shape for table in tables} == {(game.num_edges,)}
-        return jax.numpy.stack([*map(game.edges_to_dense, tables)])
+        return jax.numpy.stack([*map(game.edges_to_dense, tables)]).reshape(3, -1, 3, 3)
 
-    batch, policies, expected = support.stack(map(case, range(3)))
+    batch, policies, expected = support.stack(case(seed, **kind) for seed in range(3))
     np.testing.assert_allclose(jax.jit(jax.vmap(explained))(batch, policies), expected, atol=2e-5)
 
 

@@ -1,4 +1,4 @@
-"""Policies, `solve`, `best_response` and `nash_conv`, against dense backward induction on HiGHS."""
+"""Policies, and the units and gradient of `solve`, against dense backward induction on HiGHS."""
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 import sejax
 from sejax import Game, Policy
 from tests.oracle import planning
-from tests.oracle.games import random_game
+from tests.oracle.games import random_game, random_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:transitions.* is all zeros")  # rewards are random
 
@@ -19,53 +19,9 @@ KINDS = {
 }
 
 
-def instances(kind, count=4):
-    """Every other one has rewards without ties, which depend on the outcome."""
-    for seed in range(count):
-        dense = random_game(seed, **KINDS[kind])
-        if seed % 2:
-            shape = dense["transitions"].shape
-            dense["rewards"] = np.random.default_rng(seed).uniform(-0.5, 1, shape)
-        yield dense, Game.from_dense(**dense)
-
-
-def random_policy(dense):
-    generator = np.random.default_rng(0)
-    weights = [generator.random(dense[m].shape) * dense[m] for m in ("max_mask", "min_mask")]
-    return [table / table.sum(-1, keepdims=True) for table in weights]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_solve_finds_the_value_and_an_equilibrium_from_every_state(kind):
-    for dense, game in instances(kind):
-        solution = sejax.solve(game)
-        assert solution.value == pytest.approx(planning.solve(dense), abs=1e-5)
-        policy = solution.policy.to_dense(game)
-        for step in range(game.horizon):
-            rest = {name: table[step:] for name, table in dense.items() if np.ndim(table) > 1}
-            rest["initial"] = np.ones(len(dense["initial"]))
-            assert planning.nash_conv(rest, *(table[step:] for table in policy)) < 1e-5
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_responses_and_nash_conv(kind):
-    for dense, game in instances(kind):
-        max_player, min_player = random_policy(dense)
-        policy = Policy.from_dense(game, max_player, min_player)
-        worst, best = planning.best_responses(dense, max_player, min_player)
-        assert sejax.nash_conv(game, policy) == pytest.approx(best - worst, abs=1e-5)
-        response = sejax.best_response(game, policy)
-        assert (response.min_value, response.max_value) == pytest.approx((worst, best), abs=1e-5)
-        max_response, min_response = map(np.asarray, response.policy.to_dense(game))
-        assert _return(dense, max_response, min_player) == pytest.approx(best, abs=1e-5)
-        assert _return(dense, max_player, min_response) == pytest.approx(worst, abs=1e-5)
-
-
-def _return(dense, max_player, min_player):
-    def expected(step, state, rows, columns, q):
-        return max_player[step, state, rows] @ q @ min_player[step, state, columns]
-
-    return dense["initial"] @ planning.induct(dense, expected)[0]
+def instance(kind):
+    dense = random_game(0, **KINDS[kind])
+    return dense, Game.from_dense(**dense)
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e9, 0), (1, -100), (1e20, 3)])
@@ -96,8 +52,8 @@ def test_the_values_gradient_matches_finite_differences():
 
 
 def test_policies_round_trip_and_can_be_read_state_by_state():
-    dense, game = next(instances("mixed"))
-    tables = random_policy(dense)
+    dense, game = instance("mixed")
+    tables = random_policy(dense, 0)
     policy = Policy.from_dense(game, *tables)
     np.testing.assert_allclose(policy.to_dense(game), tables, rtol=1e-6)
     traced = jax.jit(lambda tables: Policy.from_dense(game, *tables))(tables)
@@ -107,14 +63,14 @@ def test_policies_round_trip_and_can_be_read_state_by_state():
 
 
 def test_the_uniform_policy_is_uniform_over_legal_actions():
-    dense, game = next(instances("mixed"))
+    dense, game = instance("mixed")
     expected = [dense[m] / dense[m].sum(-1, keepdims=True) for m in ("max_mask", "min_mask")]
     np.testing.assert_allclose(sejax.uniform_policy(game).to_dense(game), expected, rtol=1e-6)
 
 
 def test_bad_policies_are_refused():
-    dense, game = next(instances("simultaneous"))
-    max_player, min_player = random_policy(dense)
+    dense, game = instance("simultaneous")
+    max_player, min_player = random_policy(dense, 0)
     with pytest.raises(ValueError, match=r"max_player must have shape \(4, 3, 3\)"):
         Policy.from_dense(game, max_player[1:], min_player)
     for wrong in (np.nan, 0.1, -1):
@@ -124,4 +80,4 @@ def test_bad_policies_are_refused():
     with pytest.raises(ValueError, match="no state 3 at step 0"):
         sejax.uniform_policy(game).at(game, 0, 3)
     with pytest.raises(ValueError, match="this game's policies"):
-        sejax.nash_conv(game, sejax.uniform_policy(next(instances("turn_based"))[1]))
+        sejax.nash_conv(game, sejax.uniform_policy(instance("turn_based")[1]))

@@ -27,17 +27,6 @@ def plain_values(dense, max_player, min_player):
     )[:-1]
 
 
-def test_returns_and_values_of_any_pair():
-    dense, game, (first, second) = layered()
-    ours, theirs = (Policy.from_dense(game, *tables) for tables in (first, second))
-    crossed = plain_values(dense, first[0], second[1])[0] @ dense["initial"]
-    assert sejax.expected_return(game, ours, theirs) == pytest.approx(crossed, abs=1e-6)
-    own = plain_values(dense, *first).ravel()
-    np.testing.assert_allclose(sejax.state_values(game, ours), own, atol=1e-6)
-    best = planning.induct(dense, lambda *given: planning.minimax(given[-1])[0])[:-1].ravel()
-    np.testing.assert_allclose(sejax.state_values(game), best, atol=1e-6)
-
-
 def assert_mean(episodes, expected):
     returns = np.asarray(episodes.rewards).sum(axis=1)
     assert abs(returns.mean() - expected) < 4 * returns.std() / np.sqrt(len(returns)) < 0.1
@@ -55,11 +44,11 @@ def test_sampled_episodes_have_that_mean_and_are_legal():
 
 
 def test_a_stationary_games_episodes_are_cut_at_random_and_can_be_learned_from():
-    plain = stationary.random_game(0, 0.8)
+    plain = games.with_loops(0, 0.8)
     game = Game.from_stationary(**plain)
     policy, uniform = sejax.uniform_policy(game), np.full((4, 2), 0.5)
     episodes = jax.jit(jax.vmap(lambda key: sejax.sample_episode(game, policy, key)))(KEYS)
-    assert_mean(episodes, stationary.returns(plain, uniform, uniform)[0])
+    assert_mean(episodes, stationary.returns(plain, uniform, uniform) @ plain["initial"])
 
     episode = jax.tree.map(lambda leaf: leaf[np.argmax(episodes.length)], episodes)
     learner = sejax.IndependentQ()
@@ -89,3 +78,36 @@ def test_a_policy_can_be_read_at_a_traced_state():
         assert np.isnan(read(step, state)).all()
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda step: game.state_name(step, 0))(0)
+
+
+PLAYING = {
+    "nash_conv": sejax.nash_conv,
+    "best_response": lambda game, policy: sejax.best_response(game, policy).max_value,
+    "expected_return": sejax.expected_return,
+    "opponent": lambda game, x: sejax.expected_return(game, sejax.uniform_policy(game), opponent=x),
+    "state_values": sejax.state_values,
+    "action_values": sejax.action_values,
+    "occupancy": sejax.occupancy,
+    "sample_episode": lambda game, policy: sejax.sample_episode(game, policy, KEYS[0]).rewards[0],
+    "against": lambda game, policy: sejax.games.against(game, policy).probabilities[0],
+}
+
+
+@pytest.mark.parametrize("name", PLAYING)
+def test_a_policy_of_another_game_with_as_many_edges_is_refused(name):
+    payoffs = np.arange(6.0).reshape(3, 2)
+    game, other = (sejax.games.matrix(payoffs=own, repeats=2) for own in (payoffs, payoffs.T))
+    with pytest.raises(ValueError, match="Pass the game that it was made for"):
+        PLAYING[name](game, sejax.uniform_policy(other))
+    traced = jax.jit(PLAYING[name])
+    assert np.isnan(np.ravel(traced(game, sejax.uniform_policy(other)))[0])
+    assert np.isfinite(traced(game, sejax.uniform_policy(game))).all()
+
+
+def test_a_policy_with_weight_beyond_the_legal_actions_is_refused():
+    game, other = (
+        sejax.games.matrix(payoffs=np.eye(2)),
+        sejax.games.matrix(payoffs=[[0], [1]], repeats=2),
+    )
+    with pytest.raises(ValueError, match="this one's max_player does not"):
+        sejax.nash_conv(game, sejax.uniform_policy(other))

@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies
 
 import sejax
 from sejax import Game, nash
-from tests.oracle import games, planning, stationary
+from tests.oracle import games, planning
 
 
 def test_a_slope_that_is_known_in_closed_form():
@@ -84,7 +84,7 @@ def layered(seed):
 
 
 def looping(seed):
-    return Game.from_stationary(**stationary.random_game(seed, 0.9, actions=3))
+    return Game.from_stationary(**games.with_loops(seed, 0.9, actions=3))
 
 
 @pytest.mark.parametrize("make", [layered, looping])
