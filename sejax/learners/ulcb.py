@@ -109,7 +109,9 @@ class ULCB(BoundsLearner):
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         if self.confidence is not None:
             return True
-        is_theorem = game.horizon is not None and not self._overrides(ULCB, "bonus_at", "width", "q")
+        is_theorem = game.horizon is not None and not self._overrides(
+            ULCB, "bonus_at", "width", "q"
+        )
         return is_theorem and bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
 
     def _q_is_current(self, game: Game) -> bool:

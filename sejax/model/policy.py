@@ -207,10 +207,12 @@ def checked_policy(game: Game, policy: Policy) -> Policy:
 
     def misfits(table: Any, slots: Slots) -> Any:
         table, nodes = xp.asarray(table), layout.layer_starts[slots.layer] + slots.state
-        if is_traced:
-            sums = jax.ops.segment_sum(table[slots.slot], nodes, layout.end)
-        else:
-            sums = np.bincount(nodes, table[slots.slot])
+        legal = table[slots.slot]
+        sums: Any = (
+            jax.ops.segment_sum(legal, nodes, layout.end)
+            if is_traced
+            else np.bincount(nodes, legal)
+        )
         is_illegal = np.bincount(slots.slot, minlength=len(table)) == 0
         is_stray = is_illegal & (abs(table) > _SLACK)
         return is_stray.any() | ((sums != 0) & (abs(sums - 1) > _SLACK)).any()
