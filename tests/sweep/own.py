@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import os
+import sys
 import threading
 import time
 from pathlib import Path
@@ -58,13 +59,39 @@ class Methodical(sejax.Learner):
         return jax.nn.one_hot(seen.argmax(), len(seen)), stage.min_mask
 
 
+class SlowToDelete:
+    """Draws out Python's finalisation, so that a running thread is sure to wake during it."""
+
+    def __del__(self, sleep=time.sleep):
+        sleep(1)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Endless(Methodical):
-    def plan(self, game, state):
+    def announce(self):
+        if not hasattr(sys, "slow_to_delete"):
+            sys.slow_to_delete = SlowToDelete()
         jax.debug.callback(lambda: print("running", flush=True))
+
+    def plan(self, game, state):
+        self.announce()
         rewards = jax.lax.while_loop(lambda x: x[0] < 2, jnp.sin, state.rewards)
         return Memory(rewards, state.steps)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Restless(Endless):
+    """Keeps coming back to Python, as a thread with many short calls does."""
+
+    def plan(self, game, state):
+        def step(rewards):
+            jax.debug.callback(lambda: time.sleep(0.01))
+            return jnp.sin(rewards)
+
+        self.announce()
+        return Memory(jax.lax.while_loop(lambda x: x[0] < 2, step, state.rewards), state.steps)
 
 
 @jax.tree_util.register_dataclass

@@ -6,7 +6,7 @@ import pytest
 
 from tests.sweep.support import finish, start, start_python
 
-ENDLESS = "--game=deep_sea:size=2", "--learner=own.Endless", "--instances=1", "--episodes=1"
+ONE_RUN = "--game=deep_sea:size=2", "--instances=1", "--episodes=1"
 SCRIPT = """
 import atexit, sys
 atexit.register(print, "tidied")
@@ -17,8 +17,8 @@ notes.write("kept")
 out = sys.argv[1] + "/out"
 game, keys = sejax.games.deep_sea(size=2), jax.random.split(jax.random.key(0), 1)
 """
-SWEEP = "sejax.run_sweep(games=game, learners=own.Endless(), instances=1, episodes=1, out=out)"
-MAP = "sejax.parallel_map(lambda key: sejax.train(own.Endless(), game, key, episodes=1), keys)"
+SWEEP = "sejax.run_sweep(games=game, learners=own.Restless(), instances=1, episodes=1, out=out)"
+MAP = "sejax.parallel_map(lambda key: sejax.train(own.Restless(), game, key, episodes=1), keys)"
 
 
 def signalled(process, sent):
@@ -37,9 +37,12 @@ def ending(process):
     return process.returncode, stdout, stderr
 
 
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
-def test_a_signal_ends_a_sweep_in_the_middle_of_a_long_call(tmp_path, sent, status):
-    sweep = signalled(start("sweep", *ENDLESS, "--out", tmp_path), sent)
+@pytest.mark.parametrize(
+    ("learner", "sent", "status"),
+    [("own.Restless", signal.SIGINT, 130), ("own.Endless", signal.SIGTERM, 143)],
+)
+def test_a_signal_ends_a_sweep_in_the_middle_of_a_long_call(tmp_path, learner, sent, status):
+    sweep = signalled(start("sweep", *ONE_RUN, "--learner", learner, "--out", tmp_path), sent)
     assert "Repeat the command to resume" in finish(sweep, status)[1]
 
 
@@ -49,8 +52,8 @@ def test_a_signal_ends_a_sweep_whose_main_thread_is_in_native_code(tmp_path):
 
 
 def test_a_failed_write_ends_a_sweep_in_the_middle_of_a_long_call(tmp_path):
-    flags = *ENDLESS, "--learner=own.Late", "--workers=2", "--out", tmp_path / "out"
-    sweep = start("sweep", *flags, GATE=str(tmp_path))
+    flags = *ONE_RUN, "--learner=own.Restless", "--learner=own.Late", "--workers=2"
+    sweep = start("sweep", *flags, "--out", tmp_path / "out", GATE=str(tmp_path))
     line = sweep.stdout.readline()
     (tmp_path / "out" / "batches").touch()  # a file, where a folder is needed
     (tmp_path / "open").touch()
