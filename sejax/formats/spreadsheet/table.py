@@ -131,7 +131,8 @@ def _refuse_text_columns(body: list[Row]) -> None:
         if not any(map(is_number, cells)) and sum(map(is_name, cells)) > 1:
             raise ValueError(
                 f"the file is no payoff matrix: column {body[0].first + column + 1} holds text, "
-                f"such as {brief(next(filter(is_name, cells)))}, and no number. {_AS_A_MATRIX}"
+                f"such as {brief(next(filter(is_name, cells)))}, and no number. If those are "
+                f"notes, delete them. {_AS_A_MATRIX}"
             )
 
 
