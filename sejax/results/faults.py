@@ -10,7 +10,7 @@ FAULTS = {
     "padding": (
         "could give a wrong NashConv in a game with loops whose simultaneous states differ in shape"
     ),
-    "bonus_at": "skipped repeated visits of a learner that overrides bonus_at and has bonus=0",
+    "bonus_at": "skipped repeated visits of a ULCB that overrides bonus_at and has bonus=0",
 }
 
 
@@ -20,8 +20,8 @@ def possible_faults(record: Mapping[str, Any], versions: Sequence[Mapping[str, A
         return []
     game, learner = record["game_definition"], record["learner_definition"]
     settings = learner["settings"]
-    lacks_bonus = any(
-        settings.get(f"{side}bonus") == 0 and f"{side}value_range" in settings
+    lacks_bonus = any(  # only ULCB has both settings
+        settings.get(f"{side}bonus") == 0 and f"{side}confidence" in settings
         for side in ("", "max_player.", "min_player.")
     )
     # The built-in games and learners, which have no digest, are free of both.

@@ -13,7 +13,7 @@ import numpy as np
 
 from sejax._compat import float64_allowed
 from sejax.errors import InputError
-from sejax.learners import BoundsLearner, Learner
+from sejax.learners import Learner
 from sejax.learners.ulcb import ULCB
 from sejax.model.game import Game
 from sejax.parsing import values
@@ -179,12 +179,10 @@ def _is_padded(game: Game) -> bool:
 
 
 def _skipped_visits(learner: Learner, game: Game) -> bool:
-    if not isinstance(learner, BoundsLearner) or np.any(learner.bonus):
+    if not isinstance(learner, ULCB) or game.is_stochastic or game.horizon is None:
         return False
-    if isinstance(learner, ULCB):
-        has_more = learner._has_own_q or learner.early_bonus is not None
-        if has_more or game.is_stochastic or game.horizon is None:
-            return False
+    if learner._has_own_q or learner.early_bonus is not None or np.any(learner.bonus):
+        return False
     with float64_allowed():
         return bool(np.any(learner.bonus_at(game, jnp.arange(1, 100))))
 
