@@ -76,9 +76,9 @@ def checksums(game: Game) -> Array:
     sizes = layout.rows.tobytes() + layout.columns.tobytes() + repr(layout.discount).encode()
     sums = jnp.full(4, np.uint32(zlib.crc32(sizes)))
     for number, part in enumerate(parts):
-        places = lax.iota(jnp.uint32, part.size) * len(parts) + number + 1
+        places = lax.iota(jnp.uint32, part.size).reshape(part.shape) * len(parts) + number + 1
         weights = lax.bitcast_convert_type(_scrambled(places), jnp.int8).astype(jnp.uint32)
-        sums += jnp.sum(weights * part.reshape(-1, 1), axis=0, dtype=jnp.uint32)
+        sums += jnp.sum(weights * part[..., None], axis=range(part.ndim), dtype=jnp.uint32)
     return sums
 
 
