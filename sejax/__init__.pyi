@@ -5,6 +5,7 @@ from . import report as report
 from . import sweep as sweep
 from . import testing as testing
 from . import theory as theory
+from ._compile.lowering import KernelWarning as KernelWarning
 from .formats.storage import load_game as load_game
 from .formats.storage import save_game as save_game
 from .learners import Fixed as Fixed

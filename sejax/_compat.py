@@ -1,33 +1,19 @@
-"""Every use of a name that JAX or XLA does not promise to keep.
+"""Every use of a name that JAX does not promise to keep.
 
 When an upgrade breaks sejax, look here first. tests/compile/test_compat.py has a test for each
 function, which fails if it stops having its effect.
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax._src import compilation_cache as cache_internals
 from jax._src import config, core
 from jax.experimental.compilation_cache import compilation_cache
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import partial_eval
-
-T = TypeVar("T")
-
-METADATA_PRIMITIVE = "xla_metadata_value"  # what the next two functions leave in a jaxpr
-
-
-def as_one_kernel(results: T) -> T:
-    """Have XLA's CPU backend compile the `jit` call that gave `results` as one function."""
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-
-def never_inlined(results: T) -> T:
-    """Keep XLA from looking inside the `jit` call that gave `results`."""
-    return set_xla_metadata(results, inlineable="false")
 
 
 def float64_allowed() -> contextlib.AbstractContextManager[Any]:
@@ -87,9 +73,28 @@ def inputs_used(jaxpr: Any) -> list[bool]:
     return partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
-def bind(equation: Any, parameters: dict[str, Any], arrays: Sequence[Any]) -> Sequence[Any]:
-    """Apply a jaxpr equation's primitive to `arrays`, with these parameters."""
-    bound = equation.primitive.get_bind_params(parameters)
+def never_expanded(primitive: Any) -> None:
+    """Have JAX leave a primitive as it is, even if its jaxpr holds operations that JAX expands."""
+    primitive.is_high = lambda *_, **__: False
+
+
+def on_unused_results(primitive: Any, without: Callable[[Sequence[bool], Any], Any]) -> None:
+    """Have JAX drop a primitive's unused results. `without(used, parameters)` gives new ones."""
+
+    def rule(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
+        equation = rest[-1]  # what comes before it depends on JAX's version
+        if not any(used) and not equation.effects:
+            return [False] * len(equation.invars), None
+        results = [*itertools.compress(equation.outvars, used)]
+        smaller = equation.replace(outvars=results, params=without(used, equation.params))
+        return [True] * len(equation.invars), smaller
+
+    partial_eval.dce_rules[primitive] = rule
+
+
+def bind(equation: Any, arrays: Sequence[Any]) -> Sequence[Any]:
+    """Apply a jaxpr equation's primitive to `arrays`."""
+    bound = equation.primitive.get_bind_params(equation.params)
     functions, parameters = ((), bound) if isinstance(bound, dict) else bound
     with equation.ctx.manager:
         results = equation.primitive.bind(*functions, *arrays, **parameters)

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import platform
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ import sejax
 # Matched by name, so that a setting that JAX adds is covered too.
 _DECIDES_NUMBERS = re.compile("enable_x64|random|prng_impl|threefry_part|gumbel|matmul_precision")
 
+_lacks_kernels = False
+
 
 def versions() -> dict[str, str]:
     import jax
@@ -21,14 +24,24 @@ def versions() -> dict[str, str]:
     import numpy
 
     found = {module.__name__: module.__version__ for module in (sejax, jax, jaxlib, numpy)}
-    return found | {"python": platform.python_version(), "source": source_digest()}
+    # Kernels take `exp` and its like from the C library. XLA has its own, and other sums too.
+    arithmetic = "XLA" if _lacks_kernels else " ".join(platform.libc_ver()).strip() or sys.platform
+    found |= {"python": platform.python_version(), "arithmetic": arithmetic}
+    return found | {"source": source_digest()}
+
+
+def note_lack_of_kernels() -> None:
+    """Record that this process has had to leave a kernel's work to XLA."""
+    global _lacks_kernels
+    _lacks_kernels = True
 
 
 @functools.cache
 def source_digest() -> str:
     """Hash the source, to tell apart two checkouts with the same version number."""
     package, hasher = Path(__file__).parent, hashlib.sha256()
-    for name in sorted(path.relative_to(package).as_posix() for path in package.rglob("*.py")):
+    files = *package.rglob("*.py"), *package.rglob("*.h")
+    for name in sorted(path.relative_to(package).as_posix() for path in files):
         hasher.update(name.encode() + (package / name).read_bytes().replace(b"\r\n", b"\n"))
     return hasher.hexdigest()[:12]
 

@@ -15,7 +15,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from tqdm import tqdm
 
 from sejax import _compat, checks, environment, machine
-from sejax._compile import xla
 from sejax._threads import Threads, as_finished
 
 T = TypeVar("T")
@@ -67,9 +66,11 @@ def parallel_map(
     if not count or _compat.is_inside_transformation():
         return jax.vmap(function)(inputs)
 
-    targets = devices("cpu" if xla.on_cpu() else None)
-    workers = workers or (machine.core_count() if xla.on_cpu() else len(targets))
-    batches = workers * (_BATCHES_PER_CORE if xla.on_cpu() or progress else 1)
+    default = jax.config.values["jax_default_device"]
+    targets = devices(getattr(default, "platform", default))
+    is_cpu = targets[0].platform == "cpu"
+    workers = workers or (machine.core_count() if is_cpu else len(targets))
+    batches = workers * (_BATCHES_PER_CORE if is_cpu or progress else 1)
     size = min(batch_size or math.ceil(count / batches), count)
     # The last batch overlaps the one before, so that it has the same size.
     starts = [*range(0, count - size, size), count - size]

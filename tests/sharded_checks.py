@@ -11,6 +11,7 @@ import sejax
 from sejax import games, nash
 
 KEYS = jax.random.split(jax.random.key(0), 4)
+AUTOMATIC = jax.make_mesh((2,), ("runs",), (jax.sharding.AxisType.Auto,))
 MESH = jax.make_mesh((2,), ("runs",))
 RUNS = jax.P("runs")
 TURNS = functools.partial(games.stochastic, states=2, depth=2, successors=2, moves="turn_based")
@@ -73,16 +74,20 @@ def check(name):
     expected = jax.jit(batch)(KEYS)
     keys = jax.device_put(KEYS, jax.NamedSharding(MESH, RUNS))
     mapped = jax.shard_map(batch, mesh=MESH, in_specs=RUNS, out_specs=RUNS)
-    ways = [(batch, contextlib.nullcontext), (mapped, contextlib.nullcontext)]
+    ways = [(batch, keys, contextlib.nullcontext), (mapped, keys, contextlib.nullcontext)]
+    if name in ("train", "zero_sum", "grid"):
+        automatic = jax.device_put(KEYS, jax.NamedSharding(AUTOMATIC, RUNS))
+        ways.append((batch, automatic, contextlib.nullcontext))
     if name == "zero_sum":
-        ways.append((batch, lambda: jax.set_mesh(MESH)))
+        ways.append((batch, keys, lambda: jax.set_mesh(MESH)))
     if name == "gradient":  # with sharded keys, JAX cannot transpose a gather
         ways.pop(0)
-    for function, context in ways:
+    for function, keys, context in ways:
         with context():
             compiled = jax.jit(function).lower(keys).compile()
         found = compiled(keys)
         assert "all-gather" not in compiled.as_text()
+        assert name == "families" or 'custom_call_target="sejax_' in compiled.as_text()
         assert not jax.tree.leaves(found)[0].sharding.is_fully_replicated
         jax.tree.map(np.testing.assert_array_equal, *jax.device_get((found, expected)))
 

@@ -38,7 +38,7 @@ EXAMPLES = [name for name, found in PUBLIC.items() if ">>>" in (found.__doc__ or
 
 
 def arguments(found):
-    if isinstance(found, property) or found is sejax.testing.SlowLearnerWarning:
+    if isinstance(found, property) or (inspect.isclass(found) and issubclass(found, Warning)):
         return []
     if hasattr(found, "_fields"):
         return [*found._fields, *getattr(found, "_extras", ())]

@@ -1,7 +1,7 @@
 """Which of the two executors is being traced, and the control flow that differs between them.
 
 The *sequential* executor runs one run at a time, and branches to skip work. The *batched* one takes
-the same steps in all runs at once, with fixed trip counts, as an accelerator needs. Users' learners
+the same steps in all runs at once, which suits a neural network and full planning. Users' learners
 call `only_if` without naming an executor, so a context variable holds it.
 """
 
@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from sejax import indexing
 from sejax._compat import float64_allowed
-from sejax._compile import rewrite, xla
+from sejax._compile.kernel import CPU_ONLY, EVERYWHERE, kernel
 
 T = TypeVar("T")
 
@@ -43,63 +43,14 @@ def is_batched() -> bool:
     return _batched.get() is not False
 
 
-def kernel(function: Callable[..., T], batched: bool) -> Callable[..., T]:
-    """`function`, compiled for one of the two executors and for the device at hand."""
+def run_kernel(function: Callable[..., T], batched: bool) -> Callable[..., T]:
+    """Make a kernel of a function that calls a `local` learner, for one of the two executors."""
 
-    def compiled(function: Callable[..., T]) -> Callable[..., T]:
-        def traced(*arguments: Any) -> T:
-            with tracing(batched):
-                return rewrite.rewritten(function, in_place=True)(*arguments)
+    def traced(*arguments: Any) -> T:
+        with tracing(batched):
+            return function(*arguments)
 
-        # A CPU gains nothing from a batch, and loses its cache.
-        return xla.native(traced) if xla.on_cpu() or not batched else traced
-
-    return differentiated_first(function, compiled)
-
-
-def differentiated_first(
-    function: Callable[..., T], prepare: Callable[[Any], Any] = lambda function: function
-) -> Callable[..., T]:
-    """Apply `prepare` to a function, and likewise to its forward-mode derivative.
-
-    Afterwards it is too late: float64 is no longer allowed, and a rewritten program passes numbers
-    through integers.
-    """
-
-    def call(*arguments: Any) -> T:
-        leaves, structure = jax.tree.flatten(arguments)
-
-        def of_leaves(*leaves: Any) -> T:
-            return function(*jax.tree.unflatten(structure, leaves))
-
-        def with_tangents(values: Any, tangents: Any) -> Any:
-            with float64_allowed():
-                results, tangents = jax.jvp(of_leaves, values, _filled(values, tangents))
-            return results, _real(tangents)
-
-        def rule(values: Any, tangents: Any) -> Any:
-            results, tangents = prepare(with_tangents)(values, _real(tangents))
-            return results, _filled(results, tangents)
-
-        prepared = jax.custom_jvp(prepare(of_leaves))
-        prepared.defjvp(rule)
-        return prepared(*leaves)
-
-    return call
-
-
-def _real(tangents: Any) -> Any:
-    """Replace the tangents of integers by None, as a kernel can neither take nor return them."""
-    return jax.tree.map(
-        lambda tangent: None if tangent.dtype == jax.dtypes.float0 else tangent, tangents
-    )
-
-
-def _filled(arrays: Any, tangents: Any) -> Any:
-    def fill(array: Any, tangent: Any) -> Any:
-        return np.zeros(array.shape, jax.dtypes.float0) if tangent is None else tangent
-
-    return jax.tree.map(fill, arrays, tangents)
+    return kernel(traced, CPU_ONLY if batched else EVERYWHERE)
 
 
 def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:
@@ -127,7 +78,7 @@ def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:
 
 def if_needed(needed: Array | bool, new: T, old: T) -> T:
     """Inside `only_if(needed, ...)`: `new`, but `old` in a batched run that did not need it."""
-    return xla.select(needed, new, old) if is_batched() else new
+    return indexing.select(needed, new, old) if is_batched() else new
 
 
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:

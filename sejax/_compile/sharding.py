@@ -5,11 +5,12 @@ every device and end up different. So a kernel is traced without those types.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import numpy as np
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -43,6 +44,36 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.map(lambda leaf: _retype.bind(leaf, varying=varying), results)
 
     return wrapper
+
+
+def mesh_of(types: Sequence[Any]) -> Any:
+    """The mesh of the first of these abstract arrays that has one, or else the current one."""
+    meshes = (own.sharding.mesh for own in types)
+    return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
+
+
+def over_automatic_mesh(call: Callable[..., Any], mesh: Any, depth: int) -> Callable[..., Any]:
+    """Split the first `depth` axes over the mesh. XLA would gather them, and repeat the call."""
+    if not (depth and mesh.size > 1 and mesh.are_all_axes_auto):
+        return call
+
+    def split(*operands: Array) -> Any:
+        left = [*np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))]
+        names: list[tuple[Any, ...]] = [()] * depth
+        for name, count in mesh.shape.items():
+            for axis in [axis for axis in range(depth) if left[axis] % count == 0][:1]:
+                left[axis], names[axis] = left[axis] // count, (*names[axis], name)
+        given = tuple(
+            jax.P(
+                *(own if length > 1 else () for own, length in zip(names, one.shape, strict=False))
+            )
+            for one in operands
+        )
+        return jax.shard_map(
+            call, mesh=mesh, in_specs=given, out_specs=jax.P(*names), check_vma=False
+        )(*operands)
+
+    return split
 
 
 def _split(

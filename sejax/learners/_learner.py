@@ -4,16 +4,16 @@ import abc
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import _compat, checks
-from sejax._compile import execution, rewrite, xla
+from sejax import checks, indexing
+from sejax._compile import execution
 from sejax.learners import _local
+from sejax.learners._local import jit_by_class
 from sejax.learners._settings import check_settings
 from sejax.model.episode import Episode, Step, action_numbers, as_arrays, describe_fault, steps_of
 from sejax.model.game import Game, check_learnable
@@ -23,25 +23,6 @@ from sejax.model.stage import Stage, Strategies
 from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds
 from sejax.planning.minimax import marginals
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def jit_by_class(function: F, **options: Any) -> F:
-    """Apply `jax.jit` to a function of a learner, with a separate cache for each class of learner.
-
-    In one cache, JAX 0.10 now and then takes a class for another that has the same fields.
-    """
-
-    @functools.lru_cache(maxsize=256)
-    def jitted(types: tuple[type, ...]) -> Any:
-        return jax.jit(functools.partial(function), **options)
-
-    @functools.wraps(function)
-    def call(learner: Any, *arguments: Any, **named: Any) -> Any:
-        return jitted(_compat.node_types(learner))(learner, *arguments, **named)
-
-    return cast(F, call)
 
 
 class Learner(abc.ABC):
@@ -315,7 +296,7 @@ class Learner(abc.ABC):
         """
         layer = jnp.asarray(step) if game.horizon else jnp.minimum(step, 0)
         exists = (layer >= 0) & (layer < game.layout.horizon) & (jnp.asarray(observed) >= 0)
-        exists &= observed < xla.get(game.layout.layer_sizes, layer)
+        exists &= observed < indexing.get(game.layout.layer_sizes, layer)
         stage = game.stage(jnp.where(exists, game.node(layer, observed), game.num_states))
         edge = self.explore(game, state, stage, Noise.from_key(key))
         max_action, min_action = (
@@ -340,7 +321,7 @@ class Learner(abc.ABC):
             >>> float(sejax.nash_conv(game, learner.policy(game, learner.init(game))))
             0.75
         """
-        return _tabulate(self, game, lambda stage: self.strategies(game, state, stage))
+        return _tabulate(self, game, state, type(self).strategies)
 
     @jit_by_class
     def exploration_policy(self, game: Game, state: Any) -> Policy:
@@ -359,10 +340,10 @@ class Learner(abc.ABC):
             [0.5, 0.5]
         """
 
-        def strategies(stage: Stage) -> Strategies:
-            return marginals(self.exploration_weights(game, state, stage), game.rewards.dtype)
+        def strategies(learner: Learner, game: Game, state: Any, stage: Stage) -> Strategies:
+            return marginals(learner.exploration_weights(game, state, stage), game.rewards.dtype)
 
-        return _tabulate(self, game, strategies)
+        return _tabulate(self, game, state, strategies)
 
     def _overrides(self, base: type, *methods: str) -> bool:
         """Whether this learner's class has its own version of any of these methods of `base`.
@@ -373,14 +354,19 @@ class Learner(abc.ABC):
         return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
 
 
-def _tabulate(learner: Learner, game: Game, strategies: Callable[[Stage], Any]) -> Policy:
+def _tabulate(learner: Learner, game: Game, state: Any, strategies: Callable[..., Any]) -> Policy:
+    """The policy that plays `strategies(learner, game, state, stage)` at every stage."""
+
     def padded(stage: Stage) -> Strategies:
-        return _local.resized_strategies(strategies(game.stage(stage.node)), stage)
+        played = strategies(learner, game, state, game.stage(stage.node))
+        return _local.resized_strategies(played, stage)
+
+    def at_own_sizes(learner: Learner, game: Game, state: Any) -> Policy:
+        return tabulate(game, functools.partial(strategies, learner, game, state))
 
     if not learner.local:
         return tabulate(game, padded)
-    with execution.tracing(batched=True):
-        return rewrite.rewritten(lambda: tabulate(game, strategies))()
+    return execution.run_kernel(at_own_sizes, batched=True)(learner, game, state)
 
 
 @jit_by_class
@@ -389,7 +375,7 @@ def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple
 
     def learn(learner: Learner, game: Game, state: Any, steps: Step, length: Array) -> Any:
         def observe(time: Array, state: Any) -> Any:
-            step = xla.get(steps, time)
+            step = indexing.get(steps, time)
             step = step._replace(stage=game.stage(step.node), discount=game.discount)
             return learner.observe(game, state, step)
 
@@ -398,6 +384,6 @@ def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple
 
     steps, impossible = steps_of(game, episode)
     length = jnp.sum(steps.node != game.num_states, dtype=jnp.int32)
-    kernel = execution.kernel(learn, batched) if learner.local else learn
+    kernel = execution.run_kernel(learn, batched) if learner.local else learn
     state = kernel(learner, game, state, steps, length)
     return state, impossible, jnp.isnan(jnp.stack(learner.bounds(game, state))).any()

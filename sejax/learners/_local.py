@@ -7,26 +7,43 @@ size.
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import execution, rewrite, xla
+from sejax import _compat, indexing
+from sejax._compile import execution
 from sejax.model.episode import Step, idle_step
 from sejax.model.game import Game
 from sejax.model.stage import Stage, Strategies, at_own_size, group_of, stage_or_end
 
 METHODS = ("init", "explore", "exploration_weights", "observe", "plan", "strategies", "bounds")
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def jit_by_class(function: F, **options: Any) -> F:
+    """Apply `jax.jit` to a function of a learner, with a separate cache for each class of learner.
+
+    In one cache, JAX 0.10 now and then takes a class for another that has the same fields.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def jitted(types: tuple[type, ...]) -> Any:
+        return jax.jit(functools.partial(function), **options)
+
+    @functools.wraps(function)
+    def call(learner: Any, *arguments: Any, **named: Any) -> Any:
+        return jitted(_compat.node_types(learner))(learner, *arguments, **named)
+
+    return cast(F, call)
+
 
 def runs_batched(learner: Any) -> bool:
     """Choose the executor: true for the batched one, and false for the sequential one."""
-    if not learner.local:
-        return True
-    planner = getattr(learner, "planner", "auto")
-    return planner == "full" if planner in ("full", "incremental") else not xla.on_cpu()
+    return not learner.local or getattr(learner, "planner", "auto") == "full"
 
 
 def prepared(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,13 +56,24 @@ def prepared(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
             arguments = _positional(bound, arguments, named)
         if execution.is_chosen():
             return _at_own_size(name, bound, *arguments)
+        if name not in ("init", "bounds"):
+            return _compiled(learner, name, method, *arguments)
         with execution.tracing(runs_batched(learner)):
-            if name == "init":
-                return bound(*arguments)
-            results = rewrite.rewritten(lambda: _at_own_size(name, bound, *arguments))()
-            return results if name in ("observe", "plan") else narrowed(arguments[0], results)
+            results = bound(*arguments)
+            return results if name == "init" else narrowed(arguments[0], results)
 
     return wrapper
+
+
+@functools.partial(jit_by_class, static_argnums=(1, 2))
+def _compiled(learner: Any, name: str, method: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a method from outside of a run, as a kernel of its own."""
+
+    def call(learner: Any, game: Game, *rest: Any) -> Any:
+        results = _at_own_size(name, functools.partial(method, learner), game, *rest)
+        return results if name in ("observe", "plan") else narrowed(game, results)
+
+    return execution.run_kernel(call, runs_batched(learner))(learner, *arguments)
 
 
 def narrowed(game: Game, results: Any) -> Any:
@@ -102,7 +130,9 @@ def _observe(observe: Callable[..., Any], game: Game, state: Any, step: Step) ->
     for group, shape in enumerate(game.layout.groups):
         # At every other size the learner sees a step past the end.
         fits = group_of(game.layout, step.node) == group
-        own = Step(*xla.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount)
+        own = Step(
+            *indexing.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount
+        )
         own = own._replace(stage=stage_or_end(game.layout, own.node, shape))
         state = execution.only_if(fits, functools.partial(observed, own), state)
     return state

@@ -43,8 +43,7 @@ class IndependentQ(Learner):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         epsilon: the chance that a player takes a uniform action.
         learning_rate: a number, or an optax schedule over the earlier visits to a player's own
             action. By default the `t`-th visit has the rate `(H + 1) / (H + t)`.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks
 from sejax.learners.kit import (
     Bounds,
     Learner,
@@ -97,11 +96,11 @@ class NashDQN(Learner):
     epsilon: ArrayLike = setting(0.1, least=0, most=1)
     optimism: ArrayLike = setting(2.0, least=0)
     features: Any = None
-    width: int = setting(128, least=1, size=True)
+    width: int = setting(128, least=1, most=10**5, size=True)
     depth: int = setting(2, least=0, most=100, size=True)  # each layer is compiled apart
-    ensemble: int = setting(4, least=1, size=True)
-    batch_size: int = setting(64, least=1, size=True)
-    capacity: int = setting(250_000, least=1, size=True)
+    ensemble: int = setting(4, least=1, most=10**4, size=True)
+    batch_size: int = setting(64, least=1, most=10**6, size=True)
+    capacity: int = setting(250_000, least=1, most=2**31 - 1, size=True)
     learning_rate: ArrayLike = setting(3e-3, least=0)
     optimizer: Any = field(default=None, metadata={"static": True})
 
@@ -114,16 +113,6 @@ class NashDQN(Learner):
             )
         if not (self.optimizer is None or hasattr(self.optimizer, "update")):
             raise ValueError(f"optimizer must be like optax.adam(1e-3), not {self.optimizer!r}")
-        # At the least: the weights and their average, a batch's activations, and the replay buffer.
-        width, depth, ensemble, batch_size, capacity = map(
-            int, (self.width, self.depth, self.ensemble, self.batch_size, self.capacity)
-        )
-        of_member = 2 * max(depth - 1, 0) * width**2 + batch_size * (depth * width + 1)
-        checks.fits_in_memory(
-            "NashDQN",
-            4 * (ensemble * of_member + len(Replay._fields) * capacity),
-            "Lower its width, depth, ensemble, batch_size or capacity.",
-        )
 
     def init(self, game: Game, key: Array | None = None) -> NashDQNState:
         self.check_game(game)

@@ -89,8 +89,7 @@ class StrategicNashQ(NashQ):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             0 suits deterministic games.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
@@ -117,8 +116,7 @@ class OptimisticNashQ(NashQ, OptimisticRule):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             0 suits deterministic games.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with

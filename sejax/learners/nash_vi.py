@@ -59,8 +59,7 @@ class NashVI(Learner):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             0 suits deterministic games.
         gamma: each bound is also widened by `gamma / H` times the expected gap between the next

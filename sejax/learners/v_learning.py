@@ -34,8 +34,7 @@ class VLearning(Learner):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a state's `t`-th visit adds `bonus / sqrt(t)` to its value.
         eta: with `B` actions, the bandit's rate and its implicit exploration are `eta * sqrt(H *
             log(B) / (B * t))`.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sejax import indexing
 from sejax._compat import float64_allowed
-from sejax._compile import xla
 from sejax.model.game import Game
 from sejax.model.noise import Noise, inverse_distribution
 from sejax.model.records import Extended
@@ -91,7 +91,7 @@ class Step(Extended, _Move):  # type: ignore[misc]
         """
         return jax.tree.map(
             lambda value: discounted(jnp.where(self.done, 0, value), self.discount),
-            xla.get(values, self.successor),
+            indexing.get(values, self.successor),
         )
 
 
@@ -112,8 +112,8 @@ def first_node(game: Game, noise: Noise) -> Array:
 
 def outcome_of(game: Game, edge: Array, noise: Noise) -> tuple[Array, Array]:
     """A draw of the edge's reward and successor."""
-    outcome = _draw(xla.get(game.probabilities, edge), noise)
-    return xla.get(xla.get((game.rewards, game.successors), edge), outcome)
+    outcome = _draw(indexing.get(game.probabilities, edge), noise)
+    return indexing.get(indexing.get((game.rewards, game.successors), edge), outcome)
 
 
 def is_cut(game: Game, noise: Noise) -> Array:
@@ -165,7 +165,7 @@ def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
     layers = jnp.minimum(times, layout.horizon - 1)
     was_cut = (times == episode.length) & (states != -1) & (game.horizon is None)
     visited = (times < episode.length) | was_cut
-    exists = (states >= 0) & (states < xla.gather(layout.layer_sizes, layers))
+    exists = (states >= 0) & (states < indexing.gather(layout.layer_sizes, layers))
     visits = jnp.where(visited & exists, game.node(layers, states), layout.end)
 
     played, successors = times[:-1] < episode.length, visits[1:]
@@ -182,7 +182,7 @@ def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
     return Step(
         layers[:-1],
         nodes,
-        jnp.where(legal, edges, xla.gather(layout.first_edges, nodes)),
+        jnp.where(legal, edges, indexing.gather(layout.first_edges, nodes)),
         jnp.where(wrong, jnp.nan, rewards),
         successors,
         successors == layout.end,
@@ -216,7 +216,7 @@ def action_numbers(game: Game, player: int, node: Array) -> Array:
     mask = (stage.max_mask, stage.min_mask)[player]
     numbers = np.zeros(game.layout.padded_edges, np.int32)
     numbers[slots.slot] = slots.action
-    return jnp.where(mask, xla.get_range(numbers, stage.first_edge, len(mask)), -1)
+    return jnp.where(mask, indexing.get_range(numbers, stage.first_edge, len(mask)), -1)
 
 
 def _rank(game: Game, player: int, node: Array, action: Array) -> Array:

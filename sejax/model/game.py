@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks
-from sejax._compile import xla
+from sejax import checks, indexing
 from sejax._text import brief
 from sejax.model import precision
 from sejax.model.layout import Layout, Slots, ranks
@@ -451,7 +450,7 @@ class Game:
             >>> int(sejax.games.deep_sea(size=3).node(2, 1))
             4
         """
-        return xla.gather(self.layout.layer_starts, jnp.asarray(step)) + jnp.asarray(
+        return indexing.gather(self.layout.layer_starts, jnp.asarray(step)) + jnp.asarray(
             state, jnp.int32
         )
 

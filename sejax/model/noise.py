@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import bits, xla
+from sejax.model import bits
 
 _UNROLLED = 8
 _MOST_BITS = 4 * bits.WIDTH
@@ -107,7 +107,12 @@ class Noise(NamedTuple):
         if weights.dtype == bool and len(weights) <= _MOST_BITS:
             starts = range(0, len(weights), bits.WIDTH)
             words = [bits.pack(weights[start : start + bits.WIDTH]) for start in starts]
-            return bits.choose(words, len(weights), self.uniform())
+            # A greedy learner mostly has one choice, which need not wait for the draw.
+            return lax.cond(
+                bits.count(words) == 1,
+                lambda: bits.only(words),
+                lambda: bits.choose(words, len(weights), self.uniform()),
+            )
         if not jnp.issubdtype(weights.dtype, jnp.floating):
             weights = weights.astype(jnp.float32)
         return inverse_distribution(weights, self.uniform().astype(weights.dtype))
@@ -124,18 +129,11 @@ def inverse_distribution(weights: Array, share: Array) -> Array:
     The totals are added in order, so that they never fall and a weight of 0 is never chosen.
     """
     if len(weights) <= _UNROLLED:
-        totals = [*itertools.accumulate(lax.split(weights, [1] * len(weights)))]
-        passed = [(~(total > share * totals[-1])).astype(jnp.int32) for total in totals]
-        return lax.squeeze(sum(passed[1:], passed[0]), (0,))
-    if xla.on_cpu():
+        totals = jnp.concatenate([*itertools.accumulate(lax.split(weights, [1] * len(weights)))])
+    else:
         start = jnp.zeros((), weights.dtype)
-        sums = lax.scan(lambda so_far, weight: (so_far + weight,) * 2, start, weights)[1]
-        return jnp.sum(~(sums > share * sums[-1]), dtype=jnp.int32)
-    # A loop would launch a kernel for each weight. In any other order the totals may wobble.
-    sums, indices = jnp.cumsum(weights), lax.iota(jnp.int32, len(weights))
-    last = jnp.max(jnp.where(weights > 0, indices, -1))
-    reached = (weights > 0) & ((sums > share * sums[-1]) | ((indices == last) & (sums[-1] > 0)))
-    return jnp.min(jnp.where(reached, indices, len(weights)))
+        totals = lax.scan(lambda so_far, weight: (so_far + weight,) * 2, start, weights)[1]
+    return jnp.sum(~(totals > share * totals[-1]), dtype=jnp.int32)
 
 
 def _word(number: ArrayLike) -> Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import execution, xla
+from sejax import indexing
+from sejax._compile import execution
 from sejax.model.layout import Layout, Shape
 from sejax.model.noise import Noise
 
@@ -178,9 +179,9 @@ class Stage:
             `[A, B]` for each table. The padding may hold anything; `masked` fills it.
         """
         if not self._is_contiguous:
-            return xla.gather(tables, self.masked(self._edges, self.first_edge))
+            return indexing.gather(tables, self.masked(self._edges, self.first_edge))
         rows, columns = self.shape[:2]
-        windows = xla.get_range(tables, self.first_edge, rows * columns)
+        windows = indexing.get_range(tables, self.first_edge, rows * columns)
         return jax.tree.map(lambda w: lax.reshape(w, (rows, columns, *w.shape[1:])), windows)
 
     def read_strategies(self, tables: tuple[Array, Array]) -> Strategies:
@@ -213,16 +214,16 @@ class Stage:
             if not self.shape.is_exact:
                 entry = self._by_player(entry, self._windows(table))
             return jax.tree.unflatten(
-                jax.tree.structure(table), xla.put([*table], self.first_edge, [*entry])
+                jax.tree.structure(table), indexing.put([*table], self.first_edge, [*entry])
             )
         if is_over_nodes(table, entry):
-            return xla.put(table, self.node, entry)
+            return indexing.put(table, self.node, entry)
         entry = jnp.asarray(entry, table.dtype)
         if not self._is_contiguous:
             return table.at[self.masked(self._edges, len(table))].set(entry, mode="drop")
         if not self.shape.is_exact:
             entry = self.masked(entry, self.read(table))
-        return xla.put(table, self.first_edge, entry.reshape(-1, *table.shape[1:]))
+        return indexing.put(table, self.first_edge, entry.reshape(-1, *table.shape[1:]))
 
     @property
     def _is_contiguous(self) -> bool:
@@ -240,7 +241,9 @@ class Stage:
 
     def _windows(self, tables: Any) -> Strategies:
         pairs = zip(tables, self.shape[:2], strict=True)
-        return Strategies(*(xla.get_range(table, self.first_edge, size) for table, size in pairs))
+        return Strategies(
+            *(indexing.get_range(table, self.first_edge, size) for table, size in pairs)
+        )
 
     def _by_player(self, legal: Any, padding: Any) -> Strategies:
         parts = zip(self.masks, legal, padding, strict=True)
@@ -272,12 +275,12 @@ def is_over_nodes(table: Any, entry: Any) -> bool:
 def stage_of(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
     """View a node as a stage of this shape. For the end node, use `stage_or_end`."""
     if layout.edges_per_node is None:
-        first_edge = xla.get(layout.first_edges, node)
+        first_edge = indexing.get(layout.first_edges, node)
     else:
         first_edge = jnp.asarray(node, jnp.int32) * layout.edges_per_node
     rows, columns = (
         jnp.int32(size if shape.is_exact or size == 1 else count)
-        for count, size in zip(xla.get(layout.action_table, node), shape[:2], strict=True)
+        for count, size in zip(indexing.get(layout.action_table, node), shape[:2], strict=True)
     )
     return Stage(jnp.asarray(node), first_edge, rows, columns, shape)
 
@@ -289,7 +292,7 @@ def stage_or_end(layout: Layout, node: ArrayLike, shape: Shape) -> Stage:
 
 def group_of(layout: Layout, node: ArrayLike) -> Array:
     """The index in `layout.groups`; -1 for the end."""
-    return xla.get(layout.node_groups, node).astype(jnp.int32)
+    return indexing.get(layout.node_groups, node).astype(jnp.int32)
 
 
 def at_own_size(layout: Layout, node: Array, function: Callable[[Stage], T]) -> T:

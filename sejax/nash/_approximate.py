@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks
-from sejax._compile import sharding, xla
-from sejax.nash._arithmetic import argmin, take
+from sejax import checks, indexing
+from sejax._compile import sharding
 from sejax.nash._derivatives import with_value_gradient
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_step_limit
-from sejax.nash._payoffs import Bracket, Range, is_playable
+from sejax.nash._payoffs import Bracket, Range, argmin, is_playable
 from sejax.nash._zero_sum import ZeroSumSolution
 
 _STEPS_PER_CHECK = 32
@@ -97,7 +96,7 @@ def _solve_legal(
     unit = jnp.where(legal & is_valid & (span > 0), (payoffs - bracket.floor) * (1 / span), 0)
     (row, column), share = _descend(unit, masks, goal, max_steps)
 
-    centre = take(take(payoffs, argmin(-row)), argmin(-column))
+    centre = payoffs[argmin(-row), argmin(-column)]
     centred = jnp.where(legal, payoffs - centre, 0)
     gap = jnp.where(is_valid, _gap(centred, masks, _Profile(row, column)), jnp.nan)
     value = jnp.where(is_valid, centre + _dot(row, _dot(centred, column)), jnp.nan)
@@ -120,7 +119,7 @@ def _contenders(payoffs: Array, masks: _Profile, bracket: Bracket) -> _Profile:
         )
 
     saddle = _Profile(*(strategy > 0 for strategy in bracket.safest))
-    return xla.select(has_saddle, saddle, until_settled(remove, masks, is_huge))
+    return indexing.select(has_saddle, saddle, until_settled(remove, masks, is_huge))
 
 
 def _scale_of(difference: Array, payoff: Array) -> Array:
@@ -154,16 +153,16 @@ def _descend(
             lambda old, new: _normalised(old + weight * (new - old)), progress.average, recent
         )
         gaps = gap_of(current), gap_of(average)
-        candidate, gap = xla.select(gaps[0] < gaps[1], (current, gaps[0]), (average, gaps[1]))
+        candidate, gap = indexing.select(gaps[0] < gaps[1], (current, gaps[0]), (average, gaps[1]))
 
         # The average alone closes the gap as 1 / steps. Restarting from it makes that geometric.
         should_restart = (gap <= progress.restart_gap / 4) | (averaged >= steps // 3)
-        current, restart_step, restart_gap = xla.select(
+        current, restart_step, restart_gap = indexing.select(
             should_restart,
             (candidate, steps, gap),
             (current, progress.restart_step, progress.restart_gap),
         )
-        best, best_gap = xla.select(
+        best, best_gap = indexing.select(
             gap < progress.best_gap, (candidate, gap), (progress.best, progress.best_gap)
         )
         return _Progress(current, average, steps, restart_step, restart_gap, best, best_gap)

@@ -8,13 +8,11 @@ different path, or one through clipped payoffs, almost always avoids it.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import xla
-from sejax.nash._arithmetic import take
+from sejax import indexing
 from sejax.nash._verdict import Verdict
 
 Weights = tuple[Array, Array]  # [M] and [N], in proportion to the players' strategies
@@ -22,7 +20,6 @@ Played = tuple[Array, Array]  # [M] and [N], true where a weight is above zero
 
 _ZERO: Any = np.int32(0)
 _ATTEMPTS = 25
-_UNROLLED_PIVOTS = 4  # on an accelerator, which fuses them
 _REFINEMENTS = 6  # the most attempts spent on an answer that already counts as converged
 
 # Each attempt's nudge, leniency, reach and whether it settles: see `Attempt`.
@@ -41,12 +38,12 @@ class Attempt(NamedTuple):
 
     @classmethod
     def numbered(cls, number: Array) -> "Attempt":
-        return cls(number, *take(_SETTINGS, number))
+        return cls(number, *indexing.get(_SETTINGS, number))
 
     def irregular(self, size: int) -> Array:
         """[size] numbers in (1, 3) that differ between attempts, and that no fractions cancel."""
         integers = np.arange(1, size * _ATTEMPTS + 1).reshape(size, _ATTEMPTS).T
-        return take(2 + np.sin(integers**2.0), self.number)
+        return indexing.get(2 + np.sin(integers**2.0), self.number)
 
 
 class Method(NamedTuple):
@@ -56,7 +53,6 @@ class Method(NamedTuple):
     is_open: Callable[[Any, Attempt], Array]  # whether it goes on
     advance: Callable[[Any, Attempt], Any]  # one pivot further
     weights: Callable[[Any], Weights]  # where it has come to
-    usual_steps: int
 
 
 class Refit(NamedTuple):
@@ -74,8 +70,6 @@ def best_attempt(
     refit: Refit | None = None,
 ) -> Verdict:
     """The first accurate answer, or else the best one. `first` is the one to beat."""
-    if not xla.on_cpu():
-        return _in_one_loop(method, judge, first, max_steps)
     if refit is not None:
         return _with_refits(method, judge, first, max_steps, refit)
 
@@ -91,7 +85,7 @@ def _should_try(number: Array, best: Verdict) -> Array:
 
 
 def _better(found: Verdict, best: Verdict) -> Verdict:
-    return xla.select(found.beats(best), found, best)
+    return indexing.select(found.beats(best), found, best)
 
 
 def _follow(method: Method, number: Array, max_steps: Array) -> Weights:
@@ -130,7 +124,7 @@ def _with_refits(
         is_same = jnp.all(jnp.concatenate(played) == jnp.concatenate(guess))
         improves = found.beats(best)
         fits = is_same & (found.is_exact | (improves & (number > 0)))
-        best = xla.select(xla.fence(jnp.where(refits, fits, improves)), found, best)
+        best = indexing.select(jnp.where(refits, fits, improves), found, best)
         refits_next = ~refits & is_square(played) & ~found.is_exact
         return number + (~refits).astype(jnp.int32), best, played, refits_next
 
@@ -143,31 +137,3 @@ def _with_refits(
         attempt,
         (_ZERO, first, guess, refits),
     )[1]
-
-
-def _in_one_loop(
-    method: Method, judge: Callable[[Weights], Verdict], first: Verdict, max_steps: Array
-) -> Verdict:
-    """Run all attempts in one loop, as each test of a loop costs an accelerator a round trip."""
-    State = tuple[Array, Verdict, Any, Array]
-
-    def pivot_and_check(state: State) -> State:
-        number, best, path, steps = state
-        attempt = Attempt.numbered(number)
-
-        def goes_on(path: Any, steps: Array) -> Array:
-            return method.is_open(path, attempt) & (steps < max_steps)
-
-        def step(_: Array, walk: tuple[Any, Array]) -> tuple[Any, Array]:
-            return xla.select(goes_on(*walk), (method.advance(walk[0], attempt), walk[1] + 1), walk)
-
-        path = xla.select(steps == 0, method.begin(attempt), path)
-        path, steps = lax.fori_loop(
-            0, method.usual_steps, step, (path, steps), unroll=_UNROLLED_PIVOTS
-        )
-        ended = number + 1, _better(judge(method.weights(path)), best), path, _ZERO
-        return xla.select(goes_on(path, steps), (number, best, path, steps), ended)
-
-    shapes = jax.eval_shape(lambda: method.begin(Attempt.numbered(_ZERO)))
-    start = _ZERO, first, jax.tree.map(jnp.zeros_like, shapes), _ZERO
-    return lax.while_loop(lambda state: _should_try(*state[:2]), pivot_and_check, start)[1]

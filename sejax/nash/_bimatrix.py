@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax.nash._arithmetic import argmin, indices
 from sejax.nash._attempts import Attempt, Method, Weights, best_attempt
 from sejax.nash._general_sum import (
     Player,
@@ -138,7 +137,9 @@ def _lemke_howson(players: Player, rows: int, columns: int, label: Array) -> Met
         return _Path(at_origin(earnings, attempt), own, own, jnp.bool(True))
 
     def advance(path: _Path, attempt: Attempt) -> _Path:
-        column = jnp.max(jnp.where(path.tableau.nonbasic == path.entering, indices(actions), 0))
+        column = jnp.max(
+            jnp.where(path.tableau.nonbasic == path.entering, lax.iota(jnp.int32, actions), 0)
+        )
         tableau, left = pivot(path.tableau, column, attempt)
         partner = jnp.where(left < actions, left + actions, left - actions)
         return _Path(tableau, path.label, partner, jnp.minimum(left, partner) != path.label)
@@ -147,11 +148,11 @@ def _lemke_howson(players: Player, rows: int, columns: int, label: Array) -> Met
         both = vertex(path.tableau)
         return both[:rows], both[rows:]
 
-    return Method(begin, lambda path, _: path.is_open, advance, weights, usual_steps=actions)
+    return Method(begin, lambda path, _: path.is_open, advance, weights)
 
 
 def _next_legal(label: Array, mask: Array) -> Array:
     """The first legal label from `label` on, wrapping round."""
-    distance = indices(mask.size) - label % mask.size
+    distance = lax.iota(jnp.int32, mask.size) - label % mask.size
     distance = jnp.where(distance < 0, distance + mask.size, distance)
-    return argmin(jnp.where(mask, distance, jnp.inf))
+    return lax.argmin(jnp.where(mask, distance, mask.size), 0, jnp.int32)

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax._compile import xla
-from sejax.nash._arithmetic import total
 from sejax.nash._attempts import Attempt, Weights, best_attempt
 from sejax.nash._general_sum import (
     Player,
@@ -87,16 +85,16 @@ def _solve(
     pairs = (row_mask[:, None] & column_mask[None]).ravel()
 
     def gains(attempt: Attempt) -> Array:  # [deviation, pair], moved from [-1, 1] to [0, 1]
-        row, column = xla.fence(units(players, attempt, shape))
+        row, column = units(players, attempt, shape)
         both = jnp.concatenate([row[:, None, :] - row[None], column[:, :, None] - column.T[None]])
         return (1 + both.reshape(deviations.size, pairs.size)) / 2
 
     def gain(player: Player, joint: Array) -> Gain:
-        return player.gain(joint, total(joint, axis=0))
+        return player.gain(joint, jnp.sum(joint, axis=0))
 
     def judge(weights: Weights) -> Verdict:
         joint = strategy_or_uniform(weights[1], pairs, dtype).reshape(shape)
-        return verdict(dtype, (joint,), jax.vmap(gain)(players, xla.fence(stacked(joint, joint.T))))
+        return verdict(dtype, (joint,), jax.vmap(gain)(players, stacked(joint, joint.T)))
 
     method = simplex(gains, deviations, pairs)
     found = best_attempt(method, judge, no_answer(shape, is_valid), max_steps)

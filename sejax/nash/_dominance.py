@@ -5,15 +5,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from sejax._compile import xla
-
 T = TypeVar("T")
-
-_MOST_COMPARISONS = 2**20  # that are held in memory at once
-_ROUNDS_ON_ACCELERATORS = 3  # a fixed number needs no trip to the host
 
 
 def not_penalised(
@@ -30,25 +24,15 @@ def not_penalised(
     def has_better(action: tuple[Array, Array]) -> Array:
         row, huge = (entries[None] for entries in action)
         tests = payoffs < row, payoffs > row, huge & ~is_huge, is_huge & ~huge
-        worse, better, spares, adds = lax.reduce(
-            tuple(test & other[None] for test in tests), (np.False_,) * 4, _either, (1,)
-        )
+        worse, better, spares, adds = (jnp.any(test & other[None], axis=1) for test in tests)
         # Of two equal rows, at most one may go.
         return jnp.any(own & ~worse & spares & (better | ~adds))
 
-    if payoffs.size * len(payoffs) <= _MOST_COMPARISONS:
-        return own & ~jax.vmap(has_better)((payoffs, is_huge))
     return own & ~lax.map(has_better, (payoffs, is_huge))
-
-
-def _either(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(lax.bitwise_or, a, b))
 
 
 def until_settled(remove: Callable[[T], T], masks: T, is_huge: Array) -> T:
     """Remove dominated actions repeatedly, as each removal can leave another one dominated."""
-    if not xla.on_cpu() and is_huge.size * max(is_huge.shape) <= _MOST_COMPARISONS:
-        return lax.fori_loop(0, _ROUNDS_ON_ACCELERATORS, lambda _, masks: remove(masks), masks)
 
     def next_round(state: tuple[T, Array]) -> tuple[T, Array]:
         left = remove(state[0])

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from sejax._compile import xla
-from sejax.nash._arithmetic import largest, smallest, total
+from sejax import indexing
 from sejax.nash._attempts import Attempt
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._payoffs import Range
@@ -35,15 +34,15 @@ class Player(NamedTuple):
         """Scale this player's regrets, which have the payoffs' equilibria, into [0, 1]."""
         most = attempt.reach * self.least_regret
         clips = most < self.whole.span
-        window = xla.select(clips, Range(-most, jnp.zeros_like(most)), self.whole)
+        window = indexing.select(clips, Range(-most, jnp.zeros_like(most)), self.whole)
         return window.unit(jnp.where(clips, -self.regrets, self.payoffs))
 
     def gain(self, joint: Array, other: Array) -> Gain:
         """What a fixed action gains over [K, K] probabilities, whose columns sum to `other`."""
-        regret = total(self.regrets * joint)
-        fixed = total(self.regrets * other[None], axis=1)
-        gap = jnp.maximum(regret - smallest(jnp.where(self.mask, fixed, jnp.inf)), 0)
-        return Gain(gap, regret, total(jnp.abs(self.payoffs) * joint), self.whole.span)
+        regret = jnp.sum(self.regrets * joint)
+        fixed = jnp.sum(self.regrets * other[None], axis=1)
+        gap = jnp.maximum(regret - jnp.min(jnp.where(self.mask, fixed, jnp.inf)), 0)
+        return Gain(gap, regret, jnp.sum(jnp.abs(self.payoffs) * joint), self.whole.span)
 
 
 def stacked(first: Array, second: Array) -> Array:
@@ -61,7 +60,6 @@ def both_players(
     masks = stacked(row_mask, column_mask)
     legal = jax.vmap(_legal)(masks, masks[::-1])
     payoffs = jnp.where(legal, stacked(row_payoffs, column_payoffs.T).astype(jnp.float64), 0)
-    payoffs, masks, legal = xla.fence((payoffs, masks, legal))
     is_valid = jnp.all(jnp.isfinite(payoffs)) & jnp.any(legal)
     rounding = 64 * jnp.finfo(row_payoffs.dtype).eps
     regrets, least, is_huge = jax.vmap(_regrets, (0, 0, None))(payoffs, legal, rounding)
@@ -84,7 +82,7 @@ def units(players: Player, attempt: Attempt, shape: tuple[int, ...]) -> tuple[Ar
 
 def strategy_or_uniform(weights: Array, mask: Array, dtype: DTypeLike) -> Array:
     """Normalise weights to a strategy, or give the uniform one if they are unusable."""
-    weights = jnp.where(largest(weights) > 0, jnp.minimum(weights, 1e300), 1)
+    weights = jnp.where(jnp.max(weights) > 0, jnp.minimum(weights, 1e300), 1)
     return as_strategy(jnp.where(mask, weights, 0), dtype)
 
 
@@ -99,8 +97,8 @@ def _legal(own: Array, other: Array) -> Array:
 
 def _regrets(payoffs: Array, legal: Array, rounding: float) -> tuple[Array, Array, Array]:
     """Compute regrets, the smallest that is no rounding error, and which dwarf that one."""
-    best = largest(jnp.where(legal, payoffs, -jnp.inf), axis=0)
+    best = jnp.max(jnp.where(legal, payoffs, -jnp.inf), axis=0)
     regrets = jnp.where(legal, jnp.minimum(best[None] - payoffs, _LARGEST), 0)
     sizes = jnp.abs(payoffs)
-    least = smallest(jnp.where(regrets > rounding * sizes, regrets, jnp.inf))
-    return regrets, least, sizes > smallest(jnp.where(legal, sizes, jnp.inf)) + _HUGE * least
+    least = jnp.min(jnp.where(regrets > rounding * sizes, regrets, jnp.inf))
+    return regrets, least, sizes > jnp.min(jnp.where(legal, sizes, jnp.inf)) + _HUGE * least

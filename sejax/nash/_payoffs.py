@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from sejax.nash._arithmetic import at_smallest, indices, largest, smallest
+
+def argmin(values: Array) -> Array:
+    """The first place of a vector's minimum. In `jnp.argmin` each comparison waits for the last."""
+    places = lax.iota(jnp.int32, values.size)
+    return jnp.where(values > values.min(), values.size - 1, places).min()
 
 
 class Range(NamedTuple):
@@ -15,8 +19,8 @@ class Range(NamedTuple):
     @classmethod
     def of(cls, payoffs: Array, legal: Array) -> "Range":
         return cls(
-            smallest(jnp.where(legal, payoffs, jnp.inf)),
-            largest(jnp.where(legal, payoffs, -jnp.inf)),
+            jnp.min(jnp.where(legal, payoffs, jnp.inf)),
+            jnp.max(jnp.where(legal, payoffs, -jnp.inf)),
         )
 
     @property
@@ -39,15 +43,18 @@ class Bracket(NamedTuple):
 
     @classmethod
     def of(cls, payoffs: Array, row_mask: Array, column_mask: Array) -> "Bracket":
-        floors = smallest(jnp.where(column_mask[None], payoffs, jnp.inf), axis=1)
-        ceilings = largest(jnp.where(row_mask[:, None], payoffs, -jnp.inf), axis=0)
-        rows, columns = indices(row_mask.size), indices(column_mask.size)
-        risk, row = at_smallest(jnp.where(row_mask, -floors, jnp.inf), rows)
-        ceiling, column = at_smallest(jnp.where(column_mask, ceilings, jnp.inf), columns)
+        floors = jnp.min(jnp.where(column_mask[None], payoffs, jnp.inf), axis=1)
+        ceilings = jnp.max(jnp.where(row_mask[:, None], payoffs, -jnp.inf), axis=0)
+        rows, columns = lax.iota(jnp.int32, row_mask.size), lax.iota(jnp.int32, column_mask.size)
+        floor, ceiling = (
+            jnp.where(row_mask, floors, -jnp.inf),
+            jnp.where(column_mask, ceilings, jnp.inf),
+        )
+        row, column = argmin(-floor), argmin(ceiling)
         safest = (rows == row).astype(payoffs.dtype), (columns == column).astype(payoffs.dtype)
-        low = smallest(jnp.where(row_mask, floors, jnp.inf))
-        high = largest(jnp.where(column_mask, ceilings, -jnp.inf))
-        return cls(-risk, ceiling, safest, Range(low, high))
+        low = jnp.min(jnp.where(row_mask, floors, jnp.inf))
+        high = jnp.max(jnp.where(column_mask, ceilings, -jnp.inf))
+        return cls(floor.max(), ceiling.min(), safest, Range(low, high))
 
     @property
     def width(self) -> Array:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from sejax.nash._arithmetic import argmin
 from sejax.nash._attempts import Attempt, Method
+from sejax.nash._payoffs import argmin
 from sejax.nash._tableau import Tableau, at_origin, pivot, prices, reduced_costs, vertex
 
 _FLAT = 1e-12  # an edge that improves the objective more slowly than this is not worth a pivot
@@ -37,5 +37,4 @@ def simplex(
         lambda tableau, _: jnp.any(reduced_costs(tableau) < -_FLAT),
         advance,
         lambda tableau: (prices(tableau) * row_mask, vertex(tableau) * column_mask),
-        usual_steps=min(row_mask.size, column_mask.size),
     )

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.nash._arithmetic import indices
 from sejax.nash._tableau import exchange
 
 
@@ -23,8 +22,8 @@ def equalising(matrix: Array, rows: Array, columns: Array) -> tuple[Array, Array
         row, column = _largest_entry(jnp.where(is_left, jnp.abs(cells[:height, :width]), 0))
         return (
             exchange(cells, row, column),
-            jnp.where(indices(height) == row, column, own_column),
-            jnp.where(indices(width) == column, row, own_row),
+            jnp.where(lax.iota(jnp.int32, height) == row, column, own_column),
+            jnp.where(lax.iota(jnp.int32, width) == column, row, own_row),
         )
 
     start = cells, np.full(height, -1, np.int32), np.full(width, -1, np.int32)

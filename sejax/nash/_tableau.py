@@ -11,12 +11,11 @@ every pivot makes progress, and no basis comes twice.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from sejax._compile import xla
-from sejax.nash._arithmetic import argmin, indices, largest, take
+from sejax import indexing
 from sejax.nash._attempts import Attempt
+from sejax.nash._payoffs import argmin
 
 _ANSWER, _NUDGED = -2, -1  # the columns of the two right-hand sides
 
@@ -38,39 +37,40 @@ def at_origin(matrix: Array, attempt: Attempt, costs: Array | None = None) -> Ta
     cells = jnp.column_stack([matrix, jnp.where(attempt.settles == 0, 1, nudged), nudged])
     if costs is not None:
         cells = jnp.vstack([cells, jnp.pad(costs, (0, 2))])
-    return Tableau(cells, columns + indices(rows), indices(columns))
+    return Tableau(cells, columns + lax.iota(jnp.int32, rows), lax.iota(jnp.int32, columns))
 
 
 def pivot(tableau: Tableau, entering: Array, attempt: Attempt) -> tuple[Tableau, Array]:
     """Raise the variable in column `entering` until another falls to zero, and return that one."""
     cells, basic, nonbasic = tableau
-    rates, room = take(cells, entering, axis=1)[: basic.size], cells[: basic.size, _NUDGED]
-    leaving = argmin(jnp.where(rates > _NOISE, (room + attempt.leniency) / rates, jnp.inf))
-    entered, left = take(nonbasic, entering), take(basic, leaving)
+    rates, room = _column(cells, entering)[: basic.size], cells[: basic.size, _NUDGED]
+    ratios = jnp.where(rates > _NOISE, (room + attempt.leniency) / rates, jnp.inf)
+    leaving = argmin(ratios)
+    entered, left = indexing.get(nonbasic, entering), indexing.get(basic, leaving)
     return Tableau(
         exchange(cells, leaving, entering),
-        jnp.where(indices(basic.size) == leaving, entered, basic),
-        jnp.where(indices(nonbasic.size) == entering, left, nonbasic),
+        jnp.where(lax.iota(jnp.int32, basic.size) == leaving, entered, basic),
+        jnp.where(lax.iota(jnp.int32, nonbasic.size) == entering, left, nonbasic),
     ), left
 
 
 def exchange(cells: Array, leaving: Array, entering: Array) -> Array:
     """Solve row `leaving` for the variable in column `entering`, and eliminate it from the rest."""
     height, width = cells.shape
-    in_row, in_column = _one_hot(leaving, height), _one_hot(entering, width)
-    column = take(cells, entering, axis=1)
-    row = (take(cells, leaving) * (1 - in_column) + in_column) * (1 / take(column, leaving))
-    column = column * (1 - in_row) - in_row
-    # With both vectors set aside, the cells are updated in place.
-    cells, row, column = xla.fence((cells, row, column))
-    return jnp.where(in_row[:, None] + in_column[None] == 0, cells, 0) - column[:, None] * row[None]
+    in_row, in_column = (
+        lax.iota(jnp.int32, height) == leaving,
+        lax.iota(jnp.int32, width) == entering,
+    )
+    column = _column(cells, entering)
+    row = jnp.where(in_column, 1, indexing.get(cells, leaving)) * (
+        1 / indexing.get(column, leaving)
+    )
+    kept = jnp.where(in_row[:, None] | in_column[None], 0, cells)
+    return kept - jnp.where(in_row, -1, column)[:, None] * row[None]
 
 
-def _one_hot(index: Array, size: int) -> Array:
-    """Read from a constant, as comparisons would become branches that the CPU cannot predict."""
-    if not xla.on_cpu():
-        return (indices(size) == index).astype(jnp.float64)
-    return xla.get_range(np.eye(1, 2 * size - 1, size - 1)[0], size - 1 - index, size)
+def _column(cells: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(cells, index, 1, False, allow_negative_indices=False)
 
 
 def reduced_costs(tableau: Tableau) -> Array:
@@ -81,16 +81,16 @@ def reduced_costs(tableau: Tableau) -> Array:
 def vertex(tableau: Tableau) -> Array:
     """[N] the current `x`."""
     cells, basic, nonbasic = tableau
-    return _look_up(indices(nonbasic.size), basic, cells[: basic.size, _ANSWER])
+    return _by_variable(nonbasic.size, basic, cells[: basic.size, _ANSWER])
 
 
 def prices(tableau: Tableau) -> Array:
     """[M] the constraints' dual variables."""
     _, basic, nonbasic = tableau
-    return _look_up(nonbasic.size + indices(basic.size), nonbasic, reduced_costs(tableau))
+    return _by_variable(basic.size, nonbasic - nonbasic.size, reduced_costs(tableau))
 
 
-def _look_up(wanted: Array, variables: Array, values: Array) -> Array:
-    """The value of each wanted variable, or zero if it is absent, negative or mere noise."""
-    found = (wanted[:, None] == variables[None]) & (values > _NOISE)[None]
-    return largest(jnp.where(found, values[None], 0), axis=1)
+def _by_variable(count: int, variables: Array, values: Array) -> Array:
+    """The values of the variables from 0 to `count`: zero if absent, negative or mere noise."""
+    values = jnp.where(values > _NOISE, values, 0)
+    return jnp.zeros(count).at[variables].set(values, mode="drop", wrap_negative_indices=False)

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
-
-from sejax.nash._arithmetic import rounded_to, total
 
 _IN_PLAY = 1e-6  # the most of the payoffs in play that a converged gap can be, in any dtype
 _RESOLUTION = 4 * np.finfo(np.float64).eps  # payoffs this close, relatively, are tied
@@ -66,4 +64,12 @@ def rounding_of(dtype: DTypeLike) -> float:
 
 def as_strategy(weights: Array, dtype: DTypeLike) -> Array:
     """Probabilities in proportion to `weights`, rounded as the caller will receive them."""
-    return rounded_to(dtype, weights / total(weights))
+    return rounded_to(dtype, weights / jnp.sum(weights))
+
+
+def rounded_to(dtype: DTypeLike, values: Array) -> Array:
+    """`values` with the precision of `dtype`. XLA may drop a cast there and back."""
+    if values.dtype == dtype:
+        return values
+    precision = jnp.finfo(dtype)
+    return lax.reduce_precision(values, precision.nexp, precision.nmant)

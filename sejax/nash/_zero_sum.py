@@ -6,13 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax._compile import xla
-from sejax.nash._arithmetic import at_smallest, signed_and_absolute_totals, smallest, total
+from sejax import indexing
 from sejax.nash._attempts import Attempt, Played, Refit, Weights, best_attempt
 from sejax.nash._derivatives import with_all_gradients, with_value_gradient
 from sejax.nash._inputs import Input, as_game, as_played, as_step_limit
 from sejax.nash._kernel import exact_solver
-from sejax.nash._payoffs import Bracket, is_playable
+from sejax.nash._payoffs import Bracket, argmin, is_playable
 from sejax.nash._simplex import simplex
 from sejax.nash._support import equalising
 from sejax.nash._verdict import Gain, Verdict, as_strategy, verdict
@@ -89,7 +88,7 @@ def _solve(
     given: Array, row_mask: Array, column_mask: Array, start: Played | None, max_steps: Array
 ) -> ZeroSumSolution:
     masks = row_mask, column_mask
-    if start is None or not xla.on_cpu():  # in a batch some game always needs the long way
+    if start is None:
         return _by_pivoting(given, *masks, None, max_steps)
     *numbers, is_exact = on_same_support(given.astype(jnp.float64), masks, start, given.dtype)
     larger_start = start if min(given.shape) > MOST_PLAYED else None
@@ -118,16 +117,15 @@ def _by_pivoting(
         row, column = (as_strategy(side, dtype) for side in weights)
         # Differences from a payoff that is often played keep their digits, whatever the others are.
         is_likely = (row > 0.5 / row.size)[:, None] & (column > 0.5 / column.size)[None]
-        centre = smallest(jnp.where(is_likely, payoffs, jnp.inf))
-        centred = xla.fence(jnp.where(legal, payoffs - centre, 0))
-        returns, row_sizes = signed_and_absolute_totals(centred * column[None], 1)
-        losses, column_sizes = signed_and_absolute_totals(centred * row[:, None], 0)
-        regret, row_spread = at_smallest(jnp.where(row_mask, -returns, jnp.inf), row_sizes)
-        least, column_spread = at_smallest(jnp.where(column_mask, losses, jnp.inf), column_sizes)
-        gain = Gain(abs(regret + least), row_spread + column_spread, abs(centre), whole.span)
-        value = total(row * returns)
+        centre = jnp.min(jnp.where(is_likely, payoffs, jnp.inf))
+        centred = jnp.where(legal, payoffs - centre, 0)
+        by_row, by_column = centred * column[None], (centred * row[:, None]).T
+        regret, row_spread = _best_response(by_row, row_mask)
+        loss, column_spread = _best_response(-by_column, column_mask)
+        gain = Gain(abs(regret + loss), row_spread + column_spread, abs(centre), whole.span)
+        value = jnp.sum(row * by_row.sum(1))
         if dtype != payoffs.dtype:  # rounded probabilities need not add up to one
-            value /= total(row) * total(column)
+            value /= jnp.sum(row) * jnp.sum(column)
         return verdict(dtype, (row, column), gain, value=centre + value)
 
     is_valid = is_playable(legal, payoffs)
@@ -140,3 +138,10 @@ def _by_pivoting(
     value = jnp.where(is_valid, jnp.clip(found.value, floor, ceiling), jnp.nan)
     row, column, value, gap = (one.astype(dtype) for one in (*found.strategies, value, found.gap))
     return ZeroSumSolution(row, column, value, gap, found.converged)
+
+
+def _best_response(terms: Array, mask: Array) -> tuple[Array, Array]:
+    """The largest sum of a legal row of terms, and the sum of those terms' sizes."""
+    returns = jnp.where(mask, terms.sum(1), -jnp.inf)
+    best = argmin(-returns)
+    return indexing.get(returns, best), abs(indexing.get(terms, best)).sum()

@@ -5,13 +5,11 @@ from typing import Any, TypeVar
 
 from jax import lax
 
-from sejax._compile import xla
 from sejax.model.game import Game
-from sejax.model.layout import Layout
+from sejax.model.layout import Layout, Shape
 from sejax.model.policy import Policy
 from sejax.model.stage import Stage, Strategies
-from sejax.planning import block_order
-from sejax.planning.blocks import BackUp, Scattered
+from sejax.planning.blocks import BackUp, back_up_block, in_loops
 from sejax.planning.worklist import BackupLog, Worklist
 
 T = TypeVar("T")
@@ -19,18 +17,22 @@ T = TypeVar("T")
 
 def backward_induction(layout: Layout, back_up: BackUp[T], tables: T) -> T:
     """Back up every state of a layered game, deepest first."""
-    return _run_loops(
-        block_order.adjacent(layout) or block_order.scattered(layout), layout, back_up, tables
-    )
+    for shapes, blocks in in_loops(layout):
+
+        def turn(tables: T, own: list[Any], shapes: list[Shape] = shapes) -> tuple[T, None]:
+            for shape, nodes in zip(shapes, own, strict=True):
+                tables = back_up_block(layout, shape, nodes, back_up, tables, tables)
+            return tables, None
+
+        tables = lax.scan(turn, tables, blocks)[0]
+    return tables
 
 
 def sweep(layout: Layout, back_up: BackUp[T], tables: T) -> T:
     """Back up every state at once, from `tables` as they were."""
-    if loops := block_order.adjacent(layout):
-        return _run_loops(loops, layout, lambda stage, _: back_up(stage, tables), tables)
     written = tables
     for shape, nodes in layout.groups.items():
-        written = Scattered(shape).back_up(layout, xla.unfolded(nodes), back_up, tables, written)
+        written = back_up_block(layout, shape, nodes, back_up, tables, written)
     return written
 
 
@@ -54,15 +56,3 @@ def tabulate(game: Game, strategies: Callable[[Stage], Any]) -> Policy:
 
 def blank_policy(game: Game) -> Policy:
     return Policy(game.edge_table(0), game.edge_table(0))
-
-
-def _run_loops(loops: list[block_order.Loop], layout: Layout, back_up: BackUp[T], tables: T) -> T:
-    for kinds, blocks in loops:
-
-        def turn(tables: T, own: list[Any], kinds: list[Any] = kinds) -> tuple[T, None]:
-            for kind, block in zip(kinds, own, strict=True):
-                tables = kind.back_up(layout, block, back_up, tables, tables)
-            return tables, None
-
-        tables = lax.scan(turn, tables, blocks)[0]
-    return tables

@@ -13,11 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 
 _DIVERGED = 2.0**40  # a residual that has grown by this factor leaves too few correct digits
-_LONGEST_LOOP = 4096  # `_compile.arithmetic` adds up no more terms in a loop
-_UNROLLED = 8  # outcomes
 _NEGLIGIBLE = 2.0**-20  # the chance of a path that is not followed any further
 
 
@@ -33,14 +31,9 @@ class Transitions(NamedTuple):
 
         Summing differences keeps the digits that matter when the discount is close to 1.
         """
-
-        def add(total: Array, outcome: tuple[Array, Array]) -> tuple[Array, None]:
-            successors, probabilities = outcome
-            return total + probabilities * (xla.gather(values, successors) - own), None
-
-        # XLA fuses the gathers of a loop, and stores those of a sum over an axis.
-        unroll = len(self.successors) <= _UNROLLED
-        return lax.scan(add, jnp.zeros_like(self.rewards), self[1:], unroll=unroll)[0]
+        return jnp.sum(
+            self.probabilities * (indexing.gather(values, self.successors) - own), axis=0
+        )
 
 
 def split(groups: Sequence[Transitions], vector: Array) -> Sequence[Array]:
@@ -125,7 +118,7 @@ def solve(
         failed = ~(found.error <= tolerance)
         longer = jnp.minimum(jnp.where(failed & ~use_paths, 2 * patience, patience), left)
         effort = Effort(use_paths ^ failed, longer, left - jnp.maximum(found.iterations, 1))
-        kept = xla.select(use_paths | (found.error < start.error), found, start)
+        kept = indexing.select(use_paths | (found.error < start.error), found, start)
         return kept._replace(iterations=jnp.int32(0)), effort
 
     start = _Iterate(jnp.zeros_like(right), right, norm, jnp.int32(0))
@@ -201,21 +194,15 @@ def _along_paths(
         if transposed:
             sums = sums.at[ahead].add(weights * sums).at[0].set(0)
         else:
-            sums += weights * xla.gather(sums, ahead)
-        return sums, weights * xla.gather(weights, ahead), xla.gather(ahead, ahead)
+            sums += weights * indexing.gather(sums, ahead)
+        return sums, weights * indexing.gather(weights, ahead), indexing.gather(ahead, ahead)
 
     start = right, discount * join(chances), join(successors)
     return lax.while_loop(lambda loop: loop[1].max() > _NEGLIGIBLE, double, start)[0]
 
 
 def _sums(*vectors: Array) -> Array:
-    """The sum of each vector, in one loop over all of them. That compiles fastest."""
-    terms = jnp.stack(vectors, axis=1)
-    while len(terms) > _LONGEST_LOOP:
-        width = -(-len(terms) // _LONGEST_LOOP)
-        terms = jnp.pad(terms, ((0, -len(terms) % width), (0, 0)))
-        terms = terms.reshape(-1, width, len(vectors)).sum(axis=0)
-    return terms.sum(axis=0)
+    return jnp.stack([vector.sum() for vector in vectors])
 
 
 def _ratio(above: Array, below: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import execution, xla
+from sejax import indexing
+from sejax._compile import execution
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.planning.backups import BackUp, back_up_listed, backward_induction
@@ -68,7 +69,7 @@ class DirtyFlag(NamedTuple):
     ) -> tuple[T, "DirtyFlag", Any]:
         def work(tables: T) -> T:
             planned = backward_induction(game.layout, back_up, tables)
-            return planned if due is True else xla.select(due, planned, tables)
+            return planned if due is True else indexing.select(due, planned, tables)
 
         if everything:
             tables = work(tables)

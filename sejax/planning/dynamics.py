@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import execution, rewrite, sharding, xla
+from sejax import indexing
+from sejax._compile import execution
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 
@@ -55,9 +56,9 @@ class Dynamics(NamedTuple):
     def q(self, game: Game, stage: Stage, values: Array) -> Array:
         """`[A, B]`: each action's expected return, if `values` follow. They are 0 at the end."""
         rewards, likeliest, successors, probabilities = stage.read(self)
-        following = xla.gather(values, likeliest)
+        following = indexing.gather(values, likeliest)
         if successors is not None:
-            differences = xla.gather(values, successors) - following[..., None]
+            differences = indexing.gather(values, successors) - following[..., None]
             following += jnp.sum(probabilities * differences, axis=-1)
         return rewards.astype(values.dtype) + following
 
@@ -120,10 +121,5 @@ def exact(function: Callable[..., T]) -> Callable[..., T]:
         results = function(game, *arguments)
         return jax.tree.map(lambda result: result.astype(game.rewards.dtype), results)
 
-    @jax.jit
-    @sharding.on_each_device
-    def compiled(*arguments: Any) -> T:
-        with execution.tracing(batched=True):
-            return rewrite.rewritten(narrowed)(*arguments)
-
+    compiled = jax.jit(execution.run_kernel(narrowed, batched=True))
     return functools.wraps(function)(lambda *arguments: compiled(*lax.stop_gradient(arguments)))

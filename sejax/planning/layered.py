@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.model.game import Game
 from sejax.model.layout import Layout
 from sejax.model.policy import Policy
@@ -113,7 +113,7 @@ def back_up_dirty(
         if layout.horizon > 1 and predecessors is not None:
             dirty = predecessors.add_to(dirty, layout, stage.node, changed)
         elif layout.horizon > 1:
-            layer = xla.get(layout.layers, stage.node)
+            layer = indexing.get(layout.layers, stage.node)
             is_first = changed & (layer > 0) & (layer < last_changed_layer)
             dirty = _add_layer(dirty, layout, layer - 1, is_first)
             last_changed_layer = jnp.where(changed, layer, last_changed_layer)
@@ -144,7 +144,7 @@ def _changes_a_value(stage: Stage, tables: Any, entries: Any) -> Array:
 
     def compare(table: Array, entry: Any) -> None:
         if is_over_nodes(table, entry):
-            old = xla.get(table, stage.node)
+            old = indexing.get(table, stage.node)
             differences.append(jnp.any(old != jnp.asarray(entry, table.dtype)))
 
     map_entries(compare, tables, entries)
@@ -152,6 +152,6 @@ def _changes_a_value(stage: Stage, tables: Any, entries: Any) -> Array:
 
 
 def _add_layer(dirty: Worklist, layout: Layout, layer: Array, needed: Array) -> Worklist:
-    first, stop = xla.get_range(layout.layer_starts, layer, 2)
+    first, stop = indexing.get_range(layout.layer_starts, layer, 2)
     stop = jnp.where(needed, stop, first)
     return lax.fori_loop(first, stop, lambda node, dirty: dirty.add(layout, node), dirty)

@@ -21,7 +21,7 @@ def minimax(
     Args:
         stage: the game's state, as a matrix game.
         payoffs: `[A, B]`, to the max player. The padding is ignored.
-        start: the strategies for similar payoffs, from which a CPU solves it sooner.
+        start: the strategies for similar payoffs, from which it is solved sooner.
 
     Returns:
         The value and both players' `Strategies`, or NaN if the solver fails.

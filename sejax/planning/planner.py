@@ -4,7 +4,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from jax import Array
 
-from sejax._compile import execution, xla
+from sejax import indexing
+from sejax._compile import execution
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.planning import layered, stationary
@@ -57,7 +58,7 @@ class Planner(NamedTuple):
     ) -> tuple["Planner", T]:
         """If `needed`, apply another backup to the states that `plan` has reached since."""
         if self.followed is None or execution.is_batched():
-            tables = xla.select(needed, sweep(game.layout, back_up, tables), tables)
+            tables = indexing.select(needed, sweep(game.layout, back_up, tables), tables)
             return self._replace(log=self.log and self.log.append_everything(needed)), tables
 
         def work(now: tuple[Any, BackupLog, T]) -> tuple[Any, BackupLog, T]:

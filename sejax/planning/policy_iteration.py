@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.model.layout import NEARLY_ONE
 from sejax.model.stage import Stage, Strategies
 from sejax.planning import chains
@@ -123,8 +123,8 @@ def _limit(problem: Problem, start: Array, effort: Effort) -> Solved:
         limit = jnp.where(is_infinite, jnp.inf * change, jnp.nan)
         limit = jnp.where(is_finite & ~is_first, problem.discount * values, limit)
         # In later passes, going round a loop ties with leaving it. Only the first tells them apart.
-        first = xla.select(is_first, (values, choices), last.solved[1:])
-        kept = xla.select(is_trial, (last.values, last.change), (values, change))
+        first = indexing.select(is_first, (values, choices), last.solved[1:])
+        kept = indexing.select(is_trial, (last.values, last.change), (values, change))
         return _Pass(last.number + 1, *kept, Solved(limit, *first), effort)
 
     def goes_on(last: _Pass) -> Array:
@@ -249,7 +249,6 @@ def _following(group: Transitions, choice: Any) -> Transitions:
     if isinstance(choice, Strategies):
         return as_chain(group, choice)
 
-    # One flat gather, as XLA transposes the tables for any other.
     outcomes, actions, states = (
         len(group.successors),
         group.rewards.size // len(choice),
@@ -258,4 +257,4 @@ def _following(group: Transitions, choice: Any) -> Transitions:
     own = choice * states + lax.iota(jnp.int32, states)
     places = lax.iota(jnp.int32, outcomes)[:, None] * (actions * states) + own
     flat = jax.tree.map(jnp.ravel, group)
-    return Transitions(xla.gather(flat.rewards, own), *xla.gather(flat[1:], places))
+    return Transitions(indexing.gather(flat.rewards, own), *indexing.gather(flat[1:], places))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.layout import Layout
@@ -43,13 +43,15 @@ class Predecessors:
         return lax.fori_loop(
             jnp.int32(0),
             jnp.int32(edges * game.successors.shape[-1]),
-            lambda outcome, known: known.add(outcome, xla.get(successors, outcome)),
+            lambda outcome, known: known.add(outcome, indexing.get(successors, outcome)),
             empty,
         )
 
     def add(self, outcome: Array, successor: Array) -> "Predecessors":
-        links = xla.put(self.links, outcome, xla.get(self.heads, successor))
-        return Predecessors(xla.put(self.heads, successor, outcome), links, self.outcomes_per_edge)
+        links = indexing.put(self.links, outcome, indexing.get(self.heads, successor))
+        return Predecessors(
+            indexing.put(self.heads, successor, outcome), links, self.outcomes_per_edge
+        )
 
     def add_step(self, step: Step, place: Array, is_new: Array) -> "Predecessors":
         outcome = step.edge * self.outcomes_per_edge + place
@@ -60,8 +62,10 @@ class Predecessors:
     def add_to(self, dirty: Worklist, layout: Layout, node: Array, needed: Array) -> Worklist:
         def add_one(loop: tuple[Array, Worklist]) -> tuple[Array, Worklist]:
             outcome, dirty = loop
-            parent = xla.get(layout.edge_nodes, lax.div(outcome, jnp.int32(self.outcomes_per_edge)))
-            return xla.get(self.links, outcome), dirty.add(layout, parent)
+            parent = indexing.get(
+                layout.edge_nodes, lax.div(outcome, jnp.int32(self.outcomes_per_edge))
+            )
+            return indexing.get(self.links, outcome), dirty.add(layout, parent)
 
-        first = jnp.where(needed, xla.get(self.heads, node), _NONE)
+        first = jnp.where(needed, indexing.get(self.heads, node), _NONE)
         return lax.while_loop(lambda loop: loop[0] != _NONE, add_one, (first, dirty))[1]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import checks
-from sejax._compile import sharding, xla
+from sejax import checks, indexing
+from sejax._compile import sharding
 from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
@@ -136,7 +136,7 @@ def _sample(game: Game, policy: Policy, key: Array, steps: int) -> Episode:
     if game.discount is None:
         states = jnp.where(nodes == end, 0, nodes - game.layout.layer_starts[:-1])
     else:
-        last = xla.get(successors, length - 1)
+        last = indexing.get(successors, length - 1)
         states = jnp.append(jnp.where(nodes == end, 0, nodes), jnp.int32(0))
         states = states.at[length].set(jnp.where(last == end, -1, last))
     return Episode(states, max_actions, min_actions, rewards, length)

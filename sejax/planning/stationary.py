@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.model.game import Game
 from sejax.model.layout import NEARLY_ONE, Layout, Shape, ranks
 from sejax.model.policy import Policy
@@ -94,7 +94,7 @@ def linear_solvers(game: Game, policy: Policy) -> tuple[Any, Any]:
 def _solve_linear(game: Game, policy: Policy, right: Array, transposed: bool) -> Array:
     assert game.discount is not None
     chain = _chain(game, Dynamics.of(game), policy)
-    own = xla.gather(right.astype(jnp.float64), _nodes(game.layout)).at[0].set(0)
+    own = indexing.gather(right.astype(jnp.float64), _nodes(game.layout)).at[0].set(0)
     found = chains.solve_checked(chain, min(game.discount, NEARLY_ONE), own, transposed)
     return _by_node(game.layout, found)
 
@@ -104,18 +104,18 @@ def _groups(game: Game, dynamics: Dynamics) -> tuple[list[Stage], list[Transitio
     rewards, likeliest, successors, probabilities = dynamics
     if successors is None or probabilities is None:
         successors, probabilities = likeliest[:, None], jnp.ones((len(rewards), 1), jnp.float64)
-    places = xla.gather(xla.unfolded(_places(game.layout)), successors)
+    places = indexing.gather(_places(game.layout), successors)
     tables = Transitions(rewards.astype(jnp.float64), places, probabilities)
 
     def read(shape: Shape, node: Array) -> tuple[Stage, Transitions]:
         stage = stage_of(game.layout, node, shape)
         # A padded row must equal a legal row in every column, or it would be a new action.
         row, column = (jnp.where(mask, lax.iota(jnp.int32, len(mask)), 0) for mask in stage.masks)
-        rewards, *outcomes = xla.gather(tables, stage.edge(row[:, None], column))
+        rewards, *outcomes = indexing.gather(tables, stage.edge(row[:, None], column))
         return stage, Transitions(rewards, *(jnp.moveaxis(table, -1, 0) for table in outcomes))
 
     both = [
-        jax.vmap(functools.partial(read, shape), out_axes=(0, -1))(xla.unfolded(nodes))
+        jax.vmap(functools.partial(read, shape), out_axes=(0, -1))(jnp.asarray(nodes))
         for shape, nodes in game.layout.groups.items()
     ]
     return [stages for stages, _ in both], [group for _, group in both]
@@ -185,7 +185,7 @@ def _as_policy(game: Game, played: Sequence[Strategies]) -> Policy:
             sources[slots] = first + actions * len(nodes) + members
             first += shape[player] * len(nodes)
         weights = chains.join([own[player].ravel() for own in played])
-        return xla.gather(weights, xla.unfolded(sources)).astype(game.rewards.dtype)
+        return indexing.gather(weights, sources).astype(game.rewards.dtype)
 
     return Policy(table(0), table(1))
 
@@ -201,9 +201,9 @@ def _problem(game: Game, groups: Sequence[Transitions]) -> Problem:
     return Problem(groups, game.discount, least, -negated_high - low)
 
 
-def _nodes(layout: Layout) -> Array:
+def _nodes(layout: Layout) -> np.ndarray:
     """`[1 + N]`: the node at each place of a vector over states."""
-    return xla.unfolded(np.argsort(_places(layout)).astype(np.int32))
+    return np.argsort(_places(layout)).astype(np.int32)
 
 
 def _places(layout: Layout) -> np.ndarray:
@@ -212,4 +212,4 @@ def _places(layout: Layout) -> np.ndarray:
 
 
 def _by_node(layout: Layout, vector: Array) -> Array:
-    return xla.gather(vector, xla.unfolded(_places(layout)))
+    return indexing.gather(vector, _places(layout))

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compile import execution, xla
+from sejax import indexing
+from sejax._compile import execution
 from sejax.model.layout import Layout, Shape
 from sejax.model.stage import Stage, stage_of, stage_or_end
 
@@ -41,11 +42,11 @@ class Worklist(NamedTuple):
 
     def add(self, layout: Layout, node: Array, needed: Array | bool = True) -> "Worklist":
         def push(nodes: Worklist) -> Worklist:
-            bucket = xla.get(layout.buckets, node)
-            first, link = (xla.get(nodes.links, at) for at in (_head(layout, bucket), node))
+            bucket = indexing.get(layout.buckets, node)
+            first, link = (indexing.get(nodes.links, at) for at in (_head(layout, bucket), node))
             is_new = execution.if_needed(needed, link == _ABSENT, False)
-            links = xla.put(nodes.links, _head(layout, bucket), jnp.where(is_new, node, first))
-            links = xla.put(links, node, jnp.where(is_new, first, link))
+            links = indexing.put(nodes.links, _head(layout, bucket), jnp.where(is_new, node, first))
+            links = indexing.put(links, node, jnp.where(is_new, first, link))
             return Worklist(links, jnp.maximum(nodes.last, jnp.where(is_new, bucket, -1)))
 
         return self if needed is False else execution.only_if(needed, push, self)
@@ -72,7 +73,6 @@ class Worklist(NamedTuple):
                 0 if layout.horizon == 1 else nodes.last - lax.rem(nodes.last, jnp.int32(groups))
             )
             nodes = nodes._replace(last=jnp.int32(first - 1))
-            # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
             for group, shape in enumerate(layout.groups):
                 at_shape = functools.partial(visit_node, shape)
                 nodes, carry = nodes._drain_bucket(layout, first + group, at_shape, carry)
@@ -95,14 +95,14 @@ class Worklist(NamedTuple):
             if execution.is_batched():
                 vacant = jnp.where(node == _NONE, _NONE, _ABSENT)
                 node = jnp.where(node == _NONE, layout.end, node).astype(jnp.int32)
-            following = xla.get(rest.links, node)
-            rest = rest._replace(links=xla.put(rest.links, node, vacant))
+            following = indexing.get(rest.links, node)
+            rest = rest._replace(links=indexing.put(rest.links, node, vacant))
             return following, *visit(node, rest, carry)
 
         head = _head(layout, jnp.int32(bucket))
         first, rest = (
-            xla.get(self.links, head),
-            self._replace(links=xla.put(self.links, head, _NONE)),
+            indexing.get(self.links, head),
+            self._replace(links=indexing.put(self.links, head, _NONE)),
         )
         loop = lax.while_loop(
             lambda loop: execution.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
@@ -130,7 +130,7 @@ class BackupLog(NamedTuple):
         laps, slot, passes = self.end
         wraps = slot == len(self.nodes) - 1
         end = LogPosition(laps + jnp.int32(wraps), jnp.where(wraps, 0, slot + 1), passes)
-        return BackupLog(xla.put(self.nodes, slot, node), end)
+        return BackupLog(indexing.put(self.nodes, slot, node), end)
 
     def append_everything(self, needed: Array) -> "BackupLog":
         return self._replace(end=self.end._replace(laps=self.end.laps + jnp.int32(needed)))
@@ -149,7 +149,9 @@ class BackupLog(NamedTuple):
         def add(offset: Array, states: Worklist) -> Worklist:
             slot = position.slot + offset
             slot = jnp.where(slot < size, slot, slot - size)
-            return states.add(layout, jnp.where(count == size, slot, xla.get(self.nodes, slot)))
+            return states.add(
+                layout, jnp.where(count == size, slot, indexing.get(self.nodes, slot))
+            )
 
         return lax.fori_loop(jnp.int32(0), count, add, states)
 

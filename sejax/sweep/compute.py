@@ -5,8 +5,10 @@ Both executors do this alike, on a thread here or on a Dask worker.
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import io
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future
@@ -16,8 +18,6 @@ import jax
 import numpy as np
 
 from sejax import environment
-from sejax._text import format_bytes
-from sejax.errors import InputError
 from sejax.formats import storage
 from sejax.model.game import Game
 from sejax.results import outcomes, store
@@ -36,18 +36,20 @@ class Trainer:
 
     def __init__(self, device: Any, budget: int, compiler: Executor) -> None:
         self._device, self._compiler, self._memory = device, compiler, _Memory(budget)
+        self._is_accelerator = device.platform != "cpu"
         self._programs: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
         self._first = functools.lru_cache(maxsize=2)(lambda family: instances.build(family, 0))
 
     def prepare(self, batch: Batch) -> Callable[[], Finished]:
         """Do the part that runs users' Python, and return the rest, for any thread to run."""
+        batch = self.fitted(batch)
         family, numbers, width = batch.pair.family, batch.runs[:, 0].tolist(), batch.width
         compiling = self.compile(batch)
         with family.building(), user_code.recorded_warnings():  # the sweep has them already
             if width > 1 and not (family.is_fixed or family.calls_python):
-                lower = functools.partial(instances.lower_builder, family, width)
+                trace = functools.partial(instances.trace_builder, family, width)
                 built = instances.in_calls(
-                    family, numbers, self._once((family, width), lower), width
+                    family, numbers, self._once((family, width), trace), width
                 )
             else:
                 built = instances.one_by_one(family, numbers, self._first(family))
@@ -55,31 +57,36 @@ class Trainer:
                 built = iter(list(built))
         return functools.partial(self._run, batch, compiling, built)
 
+    def fitted(self, batch: Batch) -> Batch:
+        """Split a batch into calls that fit in the budget, as its size came from an estimate."""
+        budget = self._memory.budget
+        # On a CPU the runs of a call share their working memory, so there is nothing to wait for.
+        while batch.width > 1 and self._is_accelerator:
+            if (size := _bytes_of(self.compile(batch).result())) <= budget:
+                break
+            calls = math.ceil(batch.width / max(batch.width * budget // size, 1))
+            batch = dataclasses.replace(batch, width=math.ceil(batch.width / calls))
+        return batch
+
     def compile(self, batch: Batch) -> Future[Any]:
         """The program that trains the batch, once it is compiled."""
         pair, family = batch.pair, batch.pair.family
         shapes = shape_of(batch.example), family.varying, signature(pair.learner), batch.width
-        lower = functools.partial(program.lower, batch, self._device.platform)
+        trace = functools.partial(program.trace, batch)
         with environment.applied(family.jax_settings), jax.default_device(self._device):
-            return self._once((shapes, batch.protocol), lower)
+            return self._once((shapes, batch.protocol), trace)
 
     def call_bytes(self, batch: Batch, compiled: Any) -> int:
         """The memory that one call of the batch's program takes, which must be within budget."""
-        sizes, budget = compiled.memory_analysis(), self._memory.budget
-        size = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-        if size <= budget:
-            return size
-        if self._device.platform == "cpu" or batch.width == 1:
-            raise too_large(batch.pair, size, budget)
-        raise InputError(
-            f"Batches of {batch.width:,} runs of {batch.pair} need {format_bytes(size)}, and the "
-            f"budget is {format_bytes(budget)}. Lower --batch-size or raise --memory."
-        )
+        if (size := _bytes_of(compiled)) > self._memory.budget:
+            raise too_large(batch.pair, size, self._memory.budget)
+        return size
 
-    def _once(self, key: Hashable, lower: Callable[[], Any]) -> Future[Any]:
+    def _once(self, key: Hashable, trace: Callable[[], Any]) -> Future[Any]:
         """Trace a program on this thread and compile it on another, unless this sweep has it."""
         if key not in self._programs:
-            self._programs[key] = self._compiler.submit(lower().compile)
+            traced = trace()
+            self._programs[key] = self._compiler.submit(lambda: traced.lower().compile())
             if len(self._programs) > _PROGRAMS_KEPT:
                 self._programs.popitem(last=False)
         self._programs.move_to_end(key)
@@ -101,6 +108,11 @@ class Trainer:
         return Finished(
             encode_batch(_judged(batch, arrays), protocol), files, environment.versions()
         )
+
+
+def _bytes_of(compiled: Any) -> int:
+    sizes = compiled.memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
 
 def _train(

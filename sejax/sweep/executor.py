@@ -54,7 +54,9 @@ class LocalExecutor:
         """Compile each batch's program, and yield the memory that one call of it takes."""
         trainer = self._trainers[0]
         for batch, future in as_finished(trainer.compile, batches, lambda: self.capacity.workers):
-            yield batch, trainer.call_bytes(batch, future.result())
+            future.result()
+            fitted = trainer.fitted(batch)
+            yield batch, trainer.call_bytes(fitted, trainer.compile(fitted).result())
 
     def close(self) -> None:
         self._runners.shutdown()
@@ -80,7 +82,7 @@ def choose_platform(
         notify(f"Using the CPU: sejax needs float64, which JAX's {backend} backend lacks.")
         return "cpu"
     if backend == "gpu" and wanted == "auto" and stored == "cpu":
-        notify("Using the CPU, like the stored runs. A GPU rounds differently; see --device.")
+        notify("Using the CPU, like the stored runs. A GPU may round differently; see --device.")
         return "cpu"
     return backend
 

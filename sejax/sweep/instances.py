@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from sejax import _compat, planning
+from sejax import planning
 from sejax.model.game import Game
 from sejax.results import keys, outcomes
 from sejax.sweep import fingerprint
@@ -37,24 +37,23 @@ def build(family: Family, number: int) -> Instance:
     return _instance(family, number, game, *planning.scale(dataclasses.replace(game, names=None)))
 
 
-def lower_builder(family: Family, width: int) -> Any:
+def trace_builder(family: Family, width: int) -> Any:
     """Trace a program that builds `width` instances of a traceable family in one call."""
 
     def one(key_data: jax.Array) -> tuple[list[jax.Array], planning.Scale]:
-        # Compiled apart from the loop, so that it gives the bits that it gives alone.
-        game = dataclasses.replace(_compat.never_inlined(family.traced(key_data)), names=None)
+        game = dataclasses.replace(family.traced(key_data), names=None)
         return jax.tree.leaves(game), planning.scale(game)
 
     def build_batch(key_data: jax.Array) -> tuple[list[jax.Array], planning.Scale]:
         return lax.map(one, key_data)
 
-    return jax.jit(build_batch).lower(jax.ShapeDtypeStruct((width, 2), np.uint32))
+    return jax.jit(build_batch).trace(jax.ShapeDtypeStruct((width, 2), np.uint32))
 
 
 def in_calls(
     family: Family, numbers: Sequence[int], builder: Any, width: int
 ) -> Iterator[Instance]:
-    """The instances with these numbers, from `lower_builder`'s program once it is compiled."""
+    """The instances with these numbers, from `trace_builder`'s program once it is compiled."""
     structure = jax.tree.structure(family.first)
     for start in range(0, len(numbers), width):
         own = numbers[start : start + width]

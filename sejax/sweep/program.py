@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
 from sejax import training
 from sejax.model.game import Game
@@ -15,7 +14,7 @@ from sejax.sweep.batches import Batch
 from sejax.sweep.families import shape_of
 
 
-def lower(batch: Batch, platform: str) -> Any:
+def trace(batch: Batch) -> Any:
     """Trace the program for the batch's learner and shape of game. It is yet to be compiled."""
     pair, protocol, example = batch.pair, batch.protocol, batch.example
     of_game, of_learner = shape_of(example)[0], jax.tree.structure(pair.learner)
@@ -40,13 +39,12 @@ def lower(batch: Batch, platform: str) -> Any:
                 outputs |= dict(zip(("max_policy", "min_policy"), run.policy, strict=True))
             return {name: array for name, array in outputs.items() if array is not None}
 
-        # A core takes the runs one after another, so their numbers cannot depend on the width.
-        return lax.map(one_run, each) if platform == "cpu" else jax.vmap(one_run)(each)
+        return jax.vmap(one_run)(each)
 
     settings, shared, each = arguments(batch, batch.runs[:1], [example], np.zeros(1), width=1)
     each = jax.tree.map(lambda x: jax.ShapeDtypeStruct((batch.width, *x.shape[1:]), x.dtype), each)
     shared = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
-    return jax.jit(train_batch).lower(settings, shared, each)
+    return jax.jit(train_batch).trace(settings, shared, each)
 
 
 def arguments(

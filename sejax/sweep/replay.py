@@ -112,8 +112,9 @@ class Replay:
             Batch(pair, protocol, runs, width) for runs in by_shape(pair, np.array([*chosen]))
         ]
 
-        exact, agrees = self._repeats_exactly(pair, before, oldest), True
+        agrees = True
         for batch, finished in self.executor.run(batches):
+            exact = self._repeats_exactly(pair, before)  # which may depend on how that was compiled
             stored = [chosen[instance, seed] for instance, seed in batch.runs.tolist()]
             agrees &= all(_agreements(finished.content, stored, 0 if exact else _ROUNDING))
 
@@ -131,14 +132,12 @@ class Replay:
         elif protocol != self.protocol and pair.is_own:
             self._warn_unchecked(pair, f"only {protocol.episodes:,} episodes were repeated")
 
-    def _repeats_exactly(self, pair: Pair, before: Record, oldest_format: int) -> bool:
+    def _repeats_exactly(self, pair: Pair, before: Record) -> bool:
         """Whether an unchanged pair is sure to repeat its stored runs to the last bit."""
-        if not self._has_same("jax", "jaxlib") or before["device"] != pair.record["device"]:
-            return False
-        if not pair.learner.local:  # it may hold a network, whose sums the compiler may reorder
-            return self._has_same("source") and pair.record["device"] == "cpu"
-        # On a game with a horizon, every release since format 2 gives the same bits.
-        return self._has_same("source") or (oldest_format > 1 and bool(pair.family.first.horizon))
+        device = pair.record["device"]
+        # A learner that is not `local` may hold a network, whose sums a GPU may reorder.
+        is_steady = before["device"] == device and (pair.learner.local or device == "cpu")
+        return is_steady and self._has_same("source", "jax", "jaxlib", "arithmetic")
 
     def _has_same(self, *names: str) -> bool:
         """Whether all the stored runs were made with today's versions of these."""

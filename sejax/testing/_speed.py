@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 from jax.typing import ArrayLike
 
-from sejax._compat import METADATA_PRIMITIVE
-from sejax._compile import execution, program, rewrite, xla
+from sejax._compile import execution, lowering
+from sejax._compile.kernel import without_tracers
+from sejax._compile.stablehlo import Untranslatable
 from sejax.learners import Learner
 from sejax.model.episode import idle_step
 from sejax.model.game import Game
@@ -22,8 +24,8 @@ from sejax.model.noise import Noise
 from sejax.model.stage import Stage, stage_of
 
 _STATES = 4099  # at least, so that no state's own array is as long as a table
-_TOUCH_A_PART = {"dynamic_slice", "dynamic_update_slice", "slice", "gather", METADATA_PRIMITIVE}
-_COST_NOTHING = {"reshape", "squeeze", "optimization_barrier", "stop_gradient"}
+_TOUCH_A_PART = "dynamic_slice", "dynamic_update_slice", "slice", "gather", "scatter"
+_COST_NOTHING = "reshape", "squeeze", "optimization_barrier", "stop_gradient"
 
 
 class SlowLearnerWarning(UserWarning):
@@ -61,7 +63,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
         state = learner.init(large, key)
         for name, method in _methods(learner, large, Noise.from_key(key)):
             large.widened.clear()
-            traced = jax.make_jaxpr(rewrite.rewritten(method, in_place=True))(state).jaxpr
+            traced, _ = without_tracers(jax.make_jaxpr(method)(state))
             found.extend(_in_program(name, traced, layout))
             if large.widened:
                 found.append(
@@ -73,7 +75,7 @@ def hindrances(learner: Learner, game: Game) -> list[str]:
         return jax.ShapeDtypeStruct((layout.padded_edges, table.shape[1]), table.dtype)
 
     tables = longer(game.successors), longer(game.probabilities), longer(game.rewards)
-    with jax.default_device("cpu"), execution.tracing(batched=False):
+    with execution.tracing(batched=False):
         jax.eval_shape(inspect, tables, jax.random.key(0))
     return [*dict.fromkeys(found)]
 
@@ -96,31 +98,47 @@ def _in_program(name: str, traced: Any, layout: Layout) -> Iterator[str]:
     def is_table(var: Any) -> bool:
         return max(getattr(var.aval, "shape", ()), default=0) >= layout.end
 
-    def listed(names: set[str]) -> str:
-        return ", ".join(f"`{name}`" for name in sorted(names))
-
-    if operations := xla.runtime_operations(traced):
-        yield (
-            f"`{name}` uses {listed(operations)}, which XLA cannot compile into a loop, so the "
-            "whole run is interpreted. Rank a state's few actions by comparing all pairs; "
-            "`jax.debug`, callbacks and `jnp.linalg` have the same effect."
-        )
+    if not traced.out_avals:
+        return
+    try:
+        translation = lowering.translated(traced, tuple(range(len(traced.out_avals))))
+    except Untranslatable as error:
+        yield f"`{name}` uses {error}, which no kernel can hold, so XLA interprets the whole run."
+        return
     whole = {
         equation.primitive.name
-        for equation in xla.equations(traced)
+        for equation in _plain_equations(traced.jaxpr)
         if any(map(is_table, (*equation.invars, *equation.outvars)))
-        and not any(xla.bodies(equation))
+        and not equation.primitive.name.startswith(_TOUCH_A_PART + _COST_NOTHING)
     }
-    if whole := whole - _TOUCH_A_PART - _COST_NOTHING - operations:
+    if whole:
+        listed = ", ".join(f"`{one}`" for one in sorted(whole))
         yield (
-            f"`{name}` applies {listed(whole)} to a whole table, so its cost grows with the game. "
+            f"`{name}` applies {listed} to a whole table, so its cost grows with the game. "
             "Read a state's entries first, compute on those, and write them back."
         )
-    elif name in ("observe", "plan"):
-        origins = program.origins(traced)
-        moved = (place for place in origins if origins[place] != place)
-        if any(is_table(traced.outvars[place]) for place in moved):
-            yield f"`{name}` keeps one table in another's place, which copies it each time."
+        return
+    # The state's arrays are the last arguments.
+    first, aliases = len(traced.in_avals) - len(traced.out_avals), translation.aliases.items()
+    moved = [traced.out_avals[new].size for old, new in aliases if old != first + new]
+    # Outside of its loops, planning may queue every state.
+    sizes = [size for depth, size in translation.copied if depth or name != "plan"]
+    sizes += moved * (name in ("observe", "plan"))
+    if max(sizes, default=0) >= layout.end:
+        yield (
+            f"`{name}` keeps one table in another's place, or needs a table's old entries after "
+            "its new ones. Either copies the table each time."
+        )
+
+
+def _plain_equations(jaxpr: Any) -> Iterator[Any]:
+    """A jaxpr's equations, with those of its loops, branches and calls in their places."""
+    for equation in jaxpr.eqns:
+        bodies = [*jaxprs_in_params(equation.params)]
+        if not bodies or equation.primitive.name.startswith("scatter"):
+            yield equation
+        for body in bodies:
+            yield from _plain_equations(body)
 
 
 def _enlarged(layout: Layout) -> Layout:

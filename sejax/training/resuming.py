@@ -74,12 +74,11 @@ def checksums(game: Game) -> Array:
     tables = _scrambled(game.successors), ordinal(game.probabilities), ordinal(game.rewards)
     parts = *(jnp.where(game.probabilities > 0, own, 0) for own in tables), ordinal(game.initial)
     sizes = layout.rows.tobytes() + layout.columns.tobytes() + repr(layout.discount).encode()
-    sums = jnp.full(4, np.uint32(zlib.crc32(sizes)))
-    for number, part in enumerate(parts):
-        places = lax.iota(jnp.uint32, part.size).reshape(part.shape) * len(parts) + number + 1
-        weights = lax.bitcast_convert_type(_scrambled(places), jnp.int8).astype(jnp.uint32)
-        sums += jnp.sum(weights * part[..., None], axis=range(part.ndim), dtype=jnp.uint32)
-    return sums
+    words = jnp.concatenate([part.ravel() for part in parts])
+    weights = _scrambled(lax.iota(jnp.uint32, len(words)) + 1).astype(jnp.int32)
+    signed_bytes = ((weights << shift >> 24).astype(jnp.uint32) for shift in (0, 8, 16, 24))
+    sums = [jnp.sum(weight * words, dtype=jnp.uint32) for weight in signed_bytes]
+    return jnp.stack(sums) + np.uint32(zlib.crc32(sizes))
 
 
 @jax.jit

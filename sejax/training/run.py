@@ -13,10 +13,10 @@ from jax.typing import ArrayLike
 
 from sejax import checks
 from sejax._compat import float64_allowed
-from sejax._compile import execution, sharding
+from sejax._compile import execution
+from sejax._compile.kernel import kernel
 from sejax.learners import LEARNERS, Learner
-from sejax.learners._learner import jit_by_class
-from sejax.learners._local import runs_batched
+from sejax.learners._local import jit_by_class, runs_batched
 from sejax.learners._settings import settings_of
 from sejax.model.game import Game, check_learnable
 from sejax.model.policy import Policy
@@ -113,19 +113,15 @@ def train_with(
     stop_gap: Any = None,
     resume: Run | None = None,
     metrics: Metrics = (),
-    is_batched: bool | None = None,  # by default, what suits the learner and the device
+    is_batched: bool | None = None,  # by default, what suits the learner
 ) -> Run:
     """Compile a run for the batched executor, or else for the sequential one."""
     is_batched = runs_batched(learner) if is_batched is None else is_batched
-    run = functools.partial(_run, batched if is_batched else sequential, metrics)
-    if learner.local:
-        kernel = execution.kernel(run, is_batched)
-    else:
-        kernel = execution.differentiated_first(run)
-    result = sharding.on_each_device(kernel)(learner, game, key, lengths, stop_gap, resume)
-    policy = jax.tree.map(lambda weights: jnp.where(result.failed, jnp.nan, weights), result.policy)
-    measured = finish(metrics, game, result.metrics)
-    return result._replace(policy=policy, metrics=measured, game_checksums=checksums(game))
+    plain = functools.partial(_run, batched if is_batched else sequential, metrics)
+    # A learner that is not `local` works on large arrays, for which XLA is the better compiler.
+    run = execution.run_kernel(plain, is_batched) if learner.local else kernel(plain, platforms=())
+    result = run(learner, game, key, lengths, stop_gap, resume)
+    return result._replace(metrics=finish(metrics, game, result.metrics))
 
 
 def _run(
@@ -183,7 +179,9 @@ def _run(
     progress = progress._replace(memory=executor.start(game, progress))
     start = progress, blank_policy(game), stopped, mean_return
     (progress, policy, *_), curves = lax.scan(play_and_evaluate, start, lengths)
-    return Run(**curves, failed=progress.failed, policy=policy, state=progress.state)
+    policy = jax.tree.map(lambda weights: jnp.where(progress.failed, jnp.nan, weights), policy)
+    ends = {"failed": progress.failed, "policy": policy, "state": progress.state}
+    return Run(**curves, **ends, game_checksums=checksums(game))
 
 
 def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int = 1) -> None:

@@ -1,7 +1,7 @@
-"""The executor for a CPU: one run at a time, with branches and early exits.
+"""The executor for one run at a time, with branches and early exits.
 
 An episode stops at its end, and an evaluation starts from the last one. `batched` has the same
-functions for accelerators.
+functions for runs in lockstep.
 """
 
 import functools
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import changes
 from sejax.learners import Learner
 from sejax.learners.kit.model import backup_logs
 from sejax.model.episode import Step
@@ -23,6 +22,7 @@ from sejax.planning.backups import back_up_listed
 from sejax.planning.dynamics import Bounds, Dynamics, zero_values
 from sejax.planning.predecessors import Predecessors
 from sejax.planning.worklist import LogPosition, Worklist
+from sejax.training import changes
 from sejax.training.step import Progress, Streams, Walk, play_step
 
 
@@ -113,7 +113,6 @@ def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> W
         return lax.while_loop(lambda walk: group_of(layout, walk.node) == group, step, walk)
 
     def steps(walk: Walk) -> Walk:
-        # One loop for each shape. With a many-way `switch`, JAX 0.10 copies the tables.
         return functools.reduce(steps_in, order, walk)
 
     never_back = all(spans[a][1] <= spans[b][0] for a, b in itertools.pairwise(order))

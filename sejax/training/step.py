@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.learners import Learner
 from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
@@ -71,7 +71,7 @@ def play_step(
     state, episodes, samples, on_target, failed, memory, rewards = walk.progress
     edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
     legal = stage.owns(edge) & playing
-    edge = xla.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
+    edge = indexing.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
     reward, successor = outcome_of(game, edge, streams.chance.skip(samples))
     move = walk.layer, stage.node, edge, reward, successor, successor == game.num_states
     state, memory = observe(state, memory, Step(*move, stage=stage, discount=game.discount))

@@ -1,4 +1,4 @@
-"""Each private name of JAX or XLA still has its effect, and only `_compat` uses one."""
+"""Each private name of JAX still has its effect, and only `_compat` uses one."""
 
 import re
 from pathlib import Path
@@ -7,37 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.interpreters import mlir
 
 import sejax
 from sejax import _compat, environment
-from tests.compile.kernels import count_kernels
+from sejax._compile.kernel import kernel
 
 
-def test_as_one_kernel():
-    @jax.jit
-    def loop(x):
-        return jax.lax.fori_loop(0, x[0].astype(int), lambda i, x: x[i] + x / 2, x)
-
-    x = np.ones(50_000, np.float32)
-    assert count_kernels(loop, x) > 1
-    assert count_kernels(lambda x: _compat.as_one_kernel(loop(x)), x) == 1
+def test_never_expanded():
+    """JAX 0.12 expands `searchsorted` late, and would ask the enclosing primitive how."""
+    for platforms in ["cpu"], []:
+        find = kernel(lambda x: (jnp.searchsorted(x, 2.5), True, 0.5), platforms)
+        assert jax.jit(find)(jnp.arange(5.0)) == (3, True, 0.5)
 
 
-def test_node_types():
-    both = sejax.Versus(sejax.StrategicULCB(ties="persistent"), sejax.ThresholdULCB())
-    found = [kind for kind in _compat.node_types(both) if issubclass(kind, sejax.Learner)]
-    assert found == [sejax.Versus, sejax.StrategicULCB, sejax.ThresholdULCB]
-
-
-def test_never_inlined():
-    def entry(mark):
-        text = jax.jit(lambda x: mark(jax.jit(jnp.sin)(x)) + 1).lower(1.0).compile().as_text()
-        return text[text.index("\nENTRY") :]
-
-    assert " call(" in entry(_compat.never_inlined)
-    assert " call(" not in entry(lambda x: x)
-    traced = jax.make_jaxpr(_compat.never_inlined)(1.0)
-    assert [equation.primitive.name for equation in traced.eqns] == [_compat.METADATA_PRIMITIVE]
+def test_on_unused_results():
+    pair = jax.extend.core.Primitive("pair")
+    pair.multiple_results = True
+    pair.def_abstract_eval(lambda x, kept: [x] * len(kept))
+    lowered = []
+    mlir.register_lowering(pair, lambda context, x, kept: lowered.append(kept) or [x] * len(kept))
+    _compat.on_unused_results(pair, lambda used, _: {"kept": tuple(np.flatnonzero(used))})
+    jax.jit(lambda x: pair.bind(x, kept=(0, 1))[1]).lower(1.0)
+    assert lowered == [(1,)]
 
 
 def test_float64_allowed():
@@ -89,7 +81,7 @@ def test_is_inside_transformation():
 def test_inputs_used_and_bind():
     jaxpr = jax.make_jaxpr(lambda x, y: jax.lax.integer_pow(y, 2))(1.0, 1.0).jaxpr
     assert _compat.inputs_used(jaxpr) == [False, True]
-    assert _compat.bind(jaxpr.eqns[0], {"y": 3}, [jnp.float32(2)]) == [8]
+    assert _compat.bind(jaxpr.eqns[0], [jnp.float32(3)]) == [9]
 
 
 def test_unreadable_cache_entries(tmp_path):
@@ -128,6 +120,6 @@ def test_mesh_axes_released():
 
 
 def test_no_other_file_uses_a_private_name():
-    private = re.compile(r"jax\._src|jax\.experimental|partial_eval|xla_cpu_|inlineable")
+    private = re.compile(r"jax\._src|jax\.experimental|partial_eval")
     files = Path(sejax.__file__).parent.rglob("*.py")
     assert [path.name for path in files if private.search(path.read_text())] == ["_compat.py"]

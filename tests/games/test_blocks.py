@@ -1,20 +1,20 @@
-"""Slices of neighbouring states give what scatters give, also as an accelerator compiles them."""
+"""Backing up blocks of states gives what one state after another gives."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from sejax._compile import xla
 from sejax.model.layout import Layout
 from sejax.model.stage import Strategies
-from sejax.planning import backups, block_order
+from sejax.planning import backups
 
 # For each layer, runs of (states, rows, columns).
 LAYOUTS = {
     "one size": [[(1, 2, 3)], [(70, 2, 3)], [(9, 2, 3)]],
     "padded": [[(1, 3, 3)], [(3, 3, 3), (1, 2, 3)], [(2, 2, 3), (40, 3, 3)], [(3, 3, 3)]],
     "turns": [[(1, 3, 1)], [(3, 1, 3)], [(9, 3, 1)], [(27, 1, 3)], [(81, 3, 1), (2, 1, 1)]],
+    "mixed": [[(1, 2, 1)], [(1, 2, 1), (1, 1, 2)] * 9],
 }
 
 
@@ -23,12 +23,9 @@ def layout_of(layers):
     return Layout([sum(run[0] for run in runs) for runs in layers], *np.transpose(sizes))
 
 
-@pytest.mark.parametrize("on_cpu", [True, False])
 @pytest.mark.parametrize("name", LAYOUTS)
-def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeypatch):
-    monkeypatch.setattr(xla, "on_cpu", lambda: on_cpu)
+def test_each_state_is_backed_up_once_after_the_next_layer(name):
     layout, rng = layout_of(LAYOUTS[name]), np.random.default_rng(0)
-    assert block_order.adjacent(layout) is not None
     following = np.append(layout.layer_starts[layout.layers + 1], [layout.end])
     values = rng.integers(9, size=(2, layout.end + 1), dtype=np.int32)
     q, rows, columns = rng.integers(9, size=(3, 2, layout.padded_edges), dtype=np.int32)
@@ -48,7 +45,3 @@ def test_each_state_is_backed_up_once_after_the_next_layer(name, on_cpu, monkeyp
         rows[:, first : first + layout.rows[node]] += 1
         columns[:, first : first + layout.columns[node]] += 1
     jax.tree.map(np.testing.assert_array_equal, found, (values, q, (rows, columns)))
-
-
-def test_sizes_that_alternate_are_scattered():
-    assert block_order.adjacent(layout_of([[(1, 2, 1)], [(1, 2, 1), (1, 1, 2)] * 9])) is None

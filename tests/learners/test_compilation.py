@@ -1,6 +1,5 @@
 """What the compiler is given, and what it makes of it."""
 
-import collections
 import functools
 import re
 import subprocess
@@ -13,10 +12,11 @@ import pytest
 import scipy.stats
 
 import sejax
-from sejax._compile import xla
+from sejax._compile import library
 from sejax.learners import LEARNERS
+from sejax.model import bits
 from sejax.model.noise import Noise
-from tests.compile.kernels import count_kernels
+from tests.compile.support import translations
 from tests.learners import support
 from tests.oracle import games
 
@@ -24,17 +24,9 @@ KEY = jax.random.key(0)
 train = functools.partial(sejax.train, episodes=10, eval_every=5, stop_gap=0.0)
 
 
-@pytest.fixture
-def without_a_cpu(monkeypatch):
-    """Trace as on a machine with a GPU."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
-
-
 @pytest.mark.slow
-def test_every_kernel_lowers_for_cuda_without_callbacks(without_a_cpu):
+def test_everything_lowers_for_cuda_without_callbacks(monkeypatch):
+    monkeypatch.setattr(library, "load", lambda source, platform: "sejax_")
     game = sejax.games.matrix(payoffs=np.eye(2), repeats=2)
     mixed = sejax.Game.from_dense(**games.random_game(0, horizon=2, states=3, support=2))
 
@@ -51,49 +43,20 @@ def test_every_kernel_lowers_for_cuda_without_callbacks(without_a_cpu):
     runs = (functools.partial(train, learner(), game) for learner in LEARNERS.values())
     for kernel in (*runs, by_hand, plan):
         leaves = jax.jit(jax.vmap(lambda key, kernel=kernel: jax.tree.leaves(kernel(key))))
-        module = jax.export.export(leaves, platforms=["cuda"])(support.keys(2)).mlir_module()
-        assert "stablehlo.while" in module
-        assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)|xla_cpu_", module)
-
-
-def loop_bodies(text):
-    """The computations that the loops over episodes and over states run, however deeply."""
-    computations = dict(re.findall(r"^%(\S+) (\(.*?^\})", text, re.DOTALL | re.MULTILINE))
-    pending, found = set(re.findall(r"body=%([^,\s]+)", text)), {}
-    while pending:
-        name = pending.pop()
-        found[name] = computations[name]
-        pending |= set(re.findall(r"%([^,\s})]+)", found[name])) & (computations.keys() - found)
-    return found.values()
-
-
-@pytest.mark.parametrize("name", ["optimistic_ulcb", "strategic_nash_q", "iql"])
-def test_a_run_is_one_kernel_that_copies_no_table_in_a_loop(name):
-    game = sejax.games.tree(KEY, depth=7, actions=3)
-    # Unequal intervals, as XLA would fill an array of equal lengths with a kernel of its own.
-    arguments = lambda *given: train(*given, episodes=9).nash_conv, LEARNERS[name](), game, KEY
-    assert count_kernels(*arguments) == 1
-
-    text = jax.jit(arguments[0]).lower(*arguments[1:]).compile().as_text()
-    copied = [re.findall(r"\[(\d*)[\d,]*\]\S* copy\(", body) for body in loop_bodies(text)]
-    sizes = [int(size or 1) for sizes in copied for size in sizes]
-    assert sizes and max(sizes) < game.num_states
+        module = leaves.trace(support.keys(2)).lower(lowering_platforms=("cuda",)).as_text()
+        assert "custom_call @sejax_(" in module
+        assert not re.search(
+            r"stablehlo\.(custom_call @(?!sejax_)|infeed|outfeed|send|recv)", module
+        )
 
 
 def test_the_program_does_not_grow_with_the_horizon():
-    def operations(size):
-        lowered = jax.jit(train).lower(sejax.StrategicULCB(), sejax.games.deep_sea(size=size), KEY)
-        return collections.Counter(re.findall(r"stablehlo\.(\w+)", lowered.as_text()))
+    def lines(size):
+        game = sejax.games.deep_sea(size=size)
+        (translation,) = translations(train, sejax.StrategicULCB(), game, KEY)
+        return translation.source.count("\n")
 
-    short, long = operations(10), operations(100)
-    assert long.pop("constant") <= short.pop("constant")  # JAX 0.12 merges some that are equal
-    assert long == short
-
-
-def test_a_native_kernel_may_ignore_arguments_and_need_a_sort():
-    kernel = xla.native(lambda values, unused, scale: jnp.sort(values) * scale)
-    result = jax.jit(lambda values: kernel(values, values, 2.0))(jnp.array([3.0, 1.0, 2.0]))
-    assert result.tolist() == [2, 4, 6]
+    assert lines(100) <= lines(20)
 
 
 def test_noise_is_uniform_and_independent():
@@ -115,6 +78,26 @@ def test_noise_chooses_in_proportion():
     shares = np.bincount(choose(jnp.arange(40_000), weights), minlength=7) / 40_000
     np.testing.assert_allclose(shares, [*weights / 4, 0], rtol=0.05)
     assert (choose(jnp.arange(40_000), weights * jnp.nan) == 6).all()
+
+
+@pytest.mark.parametrize("length", [1, 5, 32, 70])
+def test_drawing_from_bits_is_drawing_from_weights(length):
+    def choose(members, share):
+        words = [bits.pack(members[start : start + 32]) for start in range(0, length, 32)]
+        return bits.choose(words, length, share)
+
+    rng = np.random.default_rng(0)
+    members = rng.random((500, length)) < rng.random((500, 1)) ** 2
+    shares = rng.random(500, np.float32)
+    totals = members.cumsum(axis=1)
+    expected = (totals <= shares[:, None] * totals[:, -1:].astype(np.float32)).sum(axis=1)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(choose))(members, shares), expected)
+
+
+@pytest.mark.parametrize("length", [5, 70])
+def test_noise_chooses_the_only_choice(length):
+    choose = jax.jit(Noise.from_key(KEY).choice)
+    assert [choose(members) for members in np.eye(length, dtype=bool)] == [*range(length)]
 
 
 def test_importing_changes_no_setting_and_loads_nothing_heavy():

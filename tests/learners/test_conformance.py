@@ -99,6 +99,8 @@ class Counting(sejax.Learner):
         counts = counts.at[step.edge].add(1)
         if self.fault == "sorts":
             spare = step.stage.write(spare, jnp.sort(step.stage.read(counts)))
+        if self.fault == "prints":
+            jax.debug.print("{}", clock)
         if self.fault == "widens":
             spare = spare.at[step.edge].set(game.stage(step.node).read(counts).max())
         if self.fault == "decays":
@@ -127,7 +129,7 @@ def test_a_broken_promise_to_be_local(fault, reason):
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("sorts", "`observe` uses `sort`"),
+        ("prints", "`observe` uses a callback"),
         ("widens", "`observe` calls `game.stage`"),
         ("decays", "`observe` applies `mul` to a whole table"),
         ("swaps", "`observe` keeps one table in another's place"),
@@ -142,7 +144,7 @@ def test_only_a_slow_learner_gets_a_warning():
     with pytest.warns(SlowLearnerWarning, match="local = True"):
         check_learner(Registered(), TREE)
     with warnings.catch_warnings(action="error"):
-        check_learner(Counting(), TREE)
+        check_learner(Counting("sorts"), TREE)
 
 
 def one_step(rewards):

@@ -51,6 +51,23 @@ class Softmax(sejax.Learner):
         return weights.sum(1) / weights.sum(), weights.sum(0) / weights.sum()
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LocalSoftmax(Softmax):
+    local = True
+
+
+def test_a_policy_has_a_gradient_in_the_state_of_a_local_learner():
+    game = sejax.games.tree(KEY, depth=2, actions=3)
+    state = jax.random.normal(KEY, game.edge_table(0.0).shape)
+    found, expected = (
+        jax.grad(lambda state, own=own: sejax.nash_conv(game, own.policy(game, state)))(state)
+        for own in (LocalSoftmax(0.1), Softmax(0.1))
+    )
+    assert abs(expected).max() > 0.01
+    assert abs(found - expected).max() < 1e-6
+
+
 def test_nash_conv_has_a_slope_in_the_rate_of_a_users_learner():
     game = sejax.games.tree(KEY, depth=2, actions=3)
 

@@ -1,5 +1,8 @@
 """The exact solvers give the same bits however they are called, and lower for a GPU."""
 
+import re
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -15,8 +18,9 @@ from experiments.benchmarks.solvers import (
     random_games,
     regret,
 )
-from sejax import nash
-from sejax._compile import xla
+from sejax import indexing, nash
+from sejax._compile import library, lowering
+from sejax._compile.kernel import kernel
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
 
@@ -33,10 +37,10 @@ def test_alone_batched_and_inside_a_native_loop_agree(solver):
         expected = jax.device_get(batched(solver)(*GAMES))
 
         @jax.jit
-        @xla.native
+        @kernel
         def in_a_loop(games, solutions):
             def step(index, solutions):
-                return xla.put(solutions, index, solve(*xla.get(games, index)))
+                return indexing.put(solutions, index, solve(*indexing.get(games, index)))
 
             return lax.fori_loop(0, len(games.row_mask), step, solutions)
 
@@ -56,8 +60,8 @@ def test_nested_batches_with_shared_masks_and_x64_agree():
 
 
 @pytest.mark.parametrize("solver", EXACT)
-def test_the_compilers_effort_changes_no_bit(solver):
-    """A brief sweep is compiled hastily. float32 would hide a product fused with a sum."""
+def test_the_compilers_effort_changes_no_bit(solver, monkeypatch):
+    """float32 would hide a product fused with a sum."""
     games = confidence_games(0, 2000, (3, 3), "float64")
 
     def solve(*game):
@@ -67,12 +71,12 @@ def test_the_compilers_effort_changes_no_bit(solver):
         return *solution, *SOLVERS[solver](*game, start=solution[:2])
 
     with jax.enable_x64(True):
-        lowered = jax.jit(jax.vmap(solve)).lower(*games)
-        hasty = lowered.compile({"xla_backend_optimization_level": 0})
-        assert_same_bits(hasty(*games), lowered.compile()(*games))
+        expected, command = jax.jit(jax.vmap(solve))(*games), library._c_command()
+        monkeypatch.setattr(library, "_c_command", lambda: (*command, "-Xclang", "-O0"))
+        assert_same_bits(jax.jit(jax.vmap(solve))(*games), expected)
 
 
-def test_a_large_game_compiles_to_one_kernel():
+def test_a_large_game_is_solved():
     payoffs = np.random.default_rng(0).random((64, 128))
     solution = jax.device_get(nash.zero_sum(payoffs))
     assert solution.converged
@@ -80,32 +84,32 @@ def test_a_large_game_compiles_to_one_kernel():
     assert (payoffs @ solution.column).max() - (solution.row @ payoffs).min() < 1e-6
 
 
-@pytest.fixture
-def as_on_a_gpu(monkeypatch):
-    """Traces hold the choice of backend, so tests that use this need shapes of their own."""
-    monkeypatch.setattr(xla, "on_cpu", lambda: False)
-
-
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_lowers_for_cuda_without_host_callbacks(solver, as_on_a_gpu):
+def test_lowers_for_cuda_as_one_call_or_none(solver, monkeypatch):
+    monkeypatch.setattr(library, "load", lambda source, platform: "sejax_")
     games = confidence_games(0, 1000, (2, 5), "float32")
-    exported = jax.export.export(batched(solver), platforms=["cuda"])(*games)
-    assert "custom_call" not in exported.mlir_module()
-    assert "xla_cpu_small_call" not in exported.mlir_module()
+    text = batched(solver).trace(*games).lower(lowering_platforms=("cuda",)).as_text()
+    assert re.findall(r"custom_call @(\w+)", text) == ["sejax_"] * (solver in EXACT)
 
 
-def test_the_lockstep_batches_of_a_gpu_are_solved(as_on_a_gpu):
+def test_a_gpu_leaves_a_large_game_to_xla():
+    traced = jax.jit(nash.zero_sum).trace(np.ones((40, 40)))
+    assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("solver", EXACT)
+def test_xla_solves_a_batch_in_lockstep(solver):
     games = confidence_games(0, 1000, (2, 5), "float32")
-    solution = jax.device_get(batched("zero_sum")(*games))
+    solve = SOLVERS[solver]
+    with mock.patch.object(lowering, "_native", lambda *_: None):
+        solution = jax.device_get(jax.jit(jax.vmap(kernel(solve, platforms=["cuda"])))(*games))
     assert solution.converged.all()
     assert regret(games, solution).max() < 2e-6
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("on_cpu", [True, False])
-def test_float64_arrays_keep_their_digits_while_x64_is_off(solver, on_cpu, monkeypatch):
-    monkeypatch.setattr(xla, "on_cpu", lambda: on_cpu)
-    near = random_games(0, 32, (3, 3 + on_cpu), "float64")
+def test_float64_arrays_keep_their_digits_while_x64_is_off(solver):
+    near = random_games(0, 32, (3, 4), "float64")
     differences = np.random.default_rng(0).random((2, *near.row_payoffs.shape), np.float32)
     differences = np.round(differences * 2**10) * 2**-20  # so that adding 1e6 loses nothing
 
@@ -113,8 +117,7 @@ def test_float64_arrays_keep_their_digits_while_x64_is_off(solver, on_cpu, monke
         return SOLVERS[solver](*(one.astype(np.float64) + 1e6 for one in (row, column)), *masks)
 
     with explicit_x64_dtypes("allow"):
-        kernel = xla.native(solve) if on_cpu else solve
-        solution = jax.device_get(jax.jit(jax.vmap(kernel))(*differences, *near[2:]))
+        solution = jax.device_get(jax.jit(jax.vmap(solve))(*differences, *near[2:]))
     assert {field.dtype.name for field in solution} == {"float64", "bool"}
     assert solution.converged.all()
     assert regret(Games(*differences, *near[2:]), solution).max() < 1e-9

@@ -2,8 +2,6 @@ import pytest
 
 from tests.sweep import support
 
-support.use_private_caches()
-
 
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):

@@ -1,13 +1,9 @@
 """What the sweep and report tests share."""
 
-import atexit
-import functools
 import os
 import re
-import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -37,15 +33,6 @@ SWEEP = [
     *("--instances=3", "--seeds=2", "--episodes=62", "--eval-every=4", "--tolerance=0.01"),
     *("--batch-size=4", "--workers=1"),
 ]
-
-
-@functools.cache
-def use_private_caches():
-    """Keep JAX's and Matplotlib's caches out of the user's home, here and in child processes."""
-    folder = tempfile.mkdtemp(prefix="sejax-cache-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    hypothesis.configuration.set_hypothesis_home_dir(folder)
-    os.environ.update(XDG_CACHE_HOME=folder, MPLCONFIGDIR=os.path.join(folder, "matplotlib"))
 
 
 def make_pairs(budget=10**9, **settings):

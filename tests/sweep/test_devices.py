@@ -1,5 +1,6 @@
 """Choosing a device. The accelerators here are mocks, or the CPU in their place."""
 
+import io
 from types import SimpleNamespace
 
 import jax
@@ -7,8 +8,10 @@ import numpy as np
 import pytest
 
 from sejax import parallel
-from sejax.sweep import executor, instances, program
+from sejax._threads import Threads
+from sejax.sweep import executor
 from sejax.sweep.batches import Batch
+from sejax.sweep.compute import Trainer
 from tests.sweep.support import SWEEP, assert_same_results, finish, make_pairs, start, start_python
 
 SMALL = "sweep", "--game=tree:depth=2", "--learner=iql", "--instances=2", "--episodes=9"
@@ -51,14 +54,24 @@ def test_the_smallest_accelerator_sets_the_budget(monkeypatch):
     assert executor.accelerator_memory() == 4 * 10**9
 
 
-def test_an_accelerators_program_gives_the_cpus_numbers():
-    spec, (pair,) = make_pairs(games="tree:depth=3", learners="iql", episodes=50)
-    batch = Batch(pair, spec.protocol, np.array([[0, 0], [1, 0], [1, 1]]), 4)
-    games = [instances.build(pair.family, number).game for number in (0, 1, 1)]
-    arguments = program.arguments(batch, batch.runs, games, np.zeros(3), 4)
-    cpu, gpu = (program.lower(batch, name).compile()(*arguments) for name in ("cpu", "gpu"))
-    jax.tree.map(np.testing.assert_array_equal, cpu, gpu)
-    assert len(np.unique(cpu["nash_conv"], axis=0)) == 3
+def test_a_batch_that_outgrows_its_estimate_is_split_into_calls_that_fit():
+    spec, (pair,) = make_pairs(games="tree:depth=3", learners="iql", episodes=50, instances=12)
+    batch = Batch(pair, spec.protocol, np.c_[np.arange(12), np.zeros(12, int)], 12)
+    host = jax.devices("cpu")[0]
+
+    def finished(budget):
+        with Threads(1) as compiler:
+            trainer = Trainer(host, budget, compiler)
+            size = trainer.call_bytes(batch, trainer.compile(batch).result()) if budget > 1e8 else 0
+            trainer._is_accelerator = True
+            return size, trainer.fitted(batch).width, trainer.prepare(batch)().content
+
+    size, width, whole = finished(10**9)
+    _, narrower, split = finished(size // 2)
+    assert 1 <= narrower <= 6 < width
+    with np.load(io.BytesIO(whole)) as first, np.load(io.BytesIO(split)) as second:
+        assert len(np.unique(first["nash_conv"], axis=0)) > 6
+        np.testing.assert_equal(dict(first), dict(second))
 
 
 def test_several_devices(reference, tmp_path):

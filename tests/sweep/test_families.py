@@ -126,7 +126,7 @@ def test_instances_built_in_one_call_have_the_bits_of_those_built_alone():
         return sejax.Game.from_dense(transitions, jnp.tanh(draws).sum(-1) * 0.7 + 0.1)
 
     _, (pair,) = make_pairs(games=family, learners="iql", instances=20)
-    (compiled := Future()).set_result(instances.lower_builder(pair.family, 8).compile())
+    (compiled := Future()).set_result(instances.trace_builder(pair.family, 8).lower().compile())
     together = instances.in_calls(pair.family, list(range(20)), compiled, 8)
     for number, instance in enumerate(together):
         assert instance[1:] == instances.build(pair.family, number)[1:]

@@ -1,5 +1,6 @@
 """No cache, on disk or in memory, gives a sweep the results of data that has since changed."""
 
+import functools
 import json
 import os
 import subprocess
@@ -60,8 +61,8 @@ def curves(folder):
     return np.stack([runs.curve(name) for name in ("lower", "nash_conv", *runs.curves[5:])])
 
 
-def in_a_new_process(out, **variables):
-    sweep = [sys.executable, "-m", "sejax", "sweep", *FLAGS, "--out", out]
+def in_a_new_process(out, *flags, **variables):
+    sweep = [sys.executable, "-m", "sejax", "sweep", *FLAGS, *flags, "--out", out]
     ended = subprocess.run(sweep, env=environment(**variables), capture_output=True, text=True)
     assert ended.returncode == 0, ended.stderr
     return curves(out), ended.stderr
@@ -119,16 +120,23 @@ def test_an_edited_file_changes_a_new_sweep_and_stops_the_old_one(project, comma
 def test_a_second_command_finds_its_programs_and_replaces_damaged_ones(project):
     variables = {"JAX_COMPILATION_CACHE_DIR": "cache", "JAX_LOG_COMPILES": "1"}
     hit = "cache hit for 'jit_train_batch'"
-    cold, log = in_a_new_process("cold", **variables)
+    # Only a learner that is not `local` leaves XLA enough to do for it to keep the program.
+    Path("padded.py").write_text(
+        "import jax, sejax\n@jax.tree_util.register_dataclass\n"
+        "class Padded(sejax.StrategicNashQ): local = False"
+    )
+    sweep = functools.partial(in_a_new_process, **variables)
+    flag = "--learner=padded.Padded"
+    cold, log = sweep("cold", flag)
     assert hit not in log
-    warm, log = in_a_new_process("warm", **variables)
+    warm, log = sweep("warm", flag)
     assert hit in log
     for path in Path("cache").glob("*-cache"):
         path.write_bytes(path.read_bytes()[:100])
-    damaged, log = in_a_new_process("damaged", **variables)
+    damaged, log = sweep("damaged", flag)
     assert hit not in log
     assert "cache entry" not in log + Path("damaged/sweep.json").read_text()
-    repaired, log = in_a_new_process("repaired", **variables)
+    repaired, log = sweep("repaired", flag)
     assert hit in log
     np.testing.assert_array_equal([warm, damaged, repaired], [cold] * 3)
 
@@ -199,7 +207,7 @@ def test_other_random_numbers_are_refused(command, tmp_path, name, is_recorded):
 
 def test_the_default_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(compilation_cache, "_MOST_BYTES", 25)
+    monkeypatch.setattr("sejax.cache._MOST_BYTES", 25)
     (folder := tmp_path / "sejax/compiled").mkdir(parents=True)
     for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes"]):
         (folder / name).write_text("ten bytes.")

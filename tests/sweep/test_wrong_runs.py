@@ -1,12 +1,14 @@
-"""A folder with runs that an earlier release may have got wrong."""
+"""Folders with runs that an earlier release may have got wrong, or rounded differently."""
 
 import shlex
 import shutil
 import warnings
 
+import numpy as np
 import pytest
 
 import sejax
+from tests.sweep import rounding
 from tests.sweep.faulty import sweep
 from tests.sweep.support import FORMAT_1, FORMAT_2, HERE, snapshot
 
@@ -54,3 +56,12 @@ def test_sound_runs_are_cleared_and_extended(folder):
     assert doubts(folder)[0] == "iql on uneven"
     assert sum(runs.finished.sum() for runs in sweep("scaled", folder, seeds=2)) == 6
     assert doubts(folder) == ["iql on uneven", "own on tree:depth=2,actions=3"]
+
+
+def test_a_users_learner_goes_on_though_the_last_release_rounded_differently(tmp_path):
+    folder = shutil.copytree(HERE / "rounding", tmp_path / "out")
+    before = [runs.curve("nash_conv") for runs in sejax.load_results(folder)]
+    after = rounding.sweep(folder, seeds=2)
+    assert [runs.finished.sum() for runs in after] == [4, 4]
+    for old, runs in zip(before, after, strict=True):
+        np.testing.assert_array_equal(runs.curve("nash_conv")[:, :1], old)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sejax import indexing
 from sejax._compat import float64_allowed
-from sejax._compile import batches, execution, xla
+from sejax._compile import execution
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import greedy_cache, ties
@@ -66,8 +67,7 @@ class BoundsLearner(Learner):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             0 suits deterministic games.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
@@ -173,7 +173,6 @@ class BoundsLearner(Learner):
         low, high = self._prior(game)
         q = Bounds(jnp.maximum(q.lower, low), jnp.minimum(q.upper, high))
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
-        q = batches.computed_once(q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
             cached = greedy_cache.encode(stage, explored, self._caches_ties(stage))
@@ -192,7 +191,7 @@ class BoundsLearner(Learner):
                 edge = stage.draw(self.exploration_weights(game, state, stage), noise)
             return jnp.where(cached > 0, cached, edge + 1)
 
-        cached = xla.get(state.estimates.marks, stage.node)
+        cached = indexing.get(state.estimates.marks, stage.node)
         return execution.only_if(cached <= 0, draw, cached) - 1
 
     def exploration_weights(self, game: Game, state: Any, stage: Stage) -> Array:
@@ -265,7 +264,7 @@ class BoundsLearner(Learner):
     def _solve(self, estimates: Estimates, stage: Stage, q: Bounds, counts: Array) -> Decision:
         """Apply the rule at a simultaneous state, unless its Q is unchanged and so is its decision.
 
-        Under the strategic rule a CPU first tries the actions that the last equilibrium played.
+        The strategic rule first tries the actions that the last equilibrium played.
         """
         old = stage.read(estimates.q)
         moved = stage.masked((q.lower != old.lower) | (q.upper != old.upper), False).any()
@@ -278,7 +277,7 @@ class BoundsLearner(Learner):
             return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
 
         def solve(last: Decision) -> Decision:
-            if self._overrides(BoundsLearner, "rule") or not xla.on_cpu():
+            if self._overrides(BoundsLearner, "rule"):
                 return redraw(moved, last, last)
             same, holds = strategic_as_before(stage, q, last)
             needed = moved & ~holds
@@ -287,7 +286,7 @@ class BoundsLearner(Learner):
             )
 
         last = Decision(
-            xla.get(estimates.values, stage.node),
+            indexing.get(estimates.values, stage.node),
             stage.masked(stage.read(estimates.explored)),
             stage.read_strategies(estimates.policy),
         )
@@ -300,8 +299,7 @@ class OptimisticRule(BoundsLearner):
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
-            backs up all of them in lockstep, as a GPU prefers. The results are the same. `"auto"`
-            takes the first on a CPU.
+            backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             0 suits deterministic games.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
@@ -354,14 +352,14 @@ class OptimisticRule(BoundsLearner):
         as_in_the_paper = game.is_stochastic or (game.horizon and game.layout.is_turn_based)
         if as_in_the_paper or self.evaluation == "exploration":
             return new
-        old_q, old = stage.read(estimates.q), xla.get(estimates.values, stage.node)
+        old_q, old = stage.read(estimates.q), indexing.get(estimates.values, stage.node)
         losses = old_q.lower - new.q.lower, new.q.upper - old_q.upper
         slack = _ROUNDING * (abs(old_q.lower) + abs(old_q.upper))
         holds = stage.masked(jnp.maximum(*losses) <= slack, True).all()
         tightest = Bounds(
             jnp.maximum(old.lower, new.values.lower), jnp.minimum(old.upper, new.values.upper)
         )
-        return new._replace(values=xla.select(holds, tightest, new.values))
+        return new._replace(values=indexing.select(holds, tightest, new.values))
 
 
 def _can_play_for_ever(game: Game) -> bool:

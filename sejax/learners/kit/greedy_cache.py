@@ -7,7 +7,7 @@ among ties, each bit stands for an action to pass over, so tables can start at 0
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import bits
+from sejax.model import bits
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage
 

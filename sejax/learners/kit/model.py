@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from sejax import indexing
 from sejax._compat import float64_allowed
-from sejax._compile import execution, xla
+from sejax._compile import execution
 from sejax.learners.kit.outcomes import Outcomes
 from sejax.learners.kit.tally import Tally
 from sejax.model.episode import Step
@@ -136,8 +137,8 @@ class Model:
             The new model.
         """
         model, step = self._within_bounds(game, step)
-        before = xla.get(self._tally, step.edge)
-        counts = xla.put(self.counts, step.edge, before.counts + 1)
+        before = indexing.get(self._tally, step.edge)
+        counts = indexing.put(self.counts, step.edge, before.counts + 1)
         model = dataclasses.replace(model, _tally=self._tally._replace(counts=counts))
         if counts_matter is True or game.is_stochastic or game.horizon is None:
             return model._record(game, step, before, True)
@@ -191,10 +192,10 @@ class Model:
 
     def _record(self, game: Game, step: Step, before: Tally, due: Any) -> "Model":
         entries, place, is_new = before.with_step(step, self._strict)
-        rest = xla.put(self._tally[1:], step.edge, entries[1:])
+        rest = indexing.put(self._tally[1:], step.edge, entries[1:])
         planned, pace = self._planned, self._pace
         if planned is not None:
-            shown = xla.get(planned.counts, step.edge)
+            shown = indexing.get(planned.counts, step.edge)
             broken = jnp.isnan(entries.rewards[0])
             due &= (entries.counts - shown >= pace.share * shown) | broken
             pressing = due & (step.node != game.num_states)
@@ -203,8 +204,8 @@ class Model:
             )
 
             def show(planned: Tally) -> Tally:
-                kept = xla.get(planned, step.edge)
-                return xla.put(planned, step.edge, xla.select(due, entries, kept))
+                kept = indexing.get(planned, step.edge)
+                return indexing.put(planned, step.edge, indexing.select(due, entries, kept))
 
             planned = execution.only_if(due, show, planned)
         planner = self._planner.link(step, place, is_new).add(game, step.node, due)
@@ -222,10 +223,10 @@ class Model:
         least = jnp.maximum(self._allowance.lower, low - slack) - step.reward
         most = jnp.minimum(self._allowance.upper, high + slack) - step.reward
         weight = 1 if game.discount is None else max(game.discount, 1e-30)
-        rest: Any = xla.select(step.done, (0, 0), (weight * low, weight * high))
+        rest: Any = indexing.select(step.done, (0, 0), (weight * low, weight * high))
         playing = step.node != game.num_states
         broken = playing & ((most < rest[0]) | (least > rest[1]))
-        allowance = xla.select(playing, Bounds(least / weight, most / weight), self._allowance)
+        allowance = indexing.select(playing, Bounds(least / weight, most / weight), self._allowance)
         step = step._replace(reward=jnp.where(broken, jnp.nan, step.reward))
         return dataclasses.replace(self, _allowance=allowance), step
 

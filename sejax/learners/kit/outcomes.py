@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax._compile import batches
+from sejax import indexing
 from sejax.learners.kit import confidence as sets
 from sejax.model.episode import discounted
 from sejax.model.game import Game
@@ -54,7 +54,7 @@ class Outcomes:
         ends = self.successors == self._game.num_states
         return jax.tree.map(
             lambda found: discounted(jnp.where(ends, 0, found), self._game.discount),
-            batches.gather(values, self.successors.astype(jnp.uint32)),  # half the checks of range
+            indexing.gather(values, self.successors),
         )
 
     def returns(self, values: Any) -> Any:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax._compile import xla
+from sejax import indexing
 from sejax.learners.kit.rules import Decision
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage, Strategies
@@ -61,21 +61,20 @@ def shuffled(
 
 
 def _permutation(mask: Array, noise: Noise) -> tuple[Array, Array]:
-    """A random order that keeps the padding last, and its inverse. Native kernels cannot sort."""
+    """A random order that keeps the padding last, and its inverse."""
     actions = lax.iota(jnp.int32, len(mask))
     draws = jnp.where(mask, jax.vmap(noise.fork)(actions).bits() >> 1, jnp.uint32(2**31))
-    draws = xla.fence(draws)  # or each comparison would hash them again
     mine, other = (draws[None, :], actions[None, :]), (draws[:, None], actions[:, None])
     before = (other[0] < mine[0]) | ((other[0] == mine[0]) & (other[1] < mine[1]))
-    ranks = xla.fence(jnp.sum(before, axis=0, dtype=jnp.int32))
-    return jnp.sum((ranks[:, None] == actions[None, :]) * actions[:, None], 0, jnp.int32), ranks
+    ranks = jnp.sum(before, axis=0, dtype=jnp.int32)
+    return jnp.zeros_like(actions).at[ranks].set(actions, wrap_negative_indices=False), ranks
 
 
 def _reordered(decision: Decision, orders: tuple[Array, ...]) -> Decision:
-    policy = Strategies(*map(xla.gather, decision.policy, orders))
+    policy = Strategies(*map(indexing.gather, decision.policy, orders))
     return Decision(decision.values, _reordered_matrix(decision.explored, orders), policy)
 
 
 def _reordered_matrix(matrix: Array, orders: tuple[Array, ...]) -> Array:
     rows, columns = orders
-    return xla.gather(matrix.ravel(), rows[:, None] * len(columns) + columns[None, :])
+    return indexing.gather(matrix.ravel(), rows[:, None] * len(columns) + columns[None, :])

@@ -1,4 +1,4 @@
-"""A rewritten program means what JAX says, and notices every change to a watched table."""
+"""Watching an update keeps its meaning, and notices every change to a watched table."""
 
 import functools
 
@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given, settings, strategies
 from jax import lax
 
-from sejax._compile import bits, changes, rewrite, xla
+from sejax._compile.kernel import kernel
+from sejax.training import changes
 
-SIZE = 70  # large enough to count as a table
+SIZE = 70
 
 
 def swap(table, i, j):
@@ -52,8 +53,10 @@ PROGRAMS = [
     in_a_branch,
     in_loops,
     as_a_matrix,
+    lambda t, i, j: t.at[i].apply(jnp.negative),
+    lambda t, i, j: jnp.sort(t).at[i].set(j),
+    lambda t, i, j: jax.jit(swap)(t, i, j),
 ]
-LEFT_ALONE = [lambda t, i, j: t.at[i].apply(jnp.negative), lambda t, i, j: jnp.sort(t).at[i].set(j)]
 indices = strategies.integers(-8, 8) | strategies.integers(-SIZE - 3, SIZE + 3)
 
 
@@ -62,10 +65,10 @@ def compiled(program):
     def watched(table, i, j):
         return changes.watching(lambda t: program(t, i, j), table, [True])
 
-    return jax.jit(program), jax.jit(xla.native(rewrite.rewritten(watched, in_place=True)))
+    return jax.jit(program), jax.jit(kernel(watched))
 
 
-@pytest.mark.parametrize("program", PROGRAMS + LEFT_ALONE)
+@pytest.mark.parametrize("program", PROGRAMS)
 @settings(max_examples=60)
 @given(i=indices, j=indices, seed=strategies.integers(0, 100))
 def test_a_program_keeps_its_meaning(program, i, j, seed):
@@ -73,32 +76,6 @@ def test_a_program_keeps_its_meaning(program, i, j, seed):
     expected, (found, changed) = (version(table, i, j) for version in compiled(program))
     np.testing.assert_array_equal(found, expected)
     assert changed or np.array_equal(expected, table)
-
-
-@pytest.mark.parametrize("program", PROGRAMS + LEFT_ALONE)
-def test_only_what_cannot_be_rewritten_is_left_to_the_runtime(program):
-    traced = jax.make_jaxpr(rewrite.rewritten(program, in_place=True))(np.zeros(SIZE), 0, 0)
-    assert bool(xla.runtime_operations(traced.jaxpr)) == (program in LEFT_ALONE)
-
-
-@pytest.mark.parametrize("dtype", ["float16", "float32", "float64", "int32", "bool"])
-@pytest.mark.parametrize("length", [9, 32, 51, 128])
-def test_reductions_of_a_wide_row_are_numpys(dtype, length):
-    def reductions(row):
-        flags = row > 0
-        return row.max(), row.min(), flags.sum(dtype="int32"), flags.any(), flags.all()
-
-    rng = np.random.default_rng(length)
-    rows = rng.normal(rng.choice([-30, 0, 30], (300, 1)), 9, (300, length)).astype(dtype)
-    rows[:40] = 0
-    rows[np.arange(30), rng.integers(length, size=30)] = 1
-    if "float" in dtype:
-        unusual = np.tile([np.nan, -np.nan, np.inf, -np.inf], 25)
-        rows[np.arange(200, 300), rng.integers(length, size=100)] = unusual
-    with jax.enable_x64(True):
-        kernel = xla.native(rewrite.rewritten(reductions, in_place=True))
-        found = jax.jit(jax.vmap(kernel))(rows[..., None])
-    np.testing.assert_array_equal(np.array(found).T, [*map(reductions, rows)])
 
 
 def test_a_write_that_changes_nothing_watched_is_passed_over():
@@ -113,17 +90,3 @@ def test_a_write_that_changes_nothing_watched_is_passed_over():
     state = np.zeros(SIZE), np.zeros(SIZE)
     flags = [bool(flag(state, needed, entry)) for needed in (False, True) for entry in (0.0, 1.0)]
     assert flags == [False, False, False, True]
-
-
-@pytest.mark.parametrize("length", [1, 5, 32, 70])
-def test_drawing_from_bits_is_drawing_from_weights(length):
-    def choose(members, share):
-        words = [bits.pack(members[start : start + 32]) for start in range(0, length, 32)]
-        return bits.choose(words, length, share)
-
-    rng = np.random.default_rng(0)
-    members = rng.random((500, length)) < rng.random((500, 1)) ** 2
-    shares = rng.random(500, np.float32)
-    totals = members.cumsum(axis=1)
-    expected = (totals <= shares[:, None] * totals[:, -1:].astype(np.float32)).sum(axis=1)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(choose))(members, shares), expected)

@@ -15,6 +15,17 @@ def pack(members: Array) -> Array:
     return jnp.where(members, powers, 0).sum(dtype=jnp.uint32)
 
 
+def count(words: Sequence[Array]) -> Array:
+    return lax.population_count(jnp.stack(words)).sum(dtype=jnp.uint32)
+
+
+def only(words: Sequence[Array]) -> Array:
+    """The place of a set's only member."""
+    stacked, starts = jnp.stack(words), WIDTH * lax.iota(jnp.uint32, len(words))
+    places = jnp.where(stacked > 0, starts + lax.population_count(stacked - 1), 0)
+    return places.sum(dtype=jnp.int32)
+
+
 def choose(words: Sequence[Array], length: int, share: Array) -> Array:
     """Pick a set's member by a uniform `share` in [0, 1). An empty set gives `length`."""
     totals = [*itertools.accumulate(lax.population_count(w).astype(jnp.int32) for w in words)]
