@@ -7,7 +7,7 @@ from pathlib import Path
 
 SECTIONS = {
     "workloads": "the four paper-sized sweeps beside the C yardstick",
-    "kernels": "compiled runs on each path, without the command around them",
+    "kernels": "compiled runs on each path and matrix solvers, without the command around them",
     "parallel": "parallel_map beside jit(vmap)",
     "own": "learners as users write them, beside the built-in ones",
     "first": "the first train and solve, and a tiny sweep with an empty and a warm cache",
@@ -19,7 +19,7 @@ SECTIONS = {
     "littman": "Littman's comparison of minimax-Q and Q-learning on soccer",
     "scaling": "a sweep's time and memory against its runs, and the demonstration's",
     "solvers": "the matrix-game solvers' accuracy and speed",
-    "gpu": "each learner compiled for an A100: launches, round trips, copies and memory",
+    "gpu": "batches of runs and of matrix games on a GPU, beside one core",
     "openspiel": "imported games: values, learning and speed",
     "agreement": "episodes to solve beside the authors' code and the yardstick",
     "paper": "the paper's figures: their time, and a number for each claim",

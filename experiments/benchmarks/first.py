@@ -3,9 +3,7 @@
 Another checkout, which SEJAX_RELEASE names, is timed in turn with this one.
 """
 
-import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -13,49 +11,46 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.measure import ROOT, print_table, release
+from experiments.benchmarks.measure import ROOT, print_table, python_of, release, with_caches_in
 
 SWEEP = "sweep --game stochastic --instances 4 --episodes 1000 --quiet"
 TRAIN = "sejax.train(sejax.StrategicULCB(), game, key, episodes=1000)"
 CALLS = {
     "`train` on a small tree": ("sejax.games.tree(key, depth=3, actions=3)", TRAIN),
+    "`train` on the largest tree": ("sejax.games.tree(key, depth=6, actions=6)", TRAIN),
+    "`train` on a small decoy game": ("sejax.games.decoy(key, decoys=7, size=12)", TRAIN),
+    "`train` on the largest decoy game": ("sejax.games.decoy(key, decoys=50, size=20)", TRAIN),
+    "`train` on soccer, 3 by 6": ("sejax.games.soccer(rows=3, columns=6)", TRAIN),
     "`train` on soccer": ("sejax.games.soccer()", TRAIN),
     "`solve` of soccer": ("sejax.games.soccer()", "sejax.solve(game)"),
 }
 PROGRAM = """
 import time, jax, sejax
+jax.config.update("jax_compilation_cache_dir", None)
 key = jax.random.key(0)
 game = jax.block_until_ready({game})
 start = time.perf_counter()
 jax.block_until_ready({call})
 print(time.perf_counter() - start)
 """
-ROUNDS = 3
+ROUNDS = 5
 
 
 def seconds(checkout: Path) -> list[float]:
     """The time of each call with an empty compilation cache, and then of the sweep, twice."""
-    with tempfile.TemporaryDirectory() as folder:
 
-        def python(*arguments: str, **variables: str) -> bytes:
-            variables = {**os.environ, "PYTHONPATH": str(checkout), **variables}
-            command = [sys.executable, *arguments]
-            return subprocess.run(
-                command, cwd=folder, env=variables, capture_output=True, check=True
-            ).stdout
+    def python(cache: str, *arguments: str) -> bytes:
+        command, variables = [python_of(checkout), *arguments], with_caches_in(cache, checkout)
+        return subprocess.check_output(command, cwd=cache, env=variables, stderr=subprocess.DEVNULL)
 
-        programs = (PROGRAM.format(game=game, call=call) for game, call in CALLS.values())
-        times = [float(python("-c", p, JAX_ENABLE_COMPILATION_CACHE="false")) for p in programs]
+    times = []
+    for game, call in CALLS.values():
+        with tempfile.TemporaryDirectory() as cache:
+            times.append(float(python(cache, "-c", PROGRAM.format(game=game, call=call))))
+    with tempfile.TemporaryDirectory() as cache:
         for out in ("cold", "warm"):
             start = time.perf_counter()
-            python(
-                "-m",
-                "sejax",
-                *SWEEP.split(),
-                "--out",
-                out,
-                JAX_COMPILATION_CACHE_DIR=f"{folder}/cache",
-            )
+            python(cache, "-m", "sejax", *SWEEP.split(), "--out", out)
             times.append(time.perf_counter() - start)
     return times
 

@@ -1,14 +1,13 @@
 """Games with loops: planning on a ring, training on soccer, and solving Pig to 100.
 
-Each checkout is timed in a process of its own. SEJAX_RELEASE may name a second one, which solves
-Pig with a discount of `1 - 1e-9`.
+Each checkout is timed in a process of its own. SEJAX_RELEASE may name a second one.
 """
 
 import functools
 import json
-import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -74,7 +73,7 @@ def seconds(call: Callable[[], Any], again: bool = True) -> float:
     return min(times)
 
 
-def timings(pig_discount: float) -> Iterator[tuple[str, float]]:
+def timings() -> Iterator[tuple[str, float]]:
     for discount in DISCOUNTS:
         game = sejax.Game.from_stationary(*ring(), discount=discount)
         evaluate = functools.partial(sejax.nash_conv, game, sejax.uniform_policy(game))
@@ -87,17 +86,20 @@ def timings(pig_discount: float) -> Iterator[tuple[str, float]]:
         given = sejax.StrategicNashQ(), sejax.games.soccer(discount=discount), jax.random.key(0)
         run = functools.partial(sejax.train, *given, episodes=5_000, eval_every=25)
         yield f"soccer at {discount}, 5,000 episodes with 200 evaluations", seconds(run)
-    game = pig(pig_discount)
+    game = pig(1)
     yield "Pig to 100, the first `solve`", seconds(lambda: sejax.solve(game), again=False)
 
 
 def main() -> None:
-    from experiments.benchmarks.measure import ROOT, print_table, release
+    from experiments.benchmarks.measure import ROOT, print_table, python_of, release, with_caches_in
 
     def of(checkout: Path) -> dict[str, float]:
-        command = [sys.executable, __file__, str(1 if checkout == ROOT else 1 - 1e-9)]
-        variables = os.environ | {"PYTHONPATH": str(checkout)}
-        return json.loads(subprocess.check_output(command, env=variables))
+        with tempfile.TemporaryDirectory() as cache:
+            command, variables = (
+                [python_of(checkout), __file__, "time"],
+                with_caches_in(cache, checkout),
+            )
+            return json.loads(subprocess.check_output(command, env=variables))
 
     own, *others = map(of, (ROOT, *release()))
     rows = [
@@ -108,4 +110,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    print(json.dumps(dict(timings(float(sys.argv[1]))))) if sys.argv[1:] else main()
+    print(json.dumps(dict(timings()))) if sys.argv[1:] else main()

@@ -9,9 +9,11 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import psutil
+from matplotlib import get_cachedir
 
 import sejax
 
@@ -29,11 +31,23 @@ def release() -> list[Path]:
     return [Path(folder).resolve() for folder in [os.environ.get("SEJAX_RELEASE")] if folder]
 
 
+def python_of(checkout: Path) -> str:
+    """The interpreter for a checkout. SEJAX_RELEASE_PYTHON may give the release another JAX."""
+    return (checkout != ROOT and os.environ.get("SEJAX_RELEASE_PYTHON")) or sys.executable
+
+
+def with_caches_in(folder: str, checkout: Path) -> dict[str, str]:
+    """The environment of a process that imports a checkout and keeps compiled code in a folder."""
+    caches = {"XDG_CACHE_HOME": folder, "JAX_COMPILATION_CACHE_DIR": f"{folder}/jax"}
+    # Matplotlib's list of fonts is no part of what is timed.
+    return os.environ | caches | {"PYTHONPATH": str(checkout), "MPLCONFIGDIR": get_cachedir()}
+
+
 def cold_command(out: Path, *arguments: str, checkout: Path = ROOT) -> Cost:
     """The whole `sejax sweep` command, with an empty compilation cache."""
-    command = [sys.executable, "-m", "sejax", "sweep", *arguments, "--quiet", f"--out={out}"]
+    command = [python_of(checkout), "-m", "sejax", "sweep", *arguments, "--quiet", f"--out={out}"]
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": str(checkout)}
+        environment = with_caches_in(cache, checkout)
         start, peak = time.perf_counter(), 0
         with psutil.Popen(
             command, env=environment, cwd=checkout, stdout=subprocess.DEVNULL
@@ -42,7 +56,7 @@ def cold_command(out: Path, *arguments: str, checkout: Path = ROOT) -> Cost:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     processes = sweep, *sweep.children()
                     peak = max(peak, sum(process.memory_info().rss for process in processes))
-                time.sleep(0.1)
+                time.sleep(0.05)
         seconds = time.perf_counter() - start
     if sweep.returncode:
         raise subprocess.CalledProcessError(sweep.returncode, command)
@@ -75,7 +89,10 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    return timed(lambda: jax.jit(function).lower(*arguments).compile())
+    """The compiled function, and the seconds that it took with no kernel in the cache."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, XDG_CACHE_HOME=cache):
+        start = time.perf_counter()
+        return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> None:

@@ -1,4 +1,4 @@
-"""Compile one batch of runs, and time it once for each line of input.
+"""Compile one batch of runs or of matrix games, and time it once for each line of input.
 
 It runs as a script, on whichever sejax is on the path, so it imports no other benchmark.
 """
@@ -17,7 +17,7 @@ import sejax
 from sejax.learners import LEARNERS
 
 
-def main(
+def train(
     game: str, learner: str, runs: int, episodes: int, eval_every: int, **changes: Any
 ) -> None:
     family, _, settings = game.partition(":")
@@ -31,14 +31,27 @@ def main(
     def curve(learner: sejax.Learner, game: sejax.Game, key: jax.Array) -> jax.Array:
         return sejax.train(learner, game, key, episodes=episodes, eval_every=eval_every).nash_conv
 
-    start = time.process_time()
-    kernel = jax.jit(jax.vmap(curve, (None, 0, 0))).lower(made, games, keys).compile()
-    print(time.process_time() - start, flush=True)
+    serve(jax.vmap(curve, (None, 0, 0)), (made, games, keys), runs * episodes)
+
+
+def solve(solver: str, size: int, games: int) -> None:
+    players = 1 if solver == "zero_sum" else 2
+    payoffs = jax.random.uniform(jax.random.key(0), (players, games, size, size))
+    serve(jax.vmap(lambda *game: getattr(sejax.nash, solver)(*game).gap[None]), [*payoffs], games)
+
+
+def serve(function: Any, arguments: Any, units: int) -> None:
+    """Print the time to compile, and for each line the time for a unit and the mean last result."""
+    jax.block_until_ready(arguments)
+    start = time.perf_counter()
+    kernel = jax.jit(function).lower(*arguments).compile()
+    print(time.perf_counter() - start, flush=True)
     for _ in sys.stdin:
         start = time.process_time()
-        curves = np.asarray(kernel(made, games, keys))
-        print((time.process_time() - start) / runs / episodes, curves[:, -1].mean(), flush=True)
+        results = np.asarray(kernel(*arguments))
+        print((time.process_time() - start) / units, results[:, -1].mean(), flush=True)
 
 
 if __name__ == "__main__":
-    main(**json.loads(sys.argv[1]))
+    settings = json.loads(sys.argv[1])
+    (solve if "solver" in settings else train)(**settings)

@@ -2,33 +2,37 @@
 
 import contextlib
 import json
-import os
 import subprocess
-import sys
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.benchmarks.measure import ROOT
+from experiments.benchmarks.measure import ROOT, python_of, with_caches_in
 
 
 class Timing(NamedTuple):
-    compilation: float  # CPU seconds
+    compilation: float  # seconds
     episode: float  # CPU seconds, the median
     ratio: float  # the median of the first kernel's time over this one's
     nash_conv: float  # the mean, at the end
 
 
 def in_turn(*kernels: dict[str, Any], rounds: int = 7) -> list[Timing]:
-    """Each kernel has `one_kernel.main`'s arguments, and may name a `checkout`."""
+    """Each kernel has the arguments of a function in `one_kernel`, and may name a `checkout`."""
     with contextlib.ExitStack() as stack:
         children, compilations = [], []
         for kernel in map(dict, kernels):
-            variables = {"PYTHONPATH": str(kernel.pop("checkout", ROOT))}
+            checkout = kernel.pop("checkout", ROOT)
+            cache = stack.enter_context(tempfile.TemporaryDirectory())
             child = subprocess.Popen(
-                [sys.executable, Path(__file__).with_name("one_kernel.py"), json.dumps(kernel)],
-                env=os.environ | variables | {"JAX_ENABLE_COMPILATION_CACHE": "0"},
+                [
+                    python_of(checkout),
+                    Path(__file__).with_name("one_kernel.py"),
+                    json.dumps(kernel),
+                ],
+                env=with_caches_in(cache, checkout),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 text=True,
