@@ -32,7 +32,7 @@ lint: $(VENV)/with-test
 docs: $(VENV)/with-docs
 	rm -rf build/pages
 	mkdir -p build/pages/experiments
-	cp -R README.md CONTRIBUTING.md LICENSE docs examples build/pages
+	cp -R README.md CHANGELOG.md CONTRIBUTING.md LICENSE docs examples build/pages
 	cp experiments/*.toml build/pages/experiments
 	$(BIN)/jupyter nbconvert --log-level WARN --to markdown --output-dir build/pages/notebooks notebooks/*.ipynb
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

@@ -82,4 +82,5 @@ nav:
       - notebooks/4_beyond.md
       - notebooks/5_soccer.md
       - notebooks/6_networks.md
+  - Changelog: CHANGELOG.md
   - Contributing: CONTRIBUTING.md
