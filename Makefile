@@ -21,6 +21,7 @@ test-slow: $(VENV)/with-test
 test-jax: $(VENV)/with-test
 	$(PYTEST) tests/compile tests/sweep tests/test_parallel.py tests/test_sharding.py \
 		tests/*/test_compilation.py tests/learners/test_invariance.py tests/learners/test_kit.py \
+		tests/learners/test_changes.py tests/learners/test_derivatives.py \
 		tests/planning/test_gradients.py tests/planning/test_precision.py $(ARGS)
 
 lint: $(VENV)/with-test

@@ -33,7 +33,7 @@ start = time.perf_counter()
 jax.block_until_ready({call})
 print(time.perf_counter() - start)
 """
-ROUNDS = 5
+ROUNDS = 3
 
 
 def seconds(checkout: Path) -> list[float]:

@@ -57,8 +57,10 @@ def write(name, size, level):
 
 
 def curves(folder):
-    (runs,) = sejax.load_results(folder)
-    return np.stack([runs.curve(name) for name in ("lower", "nash_conv", *runs.curves[5:])])
+    pairs = sejax.load_results(folder)
+    return np.stack(
+        [runs.curve(name) for runs in pairs for name in ("lower", "nash_conv", *runs.curves[5:])]
+    )
 
 
 def in_a_new_process(out, *flags, **variables):
