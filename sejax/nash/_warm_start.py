@@ -87,4 +87,4 @@ def _first_played(played: Array) -> tuple[Array, Array]:
 def _strategy(played: Array, actions: Array, weights: Array, dtype: DTypeLike) -> Array:
     """Give the last three of these `[4]` actions their weights, and the first what is left."""
     weights = rounded_to(dtype, jnp.concatenate([1 - weights.sum(keepdims=True), weights]))
-    return jnp.zeros(played.size).at[actions[::-1]].set(weights[::-1], wrap_negative_indices=False)
+    return jnp.zeros(played.size).at[actions].add(weights, wrap_negative_indices=False)
