@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -68,7 +67,7 @@ def _bind(jaxpr: Any, operands: Sequence[Any], platforms: tuple[str, ...], depth
 
 
 def _types(*operands: Any, jaxpr: Any, kept: Sequence[int], depth: int, **_: Any) -> Any:
-    batch = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
+    batch = sharding.batch_shape(operands, depth)
     on_mesh = jax.NamedSharding(sharding.mesh_of(operands), jax.P())
     results = [
         jax.core.ShapedArray((*batch, *own.shape), own.dtype, own.weak_type, sharding=on_mesh)

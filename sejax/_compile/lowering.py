@@ -103,7 +103,7 @@ def _native(jaxpr: Any, kept: Any, platform: str, depth: int) -> Callable[..., A
     constants, aliases = translation.constants, translation.aliases
 
     def call(*operands: Array) -> Any:
-        batch = np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
+        batch = sharding.batch_shape(operands, depth)
         arrays: list[Any] = [*operands, *(one[(None,) * depth] for one in constants)]
         for place in aliases:
             arrays[place] = jnp.broadcast_to(arrays[place], batch + arrays[place].shape[depth:])

@@ -22,7 +22,7 @@ _INDEX = np.dtype(np.int32)
 def reduce(scope: Scope, op: Operation, *operands: Array) -> list[Array]:
     (body,), axes, code = op.regions, sorted(op.attributes["dimensions"]), scope.code
     arrays, firsts = operands[: len(op.results)], operands[len(op.results) :]
-    shape, name = tuple(arrays[0].shape[axis] for axis in axes), _plain_operation(body)
+    shape, name = tuple(arrays[0].shape[axis] for axis in axes), body.plain_operation
     targets = [scope.allocate(result.shape, result.dtype) for result in op.results]
     for kept in code.indices(op.results[0].shape):
 
@@ -30,11 +30,9 @@ def reduce(scope: Scope, op: Operation, *operands: Array) -> list[Array]:
             return code.element(array, _merged(kept, reduced, axes))
 
         found = [code.element(first) for first in firsts]
-        if name and math.prod(shape):
-            dtype = arrays[0].dtype
-            total = _combined(scope, name, dtype, shape, term)
-            is_neutral = found[0] == _neutral(name, dtype)
-            found = [total] if is_neutral else apply(scope, body, [*found, total])
+        if name and math.prod(shape) and (neutral := _neutral(name, arrays[0].dtype)):
+            total = _combined(scope, name, arrays[0].dtype, shape, term)
+            found = [total] if found[0] == neutral else apply(scope, body, [*found, total])
         else:
             found = [
                 code.variable(*own) for own in zip((a.dtype for a in arrays), found, strict=True)
@@ -148,15 +146,6 @@ def _update(scope: Scope, body: Region, variables: list[str], terms: list[str]) 
     old = [scope.code.let(argument.dtype, variable) for argument, variable in pairs]
     for variable, new in zip(variables, apply(scope, body, old + terms), strict=True):
         scope.code.line(f"{variable} = {new};")
-
-
-def _plain_operation(body: Region) -> str | None:
-    """The name of the one associative operation that a reduction applies, if that is all."""
-    if len(body.operations) == 1 and body.results == body.operations[0].results:
-        (only,) = body.operations
-        if only.operands == body.arguments and _neutral(only.name, body.results[0].dtype):
-            return only.name
-    return None
 
 
 def _neutral(name: str, dtype: np.dtype) -> str | None:

@@ -46,6 +46,11 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
     return wrapper
 
 
+def batch_shape(operands: Sequence[Any], depth: int) -> tuple[int, ...]:
+    """The lengths of the first `depth` axes, along each of which an operand may be shared."""
+    return np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))
+
+
 def mesh_of(types: Sequence[Any]) -> Any:
     """The mesh of the first of these abstract arrays that has one, or else the current one."""
     meshes = (own.sharding.mesh for own in types)
@@ -58,7 +63,7 @@ def over_automatic_mesh(call: Callable[..., Any], mesh: Any, depth: int) -> Call
         return call
 
     def split(*operands: Array) -> Any:
-        left = [*np.broadcast_shapes(*(operand.shape[:depth] for operand in operands))]
+        left = [*batch_shape(operands, depth)]
         names: list[tuple[Any, ...]] = [()] * depth
         for name, count in mesh.shape.items():
             for axis in [axis for axis in range(depth) if left[axis] % count == 0][:1]:

@@ -60,6 +60,16 @@ class Region:
     results: list[Value]
     captured: list[Value] = field(default_factory=list)
 
+    @property
+    def plain_operation(self) -> str | None:
+        """The name of the operation that it applies to its arguments, if that is all it does."""
+        if len(self.operations) == 1:
+            (only,) = self.operations
+            has_settings = only.attributes.keys() - {"updates"}  # which `schedule` adds
+            if (only.operands, only.results) == (self.arguments, self.results) and not has_settings:
+                return only.name
+        return None
+
 
 def read(module: ir.Module) -> Region:
     """Read the module's main function. Its special functions are first expanded, in place."""
@@ -128,7 +138,8 @@ class _Reader:
             key: Any = source
         else:
             types = [one.type for one in outputs]
-            key = name, *operands, *attributes.items(), *types, *map(_outline, regions)
+            bodies = (region.plain_operation or region for region in regions)
+            key = name, *operands, *attributes.items(), *types, *bodies
             if key in known:
                 return known[key]
         needs = operands + [value for region in regions for value in region.results]
@@ -171,15 +182,6 @@ def _as_array(attribute: Any) -> np.ndarray:
     if attribute.is_splat:
         return np.broadcast_to(np.array(attribute.get_splat_value().value).astype(dtype), shape)
     return np.array([*attribute] if dtype.kind == "b" else attribute, dtype).reshape(shape)
-
-
-def _outline(region: Region) -> Any:
-    """A key that two regions share if they apply the same plain operation to their arguments."""
-    if len(region.operations) == 1 and region.operations[0].operands == region.arguments:
-        (only,) = region.operations
-        if not only.attributes and only.results == region.results:
-            return only.name
-    return region
 
 
 def _link_loop(loop: Operation) -> list[Value]:

@@ -51,7 +51,7 @@ class Noise(NamedTuple):
             )
         stream, position = _word(0x9E3779B9), _word(0)
         for word in (*words, _word(0)):
-            stream, position = position ^ _mix(stream + word), stream
+            stream, position = position ^ mix(stream + word), stream
         return cls(stream, position)
 
     def fork(self, number: ArrayLike) -> "Noise":
@@ -63,7 +63,7 @@ class Noise(NamedTuple):
         Returns:
             The source.
         """
-        return Noise(_mix(self.stream + _word(number) + 1), self.position)
+        return Noise(mix(self.stream + _word(number) + 1), self.position)
 
     def skip(self, count: ArrayLike) -> "Noise":
         """Move on in the same sequence, to an independent draw.
@@ -78,7 +78,7 @@ class Noise(NamedTuple):
 
     def bits(self) -> Array:
         """Draw 32 random bits, as a uint32."""
-        return _mix(_mix(self.position) ^ self.stream)
+        return mix(mix(self.position) ^ self.stream)
 
     def uniform(self) -> Array:
         """Draw a float32 that is uniform on [0, 1)."""
@@ -140,7 +140,7 @@ def _word(number: ArrayLike) -> Array:
     return jnp.asarray(number, jnp.uint32)
 
 
-def _mix(word: Array) -> Array:
+def mix(word: Array) -> Array:
     """A bijection in which every bit affects every other, with MurmurHash3's constants."""
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         word = lax.mul(word ^ (word >> shift), np.uint32(factor))

@@ -13,8 +13,7 @@ from jax import Array
 
 from sejax._compile import execution
 from sejax.learners import Learner
-from sejax.learners._learner import jit_by_class
-from sejax.learners._local import runs_batched
+from sejax.learners._local import jit_by_class, runs_batched
 from sejax.model.episode import Step, idle_step
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout, ranks

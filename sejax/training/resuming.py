@@ -12,6 +12,7 @@ from jax import Array, lax
 from sejax import checks
 from sejax.learners import Learner
 from sejax.model.game import Game
+from sejax.model.noise import mix
 from sejax.training.record import Run
 from sejax.training.step import Progress
 
@@ -71,11 +72,12 @@ def checksums(game: Game) -> Array:
 
     game, layout = lax.stop_gradient(game), game.layout
     # Outcomes that cannot happen are no part of the game.
-    tables = _scrambled(game.successors), ordinal(game.probabilities), ordinal(game.rewards)
+    successors = mix(game.successors.astype(jnp.uint32))
+    tables = successors, ordinal(game.probabilities), ordinal(game.rewards)
     parts = *(jnp.where(game.probabilities > 0, own, 0) for own in tables), ordinal(game.initial)
     sizes = layout.rows.tobytes() + layout.columns.tobytes() + repr(layout.discount).encode()
     words = jnp.concatenate([part.ravel() for part in parts])
-    weights = _scrambled(lax.iota(jnp.uint32, len(words)) + 1).astype(jnp.int32)
+    weights = mix(lax.iota(jnp.uint32, len(words)) + 1).astype(jnp.int32)
     signed_bytes = ((weights << shift >> 24).astype(jnp.uint32) for shift in (0, 8, 16, 24))
     sums = [jnp.sum(weight * words, dtype=jnp.uint32) for weight in signed_bytes]
     return jnp.stack(sums) + np.uint32(zlib.crc32(sizes))
@@ -86,13 +88,6 @@ def _is_other(game: Game, earlier: Array) -> Array:
     distances = (checksums(game) - earlier).astype(jnp.int32)
     limit = round(_ROUNDING * math.sqrt(game.rewards.size))
     return ((distances > limit) | (distances < -limit)).any()
-
-
-def _scrambled(numbers: Array) -> Array:
-    numbers = numbers.astype(jnp.uint32)
-    for _ in range(3):
-        numbers = (numbers ^ (numbers >> 15)) * np.uint32(0x9E3779B1)
-    return numbers
 
 
 def _outline(state: Any) -> tuple[Any, list[Any]]:
