@@ -77,7 +77,7 @@ def beside(
         else:
             difference = abs(values - np.asarray(sejax.state_values(game))).max()
             cells = f"{theirs:,.1f} s", f"{theirs / ours:,.0f}", f"{difference:.0e}"
-        times = f"{compiling:.1f} s", f"{ours * 1e3:,.1f} ms"
+        times = f"{compiling:.1f} s", f"{ours * 1e3:,.2f} ms"
         yield f"{rows} by {columns}", f"{game.num_states:,}", *times, name, *cells
 
 

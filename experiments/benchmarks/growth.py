@@ -83,7 +83,7 @@ def matrix_file(path: Path, rows: int) -> Callable[[], sejax.Game]:
 
 
 def building(folder: Path) -> Iterator[Sequence[str]]:
-    """CPU time, and in another build the peak of what Python and NumPy allocate."""
+    """The time, and in another build the peak of what Python and NumPy allocate."""
     yield "built from", "edges", "time", "memory"
     sejax.games.soccer(rows=1, columns=2)  # so that no row pays for an import
     for name, build in [

@@ -82,17 +82,16 @@ def outcomes(name: str, **sweep: Any) -> dict[tuple[str, str], Any]:
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The result, and the CPU seconds that it took."""
-    start = time.process_time()
+    """The result, and the seconds that it took. CPU time would miss most of a short call."""
+    start = time.perf_counter()
     result = jax.block_until_ready(function(*arguments))
-    return result, time.process_time() - start
+    return result, time.perf_counter() - start
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The compiled function, and the seconds that it took with no kernel in the cache."""
     with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, XDG_CACHE_HOME=cache):
-        start = time.perf_counter()
-        return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+        return timed(lambda: jax.jit(function).lower(*arguments).compile())
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> None:

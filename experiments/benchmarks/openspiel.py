@@ -1,6 +1,6 @@
 """OpenSpiel's games in sejax: exact values, learning, and speed beside OpenSpiel's own solvers.
 
-Run `python -m experiments.benchmarks.openspiel`. Times are CPU times, so pin it to one core.
+Run `python -m experiments.benchmarks.openspiel`.
 OpenSpiel's value iteration needs cvxpy and ecos. It knows states by their strings alone, so its
 answer is off where they omit the clock, as pig's do.
 """
