@@ -1,54 +1,63 @@
-"""How often the report's 95% intervals hold the true mean, on real runs.
+"""How often the report's 95% intervals hold the truth, on real runs.
 
 A large sweep stands for the truth, and small sweeps are drawn from its instances.
 """
 
+import copy
 import tempfile
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 import sejax
 from experiments.benchmarks.measure import print_table
-from sejax.report import statistics
+from sejax import report
+from sejax.sweep import Runs
 
-INSTANCES, TRIALS, SIZES = 2000, 2000, (3, 5, 10, 30, 100)
-SWEEPS = {
-    "tree:depth=4,actions=3": {"episodes": 1000, "eval_every": 1},
-    "stochastic:moves=turn_based": {"episodes": 300, "eval_every": 300},
-}
+INSTANCES, TRIALS, SIZES = 2000, 2000, (6, 10, 17, 30, 100)
+TREE, CHANCE = "tree:depth=4,actions=3", "stochastic:moves=turn_based"
+LEARNERS = "strategic_ulcb", "strategic_nash_q"
 
 
-def shares(*columns: np.ndarray) -> Iterator[str]:
-    """For a mean, or a ratio of two: its coverage, and how often a mean is marked as skewed."""
-    interval = statistics.mean_interval if len(columns) == 1 else statistics.ratio_interval
-    truth, generator = interval(*columns).value, np.random.default_rng(0)
+def drawn(runs: Runs, instances: np.ndarray) -> Runs:
+    """The outcomes of these instances, as if a small sweep had run only them."""
+    few = copy.copy(runs)
+    for name in ("finished", *runs.outcomes):
+        setattr(few, name, getattr(runs, name)[instances])
+    return few
+
+
+def shares(estimate: Callable[..., Any], truth: float, *pairs: Runs) -> Iterator[str]:
+    generator = np.random.default_rng(0)
     for size in SIZES:
-        held, marked = np.zeros((2, TRIALS), bool)
-        for trial, drawn in enumerate(generator.integers(INSTANCES, size=(TRIALS, size))):
-            _, low, high = interval(*(column[drawn] for column in columns))
-            held[trial], marked[trial] = (
-                low <= truth <= high,
-                statistics.is_skewed(columns[0][drawn]),
-            )
-        yield f"{held.mean():.0%}" + f" ({marked.mean():.0%} marked)" * (len(columns) == 1)
+        sweeps = generator.integers(INSTANCES, size=(TRIALS, size))
+        found = (estimate(*(drawn(runs, instances) for runs in pairs)) for instances in sweeps)
+        yield f"{np.mean([x.low <= truth <= x.high for x in found]):.1%}"
 
 
-def rows() -> Iterator[Sequence[str]]:
+def rows(folder: str) -> Iterator[Sequence[str]]:
+    def sweep(game: str, episodes: int, eval_every: int) -> list[Runs]:
+        settings = {"instances": INSTANCES, "episodes": episodes, "eval_every": eval_every}
+        out = f"{folder}/{episodes}-{eval_every}"
+        return list(sejax.run_sweep(games=game, learners=LEARNERS, out=out, quiet=True, **settings))
+
     yield "quantity", *(f"{size} instances" for size in SIZES)
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        common = {"learners": ["strategic_ulcb", "strategic_nash_q"], "instances": INSTANCES}
-        (ulcb, nash_q), (with_chance, _) = (
-            sejax.run_sweep(games=game, out=f"{folder}/{place}", quiet=True, **common, **length)
-            for place, (game, length) in enumerate(SWEEPS.items())
-        )
-    times = [statistics.time_to_solve(runs)[0] for runs in (ulcb, nash_q)]
-    yield "episodes to solve, on the tree", *shares(times[0])
-    yield "their ratio to Nash-Q's", *shares(*times)
-    yield "final NashConv, on the stochastic game", *shares(with_chance.final_nash_conv)
+    exact, rough = sweep(TREE, 1000, 1), sweep(TREE, 60, 10)
+    time, ratio = report.median_time_to_solve(exact[0]).value, report.median_ratio(*exact).value
+    for how, pair in ("", exact), (", with 60 episodes evaluated every 10", rough):
+        yield f"episodes to solve{how}", *shares(report.median_time_to_solve, time, pair[0])
+        yield f"their ratio to Nash-Q's{how}", *shares(report.median_ratio, ratio, *pair)
+    with_chance = sweep(CHANCE, 300, 300)[0]
+    for name, interval in ("median", report.median_interval), ("mean", report.mean_interval):
+
+        def estimate(runs: Runs, interval: Any = interval) -> report.Estimate:
+            return interval(runs.final_nash_conv)
+
+        yield f"{name} final NashConv", *shares(estimate, estimate(with_chance).value, with_chance)
 
 
 if __name__ == "__main__":
-    print(f"Strategic ULCB on {' and '.join(SWEEPS)}, over {TRIALS:,} draws of instances.\n")
-    print_table(rows())
+    print(f"Strategic ULCB's times on {TREE}, and NashConv on {CHANCE}, in {TRIALS:,} draws.\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        print_table(rows(scratch))

@@ -42,8 +42,9 @@ def add_command(commands: Any) -> None:
     for part in "game", "learner":
         about = f"only the {part}s with this label, or this name and settings; repeats"
         add(f"--{part}", dest=f"{part}s", action="append", metavar="NAME", help=about)
-    add("--tolerance", type=number, metavar="SHARE", help="judge again: a share of the spread")
-    add("--absolute-tolerance", type=number, metavar="NASH_CONV", help="or in the game's units")
+    about = "judge again, with this threshold in the game's units"
+    add("--tolerance", "--absolute-tolerance", type=number, metavar="NASH_CONV", help=about)
+    add("--relative-tolerance", type=number, metavar="SHARE", help="or a share of the spread")
     about = "each algorithm at its best settings (default: by final_nash_conv)"
     add("--best", nargs="?", const="final_nash_conv", metavar="BY", help=about)
 
@@ -70,19 +71,24 @@ def run(
     games: list[str] | None,
     learners: list[str] | None,
     tolerance: float | None,
-    absolute_tolerance: float | None,
+    relative_tolerance: float | None,
     best: str | None,
     **options: Any,
 ) -> int:
     from sejax.results.loading import read_results
     from sejax.results.protocol import Protocol
     from sejax.results.tuning import fresh_command
+    from sejax.results.warnings import caveats, has_unproven_certificates
 
     results = read_results(folder).select(games, learners)
-    if (tolerance, absolute_tolerance) != (None, None):
-        results = results.with_tolerance(tolerance, absolute=absolute_tolerance)
+    if (tolerance, relative_tolerance) != (None, None):
+        results = results.with_tolerance(relative_tolerance, absolute=tolerance)
     results = results if best is None else results.best(best)
-    is_whole = (games, learners, tolerance, absolute_tolerance, best) == (None,) * 5
+    is_whole = (games, learners, tolerance, relative_tolerance, best) == (None,) * 5
+    if not results.protocol["stop_early"]:  # or else the results warn of them
+        uncertified = [runs.record for runs in results if not has_unproven_certificates(runs)]
+        for note in caveats(uncertified, stop_early=False):
+            print(note, file=sys.stderr)
     status = present(results, in_full=True, is_whole=is_whole, **options)
     if best is not None:
         command = fresh_command(results.folder, list(results), Protocol.from_json(results.protocol))

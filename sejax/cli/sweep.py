@@ -48,12 +48,17 @@ def add_command(commands: Any) -> None:
     add("--eval-every", metavar="N|log", help=about)
     add("--eval-at", metavar="N,N,...", help="the episodes after which to evaluate")
     add("--base-seed", help="the source of all randomness (default: 0)", **count)
-    add("--tolerance", help="solved, as a share of the spread of returns (default: 1e-6)")
-    add("--stop-early", help="end each run once its bounds certify it", **switch)
+    about = "the NashConv that counts as solved, in the game's units (default: 1e-6)"
+    add("--tolerance", metavar="NASH_CONV", help=about)
+    add("--relative-tolerance", metavar="SHARE", help="or as a share of the spread of returns")
+    add("--stop-early", help="end each run once its bounds prove that it is solved", **switch)
 
     add = sweep.add_argument_group("what to keep").add_argument
     add("--out", metavar="FOLDER", help="the results folder (default: one under results/)")
-    about = "also record regret, exploitability, return or module.function(game, state); repeats"
+    about = (
+        "also record regret (cumulative NashConv), exploitability, return or "
+        "module.function(game, state); repeats"
+    )
     add("--metric", dest="metrics", action="append", metavar="NAME", help=about)
     add("--save-policies", help="keep each run's final policy", **switch)
 

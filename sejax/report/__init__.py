@@ -1,16 +1,20 @@
 """Statistics, tables and plots from stored results, and drawings of small games."""
 
 from sejax.report.against import plot_against
-from sejax.report.curves import MeanCurve, mean_curve
+from sejax.report.curves import MeanCurve, MedianCurve, mean_curve, median_curve
 from sejax.report.drawing import draw_game
 from sejax.report.figure import draw_figure
 from sejax.report.plots import plot_curves
 from sejax.report.statistics import (
     Comparison,
     Estimate,
+    Median,
     bootstrap_mean,
     compare,
     mean_interval,
+    median_interval,
+    median_ratio,
+    median_time_to_solve,
     time_to_solve,
 )
 from sejax.report.styles import learner_colour
@@ -20,6 +24,8 @@ __all__ = [
     "Comparison",
     "Estimate",
     "MeanCurve",
+    "Median",
+    "MedianCurve",
     "bootstrap_mean",
     "compare",
     "draw_figure",
@@ -30,6 +36,10 @@ __all__ = [
     "learner_colour",
     "mean_curve",
     "mean_interval",
+    "median_curve",
+    "median_interval",
+    "median_ratio",
+    "median_time_to_solve",
     "plot_against",
     "plot_curves",
     "time_to_solve",

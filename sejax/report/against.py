@@ -14,10 +14,9 @@ from matplotlib.ticker import NullLocator
 from sejax._text import match_name
 from sejax.errors import InputError, unknown
 from sejax.report import axes, names
-from sejax.report.columns import final_estimate
 from sejax.report.curves import final_values, known_curves
 from sejax.report.fonts import extent, set_text
-from sejax.report.statistics import mean_time_to_solve, time_to_solve
+from sejax.report.statistics import median_interval, median_time_to_solve
 from sejax.report.styles import Subject, line_styles
 from sejax.results import Results, Runs
 from sejax.results.panel import Clock
@@ -42,9 +41,10 @@ def plot_against(
     legend: axes.Place = "auto",
     math: bool = False,
 ) -> Axes:
-    """Plot means with their 95% intervals against a setting of the games or of the learners.
+    """Plot medians with their exact 95% intervals against a setting of the games or the learners.
 
-    A hollow triangle marks a mean that is only a lower bound, because some runs never solved.
+    A hollow triangle marks a median that is only a lower bound, because too many runs never
+    solved. An interval without an upper end reaches the top of the plot.
 
     Args:
         results: a folder's runs, or a selection of them.
@@ -81,26 +81,30 @@ def plot_against(
     ax = axes.own_axes(ax)
     places = _scale_setting(ax, [_settings(runs, side)[setting] for runs in chosen], log_x)
     points = np.reshape([_point(runs, y) for runs in chosen], (-1, 4))
-    means, lows, highs, _ = points.T
+    medians, lows, highs, _ = points.T
     if log_y is None:
-        drawn = means[np.isfinite(means)]
+        drawn = medians[np.isfinite(medians)]
         # Over a logarithmic x axis alone, growth in proportion would look explosive.
         wide = 20 if ax.get_xscale() == "linear" else 5
         log_y = bool(drawn.size) and 0 < wide * drawn.min() < drawn.max()
-    bottom = axes.use_log_y(ax, means, lows, highs) if log_y else -np.inf
+    bottom = axes.use_log_y(ax, medians, lows, highs) if log_y else -np.inf
 
     series = _series(chosen, side, setting)
     styles = line_styles(results, list(series), marked=True)
     handles = []
     for members, style in zip(series.values(), styles, strict=True):
         members = sorted(members, key=places.__getitem__)
-        x, (mean, low, high, censored) = places[members], points[members].T
-        handles += ax.plot(x, mean, **style)
+        x, (median, low, high, censored) = places[members], points[members].T
+        handles += ax.plot(x, median, **style)
         ends, bar = np.maximum([low, high], bottom), {"color": style["color"], "linewidth": 1}
         ax.vlines(x, *ends, **bar)
         ax.scatter([x, x], ends, 25, marker="_", **bar)  # or intervals that overlap read as one
+        for place, start in np.transpose([x, ends[0]])[high == np.inf]:
+            line = {"arrowstyle": "->", "shrinkA": 0, "shrinkB": 0} | bar
+            ax.annotate("", (place, 1), (place, start), ax.get_xaxis_transform(), "data", line)
+            ax.update_datalim([(place, start)])
         if censored.any():
-            ax.plot(x[censored > 0], mean[censored > 0], color=style["color"], **_LOWER_BOUND)
+            ax.plot(x[censored > 0], median[censored > 0], color=style["color"], **_LOWER_BOUND)
     labels = names.legend_names([subject[:2] for subject in series])
     if points[:, 3].any():
         handles.append(Line2D([], [], color="0.3", **_LOWER_BOUND))
@@ -113,8 +117,10 @@ def plot_against(
     _slant_crowded_ticks(ax)
     if chosen:
         count = names.run_count(chosen)
-        heading = "One run" if count == "1 run" else f"Mean and 95% interval of {count}"
-        heading += f". Solved: {names.threshold(results)}" * (y in _CLOCKS)
+        heading = (
+            "One run" if count == "1 run" else f"Median and {names.interval(chosen)} of {count}"
+        )
+        heading += f". Solved: {names.threshold(results, chosen)}" * (y in _CLOCKS)
         axes.add_legend(ax, handles, labels, heading, legend == "below", math)
     return ax
 
@@ -154,11 +160,11 @@ def _text(value: Any) -> str:
 
 
 def _point(runs: Runs, y: str) -> tuple[float, float, float, bool]:
-    """The mean, the ends of its interval, and whether censored runs count in it."""
+    """The median, the ends of its interval, and whether it is only a lower bound."""
     if y not in _CLOCKS:
-        values = final_values(runs, y)
-        return *final_estimate(values, y), False
-    return *mean_time_to_solve(runs, _CLOCKS[y]), bool(time_to_solve(runs, _CLOCKS[y])[1].any())
+        return *median_interval(final_values(runs, y)), False
+    value, low, high, mark = median_time_to_solve(runs, _CLOCKS[y])
+    return value, low, high, bool(mark)
 
 
 def _series(chosen: Sequence[Runs], side: str, setting: str) -> dict[Subject, list[int]]:

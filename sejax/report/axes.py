@@ -67,19 +67,19 @@ def dress(ax: Axes, x_label: str, y_label: str, title: str, math: bool) -> None:
     ax.title.set_label(title)  # a text's label keeps its words as they were before wrapping
 
 
-def use_log_y(ax: Axes, means: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> float:
-    """Scale the axis to the positive means, and return its bottom, where bands must end.
+def use_log_y(ax: Axes, values: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> float:
+    """Scale the axis to the positive values, and return its bottom, where bands must end.
 
-    A band that nears 0 would otherwise stretch the axis without limit. A mean of 0 leaves the
+    A band that nears 0 would otherwise stretch the axis without limit. A value of 0 leaves the
     plot through its bottom edge.
     """
-    positive = means[(means > 0) & np.isfinite(means)]
+    positive = values[(values > 0) & np.isfinite(values)]
     if not positive.size:
-        if np.isfinite(means).any():
-            warnings.warn("No mean is above 0, so the y axis stays linear.", stacklevel=3)
+        if np.isfinite(values).any():
+            warnings.warn("No point is above 0, so the y axis stays linear.", stacklevel=3)
         return -np.inf
-    if (means < 0).any():
-        warnings.warn("A logarithmic y axis leaves out the means below 0.", stacklevel=3)
+    if (values < 0).any():
+        warnings.warn("A logarithmic y axis leaves out the points below 0.", stacklevel=3)
     bottom = np.min(lows[lows >= positive.min() / 3], initial=positive.min())
     top = np.max(highs[np.isfinite(highs)], initial=positive.max())
     margin = max((top / bottom) ** 0.05, 1.1)

@@ -1,4 +1,4 @@
-"""Curves averaged over runs, read in blocks so that memory does not grow with the runs."""
+"""Curves summarised over runs, read in blocks so that memory does not grow with the runs."""
 
 import typing
 from collections.abc import Iterator
@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sejax.errors import unknown
-from sejax.report.statistics import mean_interval
+from sejax.report.statistics import mean_interval, median_interval
 from sejax.results import Results, Runs
 from sejax.results.panel import BUILT_IN_CURVES, Band, Clock
 from sejax.results.tables import number_cells, text_cell, write_csv
+
+_MOST_VALUES = 2**24  # that a median holds in memory at once
 
 
 class MeanCurve(NamedTuple):
@@ -34,11 +36,57 @@ class MeanCurve(NamedTuple):
     high: np.ndarray
 
 
+class MedianCurve(NamedTuple):
+    """A curve's median over instances with its exact interval, as `median_curve` returns it.
+
+    Attributes:
+        x: `[point]`, the episodes or the samples.
+        median: `[point]`.
+        low: `[point]`, the interval's lower end.
+        high: `[point]`, its upper end.
+
+    Examples:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> sejax.report.median_curve(runs).x[:3].tolist()
+        [1, 2, 3]
+    """
+
+    x: np.ndarray  # [point], like the other three
+    median: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
 class _Moments(NamedTuple):
     mean: np.ndarray  # [point], like the other three
     deviation: np.ndarray  # of the sample
     least: np.ndarray
     most: np.ndarray
+
+
+def median_curve(runs: Runs, y: str = "nash_conv", *, x: Clock = "episodes") -> MedianCurve:
+    """Compute `median_interval` at each point of a curve, to plot it in your own way.
+
+    Args:
+        runs: one learner's runs on one game.
+        y: the name of a curve or a metric.
+        x: `"episodes"` or `"samples"`. Against samples, each run contributes its latest evaluation.
+
+    Returns:
+        The median and its 95% interval. That holds at each point, and not at all of them at once.
+
+    Examples:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> float(sejax.report.median_curve(runs, "nash_conv").median[-1])
+        0.0
+    """
+    grid = _grid(runs, y, x)
+    step = max(_MOST_VALUES // runs.finished.size, 1)
+    parts = []
+    for start in range(0, len(runs.episodes), step):
+        blocks = (block[..., start : start + step].copy() for block in _blocks(runs, y, grid))
+        parts.append(median_interval(np.concatenate(list(blocks))))
+    return MedianCurve(runs.episodes if grid is None else grid, *np.hstack(parts))
 
 
 def mean_curve(
@@ -50,7 +98,7 @@ def mean_curve(
         runs: one learner's runs on one game.
         y: the name of a curve or a metric.
         x: `"episodes"` or `"samples"`. Against samples, each run contributes its latest evaluation.
-        band: one standard `"deviation"`, a 95% `"interval"`, or `"none"`.
+        band: one standard `"deviation"`, Student's 95% `"interval"`, or `"none"`.
 
     Returns:
         The mean and its band.
@@ -63,10 +111,14 @@ def mean_curve(
     return _mean_curve(runs, y, x, band)[0]
 
 
-def bounded_curve(runs: Runs, y: str, x: Clock, band: Band) -> MeanCurve:
-    """`mean_curve` with its band cut to the range of the runs, and so to what `y` can be."""
+def drawn_curve(runs: Runs, y: str, x: Clock, band: Band) -> np.ndarray:  # [4, point]
+    """The points, the line and its band, which stays within the runs and so what `y` can be."""
+    if band == "median":
+        return np.array(median_curve(runs, y, x=x))
+    if band not in typing.get_args(Band):
+        raise unknown("band", band, typing.get_args(Band))
     (points, mean, low, high), moments = _mean_curve(runs, y, x, band)
-    return MeanCurve(points, mean, *np.clip([low, high], moments.least, moments.most))
+    return np.array([points, mean, *np.clip([low, high], moments.least, moments.most)])
 
 
 def known_curves(results: Results) -> list[str]:
@@ -102,12 +154,18 @@ def _known(runs: Runs) -> list[str]:
     return list(dict.fromkeys([*BUILT_IN_CURVES, *runs.curves]))
 
 
-def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _Moments]:
-    choices = typing.get_args(Clock), _known(runs), typing.get_args(Band)
-    for name, value, known in zip(("x", "y", "band"), (x, y, band), choices, strict=True):
+def _grid(runs: Runs, y: str, x: Clock) -> np.ndarray | None:
+    """Check both names, and give the numbers of samples to draw at, or None for episodes."""
+    for name, value, known in ("x", x, typing.get_args(Clock)), ("y", y, _known(runs)):
         if value not in known:
             raise unknown(name, value, known)
-    grid = _sample_grid(runs) if x == "samples" else None
+    return _sample_grid(runs) if x == "samples" else None
+
+
+def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _Moments]:
+    grid = _grid(runs, y, x)
+    if band not in (known := ("deviation", "interval", "none")):
+        raise unknown("band", band, known)
     moments = _moments(_blocks(runs, y, grid))
     spread = moments.deviation if band == "deviation" else 0
     low, high = moments.mean - spread, moments.mean + spread

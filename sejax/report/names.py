@@ -4,8 +4,12 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 
+import numpy as np
+
+from sejax.report.statistics import independent_values
 from sejax.results import Results, Runs
 
+FEWEST_VALUES = 6  # whose range holds their median 95% of the time
 _LEARNERS = {
     "strategic_ulcb": "Strategic ULCB",
     "optimistic_ulcb": "Optimistic ULCB",
@@ -23,7 +27,7 @@ _CURVES = {
     "episodes": "Episodes",
     "samples": "Samples",
     "nash_conv": "NashConv",
-    "regret": "Regret",
+    "regret": "Cumulative NashConv",
     "return": "Return",
     "max_exploitability": "Exploitability of max",
     "min_exploitability": "Exploitability of min",
@@ -42,7 +46,7 @@ def curve_name(curve: str) -> str:
 
 def final_name(curve: str) -> str:
     """What follows "final" in the name of a curve's last value."""
-    return {"nash_conv": "NashConv"}.get(curve) or _CURVES.get(curve, "").lower() or curve
+    return _CURVES.get(curve, "").lower().replace("nashconv", "NashConv") or curve
 
 
 def learner_name(label: str) -> str:
@@ -61,15 +65,31 @@ def legend_names(labels: Sequence[tuple[str, str]]) -> list[str]:
     return [", ".join(filter(None, own)) for own in parts]
 
 
-def threshold(results: Results) -> str:
-    """What counts as solved, as in "NashConv at most 0.01 of the spread"."""
-    whole = {"spread": " of the spread", "return_range": " of the return range", "absolute": ""}
-    protocol = results.protocol
-    return f"NashConv at most {protocol['tolerance']:g}{whole[protocol['tolerance_of']]}"
+def threshold(results: Results, pairs: Sequence[Runs]) -> str:
+    """What counts as solved in these runs, as in "NashConv at most 0.01"."""
+    tolerance, kind = results.protocol["tolerance"], results.protocol["tolerance_of"]
+    share = f"{tolerance:g} of the {kind.replace('_', ' ')}"
+    used = np.concatenate([runs.tolerance[runs.finished] for runs in pairs])
+    if np.isnan(used).any():  # format 1 kept none
+        return f"NashConv at most {share}"
+    ends = (f"{x:g}" if x == tolerance else f"{x:.3g}" for x in (used.min(), used.max()))
+    origin = f" ({share})" if kind in ("spread", "return_range") else ""
+    if any((runs.table["rounding"] == runs.tolerance)[runs.tolerance > 0].any() for runs in pairs):
+        origin = " (as near as rounding allows)"
+    return f"NashConv at most {' to '.join(dict.fromkeys(ends))}{origin}"
+
+
+def interval(pairs: Sequence[Runs]) -> str:
+    """What stands beside these runs' medians: an interval, or with too few values their range."""
+    sound = (np.where(runs.finished & ~runs.failed, 0, np.nan) for runs in pairs)
+    enough = {np.isfinite(independent_values(x)).sum() >= FEWEST_VALUES for x in sound}
+    if len(enough) > 1:
+        return f"95% interval (below {FEWEST_VALUES} values, the range)"
+    return "95% interval" if all(enough) else "range"
 
 
 def run_count(pairs: Sequence[Runs]) -> str:
-    """How many runs stand behind each mean, as in "10 runs" or "8 to 10 runs"."""
+    """How many runs stand behind each curve, as in "10 runs" or "8 to 10 runs"."""
     counts = [int(runs.finished.sum()) for runs in pairs]
     fewest, most = min(counts), max(counts)
     count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"

@@ -1,4 +1,4 @@
-"""Mean curves against time."""
+"""Curves against time."""
 
 from collections.abc import Sequence
 
@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from sejax.report import axes, names
-from sejax.report.curves import MeanCurve, bounded_curve
+from sejax.report.curves import drawn_curve
 from sejax.report.styles import Subject, line_styles
 from sejax.results import Results
 from sejax.results.panel import Band, Clock
 
 _BANDS = {
     "deviation": "Mean ± standard deviation of {}",
-    "interval": "Mean and 95% interval of {}",
+    "interval": "Mean and 95% t interval of {}",
     "none": "Mean of {}",
 }
 
@@ -34,7 +34,7 @@ def plot_curves(
     legend: axes.Place = "auto",
     math: bool = False,
 ) -> Axes:
-    """Plot each learner's mean curve over time.
+    """Plot each learner's median or mean curve over time.
 
     Args:
         results: a folder's runs, or a selection of them.
@@ -42,8 +42,9 @@ def plot_curves(
         pairs: the `(game, learner)` labels to draw. By default, all.
         x: `"episodes"` or `"samples"`.
         y: the name of a curve or a metric.
-        band: one standard `"deviation"`, a 95% `"interval"`, or `"none"`. The default is the
-            deviation, or with `log_y` the interval. A band never leaves the range of the runs.
+        band: by default `"median"`, for the median and its exact 95% interval. The others draw the
+            mean, with one standard `"deviation"`, Student's 95% `"interval"`, or `"none"`. A band
+            never leaves the range of the runs.
         log_x: whether the time axis is logarithmic.
         log_y: whether the other axis is.
         x_max: where the time axis ends.
@@ -58,9 +59,9 @@ def plot_curves(
         >>> results = sejax.load_results("results/example")
         >>> sejax.report.plot_curves(results, log_x=True).figure.savefig("curves.pdf")
     """
-    band = band or ("interval" if log_y else "deviation")
+    band = band or "median"
     chosen = axes.choose(results, pairs)
-    curves = [_until(bounded_curve(runs, y, x, band), x_max) for runs in chosen]
+    curves = [_until(drawn_curve(runs, y, x, band), x_max) for runs in chosen]
     ax = axes.own_axes(ax)
     _scale_time(ax, curves, log_x, x_max)
     bottom = axes.use_log_y(ax, *np.hstack(curves)[1:]) if log_y and curves else -np.inf
@@ -68,14 +69,14 @@ def plot_curves(
     subjects = [Subject(runs.game, runs.learner, runs.algorithm) for runs in chosen]
     styles = line_styles(results, subjects, marked=len(results.episodes) == 1)
     lines = []
-    for index, (curve, style) in enumerate(zip(curves, styles, strict=True)):
-        if "marker" in style and len(curve.x) > 1:  # staggered, to show curves that coincide
+    for index, ((times, line, *ends), style) in enumerate(zip(curves, styles, strict=True)):
+        if "marker" in style and len(times) > 1:  # staggered, to show curves that coincide
             style["markevery"] = (0.16 * index / len(curves), 0.16)
-        lines += ax.plot(curve.x, curve.mean, **style)
+        lines += ax.plot(times, line, **style)
         if band != "none":
-            low, high = np.maximum([curve.low, curve.high], bottom)
-            ax.fill_between(curve.x, low, high, color=style["color"], alpha=0.16, linewidth=0)
-        if (infinite := curve.x[curve.mean == np.inf]).size:
+            low, high = np.maximum(ends, bottom)
+            ax.fill_between(times, low, high, color=style["color"], alpha=0.16, linewidth=0)
+        if (infinite := times[line == np.inf]).size:
             on_top = {"transform": ax.get_xaxis_transform(), "color": style["color"]}
             ax.plot(infinite, np.full(infinite.shape, 0.98 - 0.025 * index), "|", **on_top)
 
@@ -84,23 +85,23 @@ def plot_curves(
     axes.dress(ax, names.curve_name(x), names.curve_name(y), title, math)
     if chosen:
         count = names.run_count(chosen)
-        heading = "One run" if count == "1 run" else _BANDS[band].format(count)
-        if any((curve.mean == np.inf).any() for curve in curves):
+        wording = _BANDS.get(band) or f"Median and {names.interval(chosen)} of {{}}"
+        heading = "One run" if count == "1 run" else wording.format(count)
+        if any((curve[1] == np.inf).any() for curve in curves):
             heading += ". Ticks at the top: infinite"
         labels = names.legend_names([subject[:2] for subject in subjects])
         axes.add_legend(ax, lines, labels, heading, legend == "below", math)
     return ax
 
 
-def _until(curve: MeanCurve, x_max: float | None) -> MeanCurve:
+def _until(curve: np.ndarray, x_max: float | None) -> np.ndarray:  # [4, point]
     """Cut a curve one point past `x_max`, so that its line still reaches the plot's edge."""
-    shown = np.searchsorted(curve.x, x_max or np.inf) + 1
-    return MeanCurve(*(array[:shown] for array in curve))
+    return curve[:, : np.searchsorted(curve[0], x_max or np.inf) + 1]
 
 
-def _scale_time(ax: Axes, curves: Sequence[MeanCurve], log: bool, x_max: float | None) -> None:
-    first = min((curve.x[0] for curve in curves), default=1)
-    last = min(x_max or np.inf, max((curve.x[-1] for curve in curves), default=1))
+def _scale_time(ax: Axes, curves: Sequence[np.ndarray], log: bool, x_max: float | None) -> None:
+    first = min((curve[0, 0] for curve in curves), default=1)
+    last = min(x_max or np.inf, max((curve[0, -1] for curve in curves), default=1))
     if log:
         ax.set_xscale("log")
     else:

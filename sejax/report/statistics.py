@@ -1,4 +1,4 @@
-"""Means and paired comparisons, with Student's t intervals over instances.
+"""Medians with exact intervals, and means with Student's t intervals, over instances.
 
 Runs of one instance share their game, so it is instances that are independent, not runs.
 """
@@ -13,13 +13,9 @@ from sejax.errors import InputError, unknown
 from sejax.results import Runs
 from sejax.results.panel import Clock
 
-# Cochran's rule: a normal approximation needs over 25 times the squared skewness in samples.
-_SAMPLES_PER_SKEWNESS = 25
-_NOTICEABLE_SKEWNESS = 1  # small normal samples often show less
-
 
 class Estimate(NamedTuple):
-    """A mean or a ratio with its confidence interval. The ends are NaN if there is a single run.
+    """An estimate with its confidence interval. The ends are NaN if there is a single run.
 
     Attributes:
         value: the estimate.
@@ -34,6 +30,28 @@ class Estimate(NamedTuple):
     value: Any
     low: Any
     high: Any
+
+
+class Median(NamedTuple):
+    """A median of times to solve, or of their ratios, which unsolved runs may leave open.
+
+    Attributes:
+        value: the median, or the bound on it that `mark` names. It is NaN if the mark is `"?"`.
+        low: the lower end of its interval.
+        high: the upper end, which is infinite if too many runs never solved.
+        mark: `">"` if the value is only a lower bound, `"<"` if an upper one, `"?"` if there is
+            neither, and otherwise empty.
+
+    Examples:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> sejax.report.median_time_to_solve(runs).mark
+        ''
+    """
+
+    value: float
+    low: float
+    high: float
+    mark: str
 
 
 class Comparison(NamedTuple):
@@ -62,10 +80,55 @@ class Comparison(NamedTuple):
     censored: tuple[int, int]  # each learner's runs that never solved
 
 
+def median_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
+    """The median of the instances' means over their seeds, with its exact interval.
+
+    The interval's ends are two of those values, chosen by the binomial distribution as in
+    `scipy.stats.quantile_test`, so it holds whatever their distribution. If there are too few for
+    that, which at 95% is below 6, it is their range. With a single instance the values are its
+    seeds.
+
+    Args:
+        values: `[instance, seed, ...]`, NaN where there is no run.
+        confidence: the least share of experiments in which the interval holds the true median.
+
+    Returns:
+        The median and the ends of its interval, `[...]` each.
+
+    Examples:
+        >>> [float(x) for x in sejax.report.median_interval([[n * n] for n in range(11)])]
+        [25.0, 1.0, 81.0]
+    """
+    _check_confidence(confidence)
+    ordered = np.sort(independent_values(values), axis=0)  # with NaN last
+    counts = np.sum(~np.isnan(ordered), axis=0)
+    outside = np.zeros_like(counts)  # values beyond each end
+    for count in np.unique(counts):
+        tails = special.bdtr(np.arange(count), count, 0.5)
+        outside = np.where(counts == count, np.sum(tails[1:] <= (1 - confidence) / 2), outside)
+    ranks = np.stack([(counts - 1) // 2, counts // 2, outside, counts - 1 - outside])
+    below, above, low, high = np.take_along_axis(ordered, ranks, axis=0)
+    with np.errstate(invalid="ignore"):  # between infinities
+        median = np.where(below == above, below, below / 2 + above / 2)
+    return Estimate(median[()], *(np.where(counts > 1, end, np.nan)[()] for end in (low, high)))
+
+
+@np.errstate(invalid="ignore")  # an instance may have no run
+def independent_values(values: ArrayLike) -> np.ndarray:  # [value, ...]
+    """Each instance's mean over its seeds, or if only one has any runs, its seeds."""
+    values = _with_seeds(values)
+    present = ~np.isnan(values)
+    (instances,) = np.nonzero(present.any(axis=tuple(range(1, values.ndim))))
+    if len(instances) == 1:
+        return values[instances[0]]
+    return values.sum(1, where=present) / present.sum(1)
+
+
 def mean_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
     """The mean over runs, with Student's t interval over instances.
 
-    With a single instance, the interval is over its seeds.
+    With a single instance, the interval is over its seeds. It is too narrow for skewed values,
+    unlike that of `median_interval`.
 
     Args:
         values: `[instance, seed, ...]`, NaN where there is no run.
@@ -105,16 +168,6 @@ def bootstrap_mean(
         2.0
     """
     return mean_interval(values, confidence=confidence)
-
-
-def is_skewed(values: ArrayLike) -> bool:
-    """Whether `[instance, seed]` values are so skewed that their interval may be too narrow."""
-    deviations = _deviations(values)[1]
-    if not 0 < (size := abs(deviations).max(initial=0)) < np.inf:
-        return False
-    skewness = np.mean((deviations / size) ** 3) / np.mean((deviations / size) ** 2) ** 1.5
-    too_few = len(deviations) < _SAMPLES_PER_SKEWNESS * skewness**2
-    return bool(too_few and abs(skewness) > _NOTICEABLE_SKEWNESS)
 
 
 def time_to_solve(
@@ -169,11 +222,60 @@ def earliest_time_to_solve(runs: Runs, clock: Clock, stayed: bool = False) -> np
     return np.where(is_known, times, np.where(index > 0, np.concatenate(before)[..., 0], 0) + 1)
 
 
-def mean_time_to_solve(runs: Runs, clock: Clock, stayed: bool = False) -> Estimate:
-    """The mean of `time_to_solve`. Its interval also allows for the spacing of evaluations."""
-    latest = mean_interval(time_to_solve(runs, clock, stayed=stayed)[0])
-    earliest = mean_interval(earliest_time_to_solve(runs, clock, stayed))
-    return latest._replace(low=np.maximum(np.minimum(earliest.low, latest.low), 0))
+def median_time_to_solve(
+    runs: Runs, clock: Clock = "episodes", *, stayed: bool = False, confidence: float = 0.95
+) -> Median:
+    """The median of `time_to_solve`, with an interval that holds whatever the runs left unknown.
+
+    Each time lies in a bracket: after the evaluation before it, or for a run that never solved,
+    anywhere beyond its end. The interval reaches from the lower limit for the brackets' lower ends
+    to the upper limit for their upper ends.
+
+    Args:
+        runs: one learner's runs on one game.
+        clock: count `"episodes"` or `"samples"`.
+        stayed: as in `time_to_solve`.
+        confidence: as in `median_interval`.
+
+    Returns:
+        The median.
+
+    Examples:
+        >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+        >>> median = sejax.report.median_time_to_solve(runs)
+        >>> median.low <= median.value <= median.high < 50
+        True
+    """
+    return _bracketed_median(independent_values(_brackets(runs, clock, stayed)), confidence)
+
+
+def median_ratio(
+    first: Runs, second: Runs, clock: Clock = "episodes", *, confidence: float = 0.95
+) -> Median:
+    """The median over instances of one learner's time to solve divided by another's.
+
+    Each instance gives the ratio of the mean times over the seeds that both learners finished. It
+    has a bracket, from the least to the most that the two times allow, as in
+    `median_time_to_solve`.
+
+    Args:
+        first: one learner's runs.
+        second: another's, on the same game.
+        clock: count `"episodes"` or `"samples"`.
+        confidence: as in `median_interval`.
+
+    Returns:
+        The median.
+
+    Examples:
+        >>> first, second, _ = sejax.load_results("results/example")
+        >>> sejax.report.median_ratio(first, second).value <= 1
+        True
+    """
+    ours, theirs = (_brackets(runs, clock)[_shared(first, second)] for runs in (first, second))
+    unpaired = np.isnan(ours + theirs)
+    ours, theirs = (independent_values(np.where(unpaired, np.nan, x)) for x in (ours, theirs))
+    return _bracketed_median(ours / theirs[:, ::-1], confidence)
 
 
 def knows_relapses(runs: Runs) -> bool:
@@ -189,10 +291,12 @@ def compare(
     resamples: int = 1000,
     seed: int = 0,
 ) -> Comparison:
-    """Compare two learners' times to solve, pairing the runs with the same instance and seed.
+    """Compare two learners' mean times to solve, pairing the runs with the same instance and seed.
 
     A time is known only to within the spacing of evaluations. The ratio's interval allows for that,
-    and two runs that solved between the same evaluations are undecided, not tied.
+    and two runs that solved between the same evaluations are undecided, not tied. The interval is
+    approximate, and takes a run that never solved at the time that it played. `median_ratio` has an
+    exact one.
 
     Args:
         first: one learner's runs.
@@ -210,7 +314,7 @@ def compare(
         >>> bool(sejax.report.compare(first, second).ratio.value < 1)
         True
     """
-    shared = tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
+    shared = _shared(first, second)
     paired = first.finished[shared] & second.finished[shared]
     a, a_censored = (array[shared] for array in time_to_solve(first, clock))
     b, b_censored = (array[shared] for array in time_to_solve(second, clock))
@@ -237,12 +341,44 @@ def ratio_interval(first: ArrayLike, second: ArrayLike, confidence: float = 0.95
     return Estimate(ratio, ratio / factor, ratio * factor)
 
 
-@np.errstate(invalid="ignore")  # a metric can be infinite
-def _deviations(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The mean `[...]`, and each instance's deviation from it, weighted by its runs: `[n, ...]`."""
+def _shared(first: Runs, second: Runs) -> tuple[slice, ...]:
+    """Select the instances and seeds that both were asked for."""
+    return tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
+
+
+def _brackets(runs: Runs, clock: Clock, stayed: bool = False) -> np.ndarray:
+    """`[instance, seed, 3]`: the least that each time can be, the recorded one, and the most."""
+    times, censored = time_to_solve(runs, clock, stayed=stayed)
+    least = earliest_time_to_solve(runs, clock, stayed)
+    return np.stack([least, times, np.where(censored, np.inf, times)], axis=-1)
+
+
+def _bracketed_median(brackets: np.ndarray, confidence: float) -> Median:  # brackets: [value, 3]
+    medians, lows, highs = median_interval(brackets[:, None], confidence=confidence)
+    least, recorded, most = medians.tolist()
+    value, mark = (most, "<") if least == 0 else (recorded, "")
+    if most == np.inf:
+        value, mark = (np.nan, "?") if least == 0 else (least, ">")
+    # A single value has no interval, but it has its bracket.
+    return Median(value, float(np.fmin(lows[0], least)), float(np.fmax(highs[2], most)), mark)
+
+
+def _with_seeds(values: ArrayLike) -> np.ndarray:
     values = np.asarray(values, float)
     if values.ndim < 2:
         raise ValueError(f"values must have the axes [instance, seed, ...], not {values.shape}.")
+    return values
+
+
+def _check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+
+
+@np.errstate(invalid="ignore")  # a metric can be infinite
+def _deviations(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The mean `[...]`, and each instance's deviation from it, weighted by its runs: `[n, ...]`."""
+    values = _with_seeds(values)
     present = ~np.isnan(values).any(axis=tuple(range(2, values.ndim)))
     if present.any(1).sum() < 2:
         values, present = values[present][:, None], present[present][:, None]
@@ -256,8 +392,7 @@ def _deviations(values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _margin(deviations: np.ndarray, confidence: float) -> np.ndarray:
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}.")
+    _check_confidence(confidence)
     if (count := len(deviations)) < 2:
         return np.full(deviations.shape[1:], np.nan)
     standard_error = np.sqrt(np.square(deviations).sum(0) / (count * (count - 1)))

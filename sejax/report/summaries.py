@@ -9,14 +9,13 @@ import numpy as np
 from sejax._text import counted
 from sejax.errors import InputError
 from sejax.report import names
-from sejax.report.columns import choose_columns, has_relapses, is_void, mean_cell, ratio_cell
-from sejax.report.statistics import compare, knows_relapses
+from sejax.report.columns import bracketed_cell, choose_columns, median_cell
+from sejax.report.statistics import compare, median_ratio
 from sejax.report.tables import Cell, Number, Section, Style, render
 from sejax.results import Results, Runs
 from sejax.results.labels import matching
 
 _MAX_ROUND_ROBIN = 7  # with more learners than this, each is compared with the first only
-_FEW_INSTANCES = 10  # below this, skewed data usually look harmless
 
 
 def format_summary(
@@ -26,13 +25,14 @@ def format_summary(
     columns: str | Sequence[str] | None = None,
     baseline: str | None = None,
 ) -> str:
-    """Tabulate each learner's time to solve, and its final NashConv and metrics, game by game.
+    """Tabulate each learner's median time to solve, final NashConv and metrics, game by game.
 
     Args:
         results: a folder's runs, or a selection of them.
         style: `"text"`, `"markdown"` or `"latex"`.
-        columns: any of `solved`, `stayed_solved`, `certified`, `episodes`, `stayed_from`, `samples`
-            and `ratio`, and of the curves and metrics, for their final values.
+        columns: any of `solved`, `stayed_solved`, `certified`, `closed_wrongly`, `episodes`,
+            `stayed_from`, `samples` and `ratio`. The name of a curve or metric gives the median of
+            its final values, and with `mean_` before it their mean.
         baseline: a learner, whose episodes to solve divide the others' in the column `ratio`.
 
     Returns:
@@ -48,26 +48,14 @@ def format_summary(
     sections = []
     for game, pairs in _by_game(results).items():
         rows = [[_name(runs, style), *(column.cell(runs) for column in chosen)] for runs in pairs]
-        sections.append(Section(game, header, rows))
-
-    notes = list(_on_intervals(results, sections))
-    if any(map(has_relapses, results)):
+        sections.append(Section(game, header, rows, subtitle=_threshold(results, pairs)))
+    notes = [_on_intervals(results), *_on_times(results, sections), *_on_partial(results)]
+    if results.chosen_by:
         notes.append(
-            "Solved is a first hit. A run stayed solved from the episode shown to its end."
+            f"Each algorithm has its best settings by {results.chosen_by}. They were chosen on "
+            "these same runs, so they look better than they are."
         )
-    elif not all(map(knows_relapses, results)):
-        notes.append("Solved is a first hit.")
-    elif any(np.isfinite(runs.solved_episode).any() for runs in results):
-        notes.append("Every run that solved stayed solved from then on.")
-    if any(cell.mark for cell in _numbers(sections)):
-        notes.append(
-            "A > marks a lower bound: a run that never solved counts as all that it played."
-        )
-    if any(cell.mark in ("<", "?") for cell in _numbers(sections)):
-        notes.append("A < marks an upper bound, and a ? a ratio of two lower bounds.")
-    if "certified" in header and any(map(is_void, results)):
-        notes.append("A void certificate is one whose bounds may have closed on a wrong policy.")
-    return render(sections, [*notes, *_on_results(results)], style, _threshold(results))
+    return render(sections, notes, style)
 
 
 def format_comparisons(
@@ -98,13 +86,11 @@ def format_comparisons(
             matches = matches[: len(pairs) - 1]
         if matches:
             rows = [_comparison_row(*match, style) for match in matches]
-            sections.append(Section(f"{game}, paired by instance and seed", header, rows, labels=2))
-    notes = [
-        "Ratios of mean times to solve. With censored runs, < and > mark a bound, and ? a ratio",
-        "that could lie on either side. The counts are of runs, by the episode that solved them.",
-        *_on_spacing(results),
-    ]
-    return render(sections, notes, style, _threshold(results)) if sections else ""
+            title = f"{game}, paired by instance and seed"
+            sections.append(Section(title, header, rows, 2, _threshold(results, pairs)))
+    notes = [_on_intervals(results), *_on_times(results, sections)]
+    notes.append("The counts are of runs, by which learner solved first.")
+    return render(sections, notes, style) if sections else ""
 
 
 def format_cross_play(results: Results, style: Style = "text") -> str:
@@ -131,16 +117,15 @@ def format_cross_play(results: Results, style: Style = "text") -> str:
         # Columns go by the rows' numbers, as whole labels would make the table too wide.
         numbers = [f"({index + 1})" for index in range(len(pairs))]
         rows: list[list[Cell]] = [
-            [f"{number} {_name(runs, style)}", *(mean_cell(cell, shared.sum()) for cell in row)]
+            [f"{number} {_name(runs, style)}", *(median_cell(cell, shared.sum()) for cell in row)]
             for number, runs, row in zip(numbers, pairs, returns, strict=True)
         ]
         header = ["max player", *(f"against {number}" for number in numbers)]
         size = f"{counted(shared.sum(), 'run')} on {counted(shared.any(1).sum(), 'instance')}"
         sections.append(Section(f"{game}, cross-play of {size}", header, rows))
     notes = [
-        "The row's expected return as max against the column as min, paired by instance and seed.",
-        "Every cell of a table averages the same runs: those that all of its learners finished.",
-        *_on_intervals(results, sections),
+        "The row's expected return as max against the column as min, on runs that all finished.",
+        _on_intervals(results),
         *_on_partial(results),
     ]
     return render(sections, notes, style)
@@ -171,36 +156,36 @@ def _name(runs: Runs, style: Style) -> str:
 
 
 def _comparison_row(first: Runs, second: Runs, style: Style) -> list[Cell]:
-    episodes, samples = compare(first, second, "episodes"), compare(first, second, "samples")
-    counts = episodes.faster, episodes.slower, episodes.tied, episodes.undecided
+    ratios = median_ratio(first, second, "episodes"), median_ratio(first, second, "samples")
+    order = compare(first, second)
+    counts = order.faster, order.slower, order.tied, order.undecided
     row: list[Cell] = [_name(first, style), _name(second, style)]
-    return [*row, ratio_cell(episodes), ratio_cell(samples), *(f"{count:,}" for count in counts)]
+    return [*row, *map(bracketed_cell, ratios), *(f"{count:,}" for count in counts)]
 
 
-def _numbers(sections: Sequence[Section]) -> list[Number]:
+def _threshold(results: Results, pairs: Sequence[Runs]) -> str:
+    return f"solved means {names.threshold(results, pairs)}"
+
+
+def _on_intervals(results: Results) -> str:
+    pairs = [runs for runs in results if runs.finished.any()]
+    by_seed = (runs.finished.any(1).sum() == 1 < runs.finished.sum() for runs in pairs)
+    units = {"seeds" if is_by_seed else "instances" for is_by_seed in by_seed}
+    over = " or ".join(sorted(units)) or "instances"
+    beside = names.interval(pairs)
+    advice = f" A 95% interval needs {names.FEWEST_VALUES} of them." * (beside == "range")
+    return f"Medians over {over}, each with its {beside}.{advice}"
+
+
+def _on_times(results: Results, sections: Sequence[Section]) -> Iterator[str]:
     cells = (cell for section in sections for row in section.rows for cell in row)
-    return [cell for cell in cells if isinstance(cell, Number)]
-
-
-def _threshold(results: Results) -> str:
-    return f"Solved means {names.threshold(results)}."
-
-
-def _on_intervals(results: Results, sections: Sequence[Section]) -> Iterator[str]:
-    yield "Means, with 95% t intervals over instances. A mean of equal values has none."
-    if any(cell.is_skewed for cell in _numbers(sections)):
-        yield "A * marks skewed values, whose interval may be much too narrow: add instances."
-    counts = [runs.finished.any(1).sum() for runs in results if runs.finished.sum() > 1]
-    if counts and min(counts) == 1:
-        yield "With one instance the intervals are over its seeds, and say nothing of other games."
-    elif counts and min(counts) < _FEW_INSTANCES:
-        yield f"Below {_FEW_INSTANCES} instances, intervals hold only for near-normal values."
-
-
-def _on_spacing(results: Results) -> Iterator[str]:
+    notes = []
     if len(results.episodes) < results.episodes[-1]:
-        yield "Times to solve and regret are known only to within the spacing of evaluations."
-        yield "Intervals of times allow for that. To narrow them, sweep with --eval-every 1 or log."
+        notes.append("Intervals of times allow for the spacing of evaluations.")
+    if any(isinstance(cell, Number) and cell.mark for cell in cells):
+        notes.append("A > or < marks a bound, as runs never solved.")
+    if notes:
+        yield " ".join(notes)
 
 
 def _on_partial(results: Results) -> Iterator[str]:
@@ -211,13 +196,3 @@ def _on_partial(results: Results) -> Iterator[str]:
             f"The sweep is partial: {finished:,} of {planned:,} runs are finished. To complete it, "
             f"repeat the command that asked for --instances {instances} --seeds {seeds}."
         )
-
-
-def _on_results(results: Results) -> Iterator[str]:
-    yield from _on_spacing(results)
-    if results.chosen_by:
-        yield (
-            f"Each algorithm has its best settings by {results.chosen_by}. They were chosen on "
-            "these same runs, so they look better than they are."
-        )
-    yield from _on_partial(results)

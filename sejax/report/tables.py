@@ -40,12 +40,11 @@ _LATEX |= {
 
 
 class Number(NamedTuple):
-    """A cell with a mean, or with a count that is already text."""
+    """A cell with an estimate, or with a count that is already text."""
 
     value: Estimate | str
     mark: str = ""  # "<", ">" or "?" if censoring leaves the value open
     remark: str = ""
-    is_skewed: bool = False
     is_count: bool = False  # of episodes or samples, which need no decimals
 
 
@@ -55,7 +54,6 @@ class _Written(NamedTuple):
     value: str
     interval: tuple[str, str] | None
     mark: str
-    star: str
     remark: str
 
 
@@ -67,26 +65,23 @@ class Section(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     labels: int = 1  # the columns aligned left; the rest are aligned right
+    subtitle: str = ""
 
 
-def render(
-    sections: Sequence[Section], notes: Sequence[str], style: Style, footnote: str = ""
-) -> str:
-    """Format a table's sections, footnote and notes in one style.
+def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> str:
+    """Format a table's sections and notes in one style.
 
-    LaTeX gets a `tabular` that needs no package. It ends in the footnote, and the notes are
-    comments above it.
+    LaTeX gets a `tabular` that needs no package, and the notes are comments above it.
     """
     sections = _written(sections)
-    lines = [*filter(None, [footnote]), *notes]
     if style == "text":
-        return "\n\n".join([*map(_text, sections), "\n".join(lines)])
+        return "\n\n".join([*map(_text, sections), "\n".join(notes)])
     if style == "markdown":
-        return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(lines))])
+        return "\n\n".join([*map(_markdown, sections), _markdown_text(" ".join(notes))])
     if style == "latex":
         comments = (f"% {one_line(note)}" for note in notes)
         compact = r"\begingroup\small\setlength{\tabcolsep}{4pt}%"
-        return "\n".join([*comments, compact, *_latex(sections, footnote), r"\endgroup"])
+        return "\n".join([*comments, compact, *_latex(sections), r"\endgroup"])
     raise unknown("table style", style, ("text", "markdown", "latex"))
 
 
@@ -111,26 +106,30 @@ def _written(sections: Sequence[Section]) -> list[Section]:
 def _write(cell: Number, scientific: bool) -> _Written:
     """Format a number with three digits, or with more if its interval's ends would look equal."""
     if isinstance(cell.value, str):
-        return _Written(cell.value, None, cell.mark, "", cell.remark)
+        return _Written(cell.value, None, cell.mark, cell.remark)
     value, low, high = map(float, cell.value)
     if not math.isfinite(value):
-        return _Written("none" if math.isnan(value) else str(value), None, "", "", cell.remark)
+        return _Written("none" if math.isnan(value) else str(value), None, "", cell.remark)
     size, spread = abs(value) or high - low, high - low
     size = size if 0 < size < math.inf else 1
     digits = max(3, int(math.log10(size / spread)) + 2) if size > spread > 1e-9 * size else 3
     decimals = 0 if cell.is_count else max(digits - 1 - math.floor(math.log10(size)), 0)
     form = f"z.{digits - 1}e" if scientific else f"z,.{decimals}f"
     text, *ends = (format(x, form) if x else "0" for x in (value, low, high))
-    if math.isnan(spread) or ends[0] == ends[1]:
+    if (
+        math.isnan(spread)
+        or ends[0] == ends[1]
+        or (cell.mark and ends in ([text, "inf"], ["0", text]))
+    ):
         text = text.rstrip("0").rstrip(".") if decimals and value and not scientific else text
-        return _Written(text, None, cell.mark, "", cell.remark)
-    return _Written(text, (ends[0], ends[1]), cell.mark, "*" * cell.is_skewed, cell.remark)
+        return _Written(text, None, cell.mark, cell.remark)
+    return _Written(text, (ends[0], ends[1]), cell.mark, cell.remark)
 
 
 def _plain(cell: Any) -> str:
     if isinstance(cell, str):
         return one_line(cell)
-    interval = cell.interval and "[{}, {}]".format(*cell.interval) + cell.star
+    interval = cell.interval and "[{}, {}]".format(*cell.interval)
     number = " ".join(filter(None, [cell.mark, cell.value, interval]))
     return f"{number}, {cell.remark}" if cell.remark else number
 
@@ -153,15 +152,13 @@ def _width(text: str) -> int:
 
 def _text(section: Section) -> str:
     rows = [list(map(_plain, row)) for row in (section.header, *section.rows)]
-    return "\n  ".join([one_line(section.title), *map("  ".join, _aligned(rows, section.labels))])
+    title = ": ".join(filter(None, [one_line(section.title), section.subtitle]))
+    return "\n  ".join([title, *map("  ".join, _aligned(rows, section.labels))])
 
 
 def _markdown(section: Section) -> str:
     rows = [
-        [
-            _markdown_text(cell) if isinstance(cell, str) else _plain(cell).replace("*", r"\*")
-            for cell in row
-        ]
+        [_markdown_text(cell) if isinstance(cell, str) else _plain(cell) for cell in row]
         for row in (section.header, *section.rows)
     ]
     header, *rows = _aligned(rows, section.labels)
@@ -170,27 +167,29 @@ def _markdown(section: Section) -> str:
         for column, cell in enumerate(header)
     ]
     lines = (f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    return "\n".join([f"### {_markdown_text(section.title)}", "", *lines])
+    title = ": ".join(filter(None, [section.title, section.subtitle]))
+    return "\n".join([f"### {_markdown_text(title)}", "", *lines])
 
 
 def _markdown_text(text: str) -> str:
     return re.sub(r"[][\\`*_<>|&$~#]", r"\\\g<0>", one_line(text))
 
 
-def _latex(sections: Sequence[Section], footnote: str) -> list[str]:
+def _latex(sections: Sequence[Section]) -> list[str]:
     """Format sections as LaTeX. Those with one header share a `tabular`, so columns line up."""
     lines: list[str] = []
-    for index, (title, header, rows, labels) in enumerate(sections):
+    for index, (title, header, rows, labels, subtitle) in enumerate(sections):
         if not index or header != sections[index - 1].header:
             columns = "l" * labels + "r" * (len(header) - labels)
             heads = [_latex_head(text, side) for text, side in zip(header, columns, strict=True)]
             lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
         across = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}"
         lines += [r"\hline", _latex_row([rf"{across}{{\textit{{{_latex_text(title)}}}}}"])]
+        if subtitle:
+            lines += [_latex_row([rf"{across}{{\scriptsize {_latex_text(subtitle)}}}"])]
         lines += [_latex_row(list(map(_latex_cell, row))) for row in rows]
         if index + 1 == len(sections) or header != sections[index + 1].header:
-            note = _latex_row([rf"{across}{{\scriptsize {_latex_text(footnote)}}}"])
-            lines += [r"\hline", *[note] * bool(footnote), r"\end{tabular}", ""]
+            lines += [r"\hline", r"\end{tabular}", ""]
     # TeX's first encoding has the accented letters of western Europe, and little else.
     if foreign := sorted(set(re.findall(r"[^\0-\xff]|[«»ÐðÞþ]", "".join(lines)))):
         warnings.warn(
@@ -215,13 +214,13 @@ def _latex_head(text: str, side: str) -> str:
 
 
 def _latex_cell(cell: Any) -> str:
-    """A mean, with its interval in small type below it."""
+    """An estimate, with its interval in small type below it."""
     if isinstance(cell, str):
         return _latex_text(cell)
     value = _latex_number(cell.value)
     lines = [f"{_latex_text(cell.mark)}\\,{value}" if cell.mark else value]
     if cell.interval:
-        lines.append(r"\scriptsize [{}, {}]".format(*map(_latex_number, cell.interval)) + cell.star)
+        lines.append(r"\scriptsize [{}, {}]".format(*map(_latex_number, cell.interval)))
     if cell.remark:
         lines.append(rf"\scriptsize {_latex_text(cell.remark)}")
     return _stacked(lines, "t", "r") if len(lines) > 1 else lines[0]
@@ -236,7 +235,7 @@ def _latex_number(number: str) -> str:
     digits, _, exponent = number.partition("e")
     if re.fullmatch(r"[-+]\d+", exponent):
         return rf"${digits}{{\times}}10^{{{int(exponent)}}}$"
-    return number.replace("-", "$-$")
+    return number.replace("-", "$-$").replace("inf", r"$\infty$")
 
 
 def _latex_text(text: str) -> str:

@@ -69,9 +69,9 @@ def _verified(stream: IO[bytes]) -> dict[str, Any] | None:
                 return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
 
             runs = read("runs")
-            if runs.dtype == outcomes.FORMAT_1_DTYPE:
+            if runs.dtype == outcomes.RUN_DTYPES[1]:
                 return {"runs": runs, "nash_conv": read("nash_conv"), "samples": read("samples")}
-            if runs.dtype == outcomes.RUN_DTYPE:
+            if runs.dtype in outcomes.RUN_DTYPES.values():
                 made_under = Protocol.from_json(json.loads(read("protocol").item()))
                 return {"runs": runs, "protocol": made_under}
     except Exception:  # zipfile and NumPy raise a dozen types, depending on which byte is wrong
@@ -91,7 +91,8 @@ def _interpret(path: Path, arrays: dict[str, Any], protocol: Protocol) -> Stored
             "other settings need another folder."
         )
     if "protocol" in arrays:
-        return StoredBatch(path, runs, 2)
+        version = next(key for key, dtype in outcomes.RUN_DTYPES.items() if dtype == runs.dtype)
+        return StoredBatch(path, outcomes.upgraded(runs), version)
     curves = arrays | {"episodes": protocol.schedule}
     return StoredBatch(path, outcomes.from_format_1(runs, curves, protocol.tolerance), 1)
 

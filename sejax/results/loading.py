@@ -104,8 +104,9 @@ class Results:
         reached a smaller tolerance. `warnings` then says how many.
 
         Args:
-            share: the NashConv that counts as solved, as a share of each instance's spread.
-            absolute: or that NashConv itself, in the game's units.
+            share: the NashConv that counts as solved, as a share of each instance's spread. This is
+                a sweep's `relative_tolerance`.
+            absolute: or that NashConv itself, in the game's units, like a sweep's `tolerance`.
 
         Raises:
             ValueError: unless exactly one of the two is given, or if the folder is in format 1 and
@@ -119,7 +120,7 @@ class Results:
         protocol = rejudging.with_tolerance(self._protocol, share, absolute)
 
         @functools.cache
-        def measure(game: str, instance: int) -> tuple[float, float, float]:
+        def measure(game: str, instance: int) -> tuple[float, float]:
             from sejax.results.stored_games import measure
 
             return measure(self.folder, self._holding(game, instance), instance)

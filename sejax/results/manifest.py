@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+import math
 import reprlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,10 +12,16 @@ from typing import Any
 from sejax._files import atomic_write
 from sejax.errors import InputError
 from sejax.results.faults import possible_faults
-from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
+from sejax.results.protocol import (
+    MAX_EPISODES,
+    MAX_EVALUATIONS,
+    MAX_RUNS,
+    TOLERANCE_KINDS,
+    Protocol,
+)
 from sejax.results.store import MANIFEST
 
-FORMAT = 2
+FORMAT = 3
 
 Manifest = dict[str, Any]
 
@@ -45,12 +52,12 @@ _RULES = {
         "episodes": _count(MAX_EPISODES),
         "eval_every": lambda value: value is None or _count(MAX_EPISODES)(value),
         "base_seed": int,
-        "tolerance": lambda value: type(value) in (int, float) and 0 <= value < 1,
+        "tolerance": lambda value: type(value) in (int, float) and 0 <= value < math.inf,
         "stop_early": bool,
         "save_policies": bool,
         "eval_at": _is_schedule,
         "metrics": [_TEXT],
-        "tolerance_of": lambda value: value in ("spread", "return_range"),
+        "tolerance_of": lambda value: value in TOLERANCE_KINDS,
     },
     "pairs": [
         {
@@ -123,10 +130,15 @@ def jax_settings(record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _complete(manifest: Manifest) -> None:
-    """Fill in what format 1 lacks, and check the whole."""
+    """Fill in what earlier formats lack, and check the whole."""
+    _check(manifest, {"protocol": dict})
+    fields = dataclasses.fields(Protocol)
+    defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+    for name, default in json.loads(json.dumps(defaults)).items():
+        manifest["protocol"].setdefault(name, default)
     if manifest["format"] == 1:
-        _check(manifest, {"protocol": dict, "pairs": [{"game_definition": _DEFINITION}]})
-        manifest["protocol"] |= {"eval_at": None, "metrics": [], "tolerance_of": "return_range"}
+        _check(manifest, {"pairs": [{"game_definition": _DEFINITION}]})
+        manifest["protocol"]["tolerance_of"] = "return_range"
         manifest |= {"regret": False, "metric_digests": {}}
         for pair in manifest["pairs"]:
             pair |= {"practical": ["bonus"], "device": None, "warnings": [], "first_format": 1}
@@ -139,7 +151,7 @@ def _complete(manifest: Manifest) -> None:
         faults = pair.setdefault("possible_faults", possible_faults(pair, manifest["versions"]))
         _check(faults, [_TEXT], "possible_faults")
 
-    if extra := manifest["protocol"].keys() - {f.name for f in dataclasses.fields(Protocol)}:
+    if extra := manifest["protocol"].keys() - {field.name for field in fields}:
         raise ValueError(f"protocol.{min(extra)} is no setting")
     protocol = Protocol.from_json(manifest["protocol"])
     listed = (protocol.eval_at or ())[-1:] == (protocol.episodes,)

@@ -1,16 +1,10 @@
 """A run's verdicts, and the other numbers that runs.csv draws from its curves."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from sejax.results.protocol import Protocol
-
 NEVER, UNKNOWN = -1, -2  # in place of an episode or a number of samples
-SLACK = 0.1  # the share of the tolerance by which rounding may move a verdict
-ROUNDING = ("resolution", "policy_error")  # the arrays of a batch that `judge` takes again
-_EXTREME = 1e4
 
 _FORMAT_1 = [
     ("instance", "<i4"),
@@ -24,34 +18,28 @@ _FORMAT_1 = [
     ("failed", "?"),
 ]
 _ADDED = [("stayed_solved_episode", "<i4"), ("stayed_solved_samples", "<i4"), ("withheld", "?")]
-_OF_THE_GAME = [
-    ("tolerance", "<f8"),
-    ("spread", "<f8"),
-    ("usual_difference", "<f8"),  # between rewards, if a few lie far from the rest; otherwise 0
-    ("game_digest", "S12"),
-]
+_SCALES = [("tolerance", "<f8"), ("spread", "<f8")]
+_DIGEST = ("game_digest", "S12")
 
-# The `runs` array of a batch file.
-RUN_DTYPE = np.dtype(_FORMAT_1 + _ADDED + _OF_THE_GAME)
-FORMAT_1_DTYPE = np.dtype(_FORMAT_1)
+# The `runs` array of a batch file, in each format.
+RUN_DTYPES = {
+    1: np.dtype(_FORMAT_1),
+    2: np.dtype([*_FORMAT_1, *_ADDED, *_SCALES, ("usual_difference", "<f8"), _DIGEST]),
+    3: np.dtype([*_FORMAT_1, *_ADDED, *_SCALES, ("rounding", "<f8"), _DIGEST]),
+}
+RUN_DTYPE = RUN_DTYPES[3]
 OUTCOMES = tuple(name for name, _ in _FORMAT_1[2:] + _ADDED)
 
 
 def judge(
     curves: Mapping[str, np.ndarray],  # [runs, evaluations] each
-    tolerance: np.ndarray,  # [runs], in the game's units
-    resolution: np.ndarray,  # [runs], the error that NashConv and the gap may have
-    policy_error: np.ndarray | float = 0,  # [runs], the NashConv that rounding a policy may add
+    thresholds: np.ndarray,  # [runs], in the game's units
+    is_proof: bool,  # whether the learner has no caveat
 ) -> np.ndarray:  # [runs] of RUN_DTYPE
-    """When each run was solved and certified, unless rounding could have decided that."""
-    loss, gap, limit = curves["nash_conv"], curves["gap"], tolerance[:, None]
-    near = (abs(curve - limit) <= resolution[:, None] for curve in (loss, gap))
-    withheld = np.logical_or(*near).any(1) & (resolution > SLACK * tolerance)
-    excess = loss - (1 + SLACK) * limit  # of a policy that was rounded after its bounds closed
-    withheld |= ((gap <= limit) & (excess > 0) & (excess <= np.reshape(policy_error, (-1, 1)))).any(
-        1
-    )
-    solved, certified = ((curve <= limit) & ~withheld[:, None] for curve in (loss, gap))
+    """When each run was solved, and when a gap that never misled certified it."""
+    loss, gap = curves["nash_conv"], curves["gap"]
+    solved, closed = (curve <= thresholds[:, None] for curve in (loss, gap))
+    certified = closed & is_proof & ~closed_wrongly(loss, gap, thresholds)[:, None]
 
     runs = np.zeros(len(loss), RUN_DTYPE)
     for clock, name in ("episodes", "episode"), ("samples", "samples"):
@@ -59,53 +47,36 @@ def judge(
         runs[f"stayed_solved_{name}"] = _first(_from_then_on(solved), curves[clock])
         runs[f"final_{name}"] = np.where(np.isnan(loss), 0, curves[clock]).max(1)
     runs["certified_episode"] = _first(certified, curves["episodes"])
-    runs["final_nash_conv"], runs["withheld"], runs["tolerance"] = loss[:, -1], withheld, tolerance
+    runs["final_nash_conv"], runs["tolerance"] = loss[:, -1], thresholds
     return runs
 
 
-def tolerances(
-    protocol: Protocol, spread: np.ndarray, resolution: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's tolerance in its game's units, and the error that `judge` has to allow for."""
-    if protocol.tolerance_of == "absolute":
-        return np.full(spread.shape, protocol.tolerance), resolution
-    # Without a spread every policy is an equilibrium, and only rounding is left.
-    tolerance = np.where(spread == 0, resolution, protocol.tolerance * spread)
-    return tolerance, np.where(spread == 0, 0, resolution)
+def closed_wrongly(
+    loss: np.ndarray,  # [..., evaluations], NashConv
+    gap: np.ndarray,  # [..., evaluations]
+    thresholds: np.ndarray,  # [...]
+) -> np.ndarray:  # [...]
+    """Whether each run's gap was ever within the threshold while its NashConv was not."""
+    limits = thresholds[..., None]
+    return np.asarray(np.any((gap <= limits) & (loss > limits), axis=-1))
 
 
-def certifying_gaps(
-    tolerance: np.ndarray, resolution: np.ndarray, dtype: Any = float
-) -> np.ndarray:
-    """For each run, the largest gap of that type that `judge` certifies; negative if none is."""
-    limits = tolerance - resolution * (resolution > SLACK * tolerance)
-    gaps = limits.astype(dtype)
-    return np.where(gaps <= limits, gaps, np.nextafter(gaps, np.array(-np.inf, dtype)))
-
-
-def policy_error(game: Any, spread: Any) -> Any:
-    """The NashConv that storing a policy in the game's type may add."""
-    return np.finfo(game.rewards.dtype).eps * game.effective_horizon * spread
-
-
-def usual_difference(rewards: np.ndarray) -> float:
-    """Measure how much typical rewards differ, if a few extreme ones dwarf that. Else give 0."""
-    distinct = np.unique(rewards).astype(float)
-    usual = np.median(abs(distinct - np.median(distinct)))
-    return usual if np.ptp(distinct) > _EXTREME * usual else 0
+def upgraded(stored: np.ndarray) -> np.ndarray:  # [runs] of RUN_DTYPE
+    """Copy a table of any format. What it lacks of its games' scales is NaN."""
+    runs = np.zeros(len(stored), RUN_DTYPE)
+    runs["tolerance"] = runs["spread"] = runs["rounding"] = np.nan
+    for name in set(stored.dtype.names or ()).intersection(RUN_DTYPE.names or ()):
+        runs[name] = stored[name]
+    return runs
 
 
 def from_format_1(
-    stored: np.ndarray,  # [runs] of FORMAT_1_DTYPE
+    stored: np.ndarray,  # [runs] of RUN_DTYPES[1]
     curves: Mapping[str, np.ndarray],  # [runs, evaluations] each
     share: float,  # the protocol's tolerance
 ) -> np.ndarray:  # [runs] of RUN_DTYPE
     """Add what format 1 lacks. Its verdicts bound the tolerance, which it did not store."""
-    runs = np.zeros(len(stored), RUN_DTYPE)
-    for name, _ in _FORMAT_1:
-        runs[name] = stored[name]
-    runs["tolerance"] = runs["spread"] = np.nan
-
+    runs = upgraded(stored)
     loss, first_hit = curves["nash_conv"], stored["solved_episode"][:, None]
     before = (curves["episodes"] < first_hit) | (first_hit == NEVER)
     # No NashConv exceeds the return range, of which the tolerance was a share.

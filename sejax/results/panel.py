@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 Clock = Literal["episodes", "samples"]
-Band = Literal["deviation", "interval", "none"]
+Band = Literal["median", "deviation", "interval", "none"]
 
 BUILT_IN_CURVES = (
     "nash_conv",
@@ -29,7 +29,7 @@ class Panel:
     against: str = ""  # a setting, which then takes the place of time
     x: Clock = "episodes"
     y: str = "nash_conv"
-    band: Band = "deviation"
+    band: Band = "median"
     log_x: bool = False
     log_y: bool = False
     x_max: float | None = None

@@ -8,14 +8,12 @@ import numpy as np
 
 from sejax.errors import InputError
 from sejax.results import outcomes
-from sejax.results.protocol import Protocol
+from sejax.results.protocol import Protocol, checked_tolerance
 from sejax.results.runs import Runs
 
-# Below this share of the spread, the arithmetic's resolution can decide a verdict.
-_FINE = 1e-7
+_FINE = 2.0**-21  # below this share of the spread, rounding can put a tolerance out of reach
 
-# An instance's spread, resolution and policy error, from the game itself.
-Measure = Callable[[int], tuple[float, float, float]]
+Measure = Callable[[int], tuple[float, float]]  # an instance's spread and rounding
 
 
 def rejudged(runs: Runs, protocol: Protocol, measure: Measure) -> Runs:
@@ -26,62 +24,40 @@ def rejudged(runs: Runs, protocol: Protocol, measure: Measure) -> Runs:
         if not finished.any():
             continue
         stored = table[block][finished]
+        _complete(stored, protocol, measure)
         curves = {
             name: runs.curve(name, block)[finished] for name in ("nash_conv", "gap", "samples")
         }
         # An early stop repeats its last evaluation, and a failure does not.
         last = np.where(stored["failed"], protocol.episodes, stored["final_episode"])
         curves["episodes"] = np.minimum(runs.episodes, last[:, None])
-        errors = [runs.rounding(name, block)[finished] for name in outcomes.ROUNDING]
-        scales = np.array([stored["spread"], *errors])
-        instances = np.arange(len(table))[block][np.nonzero(finished)[0]]
-        spread, resolution, policy_error = _completed(scales, curves, protocol, instances, measure)
-        tolerance, resolution = outcomes.tolerances(protocol, spread, resolution)
-        if protocol.stop_early:
-            stops = curves["gap"] <= outcomes.certifying_gaps(tolerance, resolution)[:, None]
+        thresholds = np.fmax(protocol.asked(stored["spread"]), stored["rounding"])
+        if protocol.stop_early and not runs.caveat:
+            stops = curves["gap"] <= thresholds[:, None]
             stop = np.where(stops.any(1), stops.argmax(1), len(runs.episodes))[:, None]
             reached = np.minimum(np.arange(len(runs.episodes)), stop)
             curves = {name: np.take_along_axis(x, reached, 1) for name, x in curves.items()}
-        new = outcomes.judge(curves, tolerance, resolution, policy_error)
-        for name in ("instance", "seed", "usual_difference", "game_digest"):
+        new = outcomes.judge(curves, thresholds, is_proof=not runs.caveat)
+        for name in ("instance", "seed", "spread", "rounding", "game_digest"):
             new[name] = stored[name]
-        new["spread"], new["failed"] = spread, np.isnan(curves["nash_conv"][:, -1])
+        new["failed"] = np.isnan(curves["nash_conv"][:, -1])
         table[block][finished] = new
     return runs.with_table(table, protocol)
 
 
 def with_tolerance(protocol: Protocol, share: float | None, absolute: float | None) -> Protocol:
     """The protocol with one of the two kinds of tolerance, which this checks."""
-    if (share is None) == (absolute is None):
-        raise InputError(
-            "Give one tolerance: a share of the spread of returns, or an absolute one."
-        )
-    given, limit = (absolute, np.inf) if share is None else (share, 1)
-    if not isinstance(given, int | float | np.number) or not 0 <= given < limit:
-        allowed = "at least 0" if share is None else "a share of the spread, from 0 up to 1"
-        raise InputError(f"The tolerance must be {allowed}, not {given!r}.")
-    kind = "absolute" if share is None else "spread"
-    return dataclasses.replace(protocol, tolerance=float(given), tolerance_of=kind)
+    if share is None and absolute is None:
+        raise InputError("Give a tolerance: a share of the spread of returns, or an absolute one.")
+    tolerance, kind = checked_tolerance(absolute, share)
+    return dataclasses.replace(protocol, tolerance=tolerance, tolerance_of=kind)
 
 
-def _completed(
-    scales: np.ndarray,  # [3, runs] as from `Measure`; NaN where an earlier release stored none
-    curves: dict[str, np.ndarray],  # [runs, evaluations] each
-    protocol: Protocol,
-    instances: np.ndarray,  # [runs]
-    measure: Measure,
-) -> np.ndarray:  # [3, runs]
-    """Fill in what the folder lacks from the games, wherever that could change a verdict."""
-    spread, resolution, _ = scales
-    tolerance, _ = outcomes.tolerances(protocol, spread, np.zeros_like(spread))
-    limit = tolerance[:, None]
-    outruns_gap = ((curves["gap"] <= limit) & (curves["nash_conv"] > limit)).any(1)
-    matters = ~(tolerance > _FINE * spread) | outruns_gap
-    for row in np.flatnonzero(np.isnan(resolution) & matters):
-        if np.isnan(tolerance[row]):
-            scales[:, row] = measure(int(instances[row]))
-        else:
-            with contextlib.suppress(InputError):  # then no verdict is withheld
-                scales[:, row] = measure(int(instances[row]))
-    scales[1:] = np.nan_to_num(scales[1:])
-    return scales
+def _complete(stored: np.ndarray, protocol: Protocol, measure: Measure) -> None:
+    """Fill in what `[runs]` of RUN_DTYPE lack from their games, where a threshold needs it."""
+    asked = protocol.asked(stored["spread"])
+    is_fine = np.isnan(stored["rounding"]) & (asked <= _FINE * stored["spread"])
+    for row in np.flatnonzero(is_fine | np.isnan(asked)):
+        # Without the game, a tolerance that is known holds as it was asked for.
+        with contextlib.suppress(InputError) if is_fine[row] else contextlib.nullcontext():
+            stored["spread"][row], stored["rounding"][row] = measure(int(stored["instance"][row]))

@@ -12,7 +12,7 @@ import numpy as np
 from sejax.errors import InputError, unknown
 from sejax.results import keys
 from sejax.results.batches import StoredBatch
-from sejax.results.outcomes import OUTCOMES, RUN_DTYPE, UNKNOWN
+from sejax.results.outcomes import OUTCOMES, RUN_DTYPE, UNKNOWN, closed_wrongly
 from sejax.results.protocol import Protocol
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 DERIVED_CURVES = ("gap", "regret")  # which follow from the others, and so every folder has
-_LAX = 0.01
 _BLOCK_VALUES = 2**20
 
 
@@ -49,7 +48,7 @@ class Runs:
 
     finished: np.ndarray  # [instance, seed] bool, like the two below
     failed: np.ndarray  # a Nash solve failed
-    withheld: np.ndarray  # rounding could have decided the verdicts, so there are none
+    withheld: np.ndarray  # sejax 0.2.0 gave no verdicts, as rounding could have decided them
     solved_episode: np.ndarray  # [instance, seed], like all below
     solved_samples: np.ndarray
     stayed_solved_episode: np.ndarray  # from when every evaluation was solved
@@ -58,7 +57,7 @@ class Runs:
     final_nash_conv: np.ndarray
     final_episode: np.ndarray  # less than the sweep's episodes if the run stopped early or failed
     final_samples: np.ndarray
-    tolerance: np.ndarray  # in the game's units; like the spread, NaN in format 1
+    tolerance: np.ndarray  # the threshold, in the game's units; like the spread, NaN in format 1
     spread: np.ndarray  # the instance's best minus its worst expected return
 
     def __init__(
@@ -100,9 +99,6 @@ class Runs:
                 known = self.finished & ((column >= 0) | (column.dtype == float))
                 column = np.where(known, column, np.nan)
             setattr(self, name, column)
-        # Whether a few extreme rewards widen the tolerance until the others hardly count.
-        usual = table["usual_difference"]
-        self.too_tolerant = (usual > 0) & (table["tolerance"] > _LAX * usual)  # [instance, seed]
         self.game_digests = table["game_digest"]  # [instance, seed]; empty for most of our families
         self.outcomes = tuple(  # those that the stored runs determine
             name for name in OUTCOMES if table[name].dtype != "<i4" or UNKNOWN not in table[name]
@@ -153,26 +149,32 @@ class Runs:
         ends = np.concatenate([self.curve(name, block)[..., -1].copy() for block in self.blocks()])
         return np.where(self.failed, np.nan, ends)
 
-    def rounding(self, name: str, instances: slice) -> np.ndarray:
-        """Read how far rounding can move each run's NashConv. `Results.with_tolerance` uses it.
-
-        Args:
-            name: `"resolution"` for the arithmetic's error, or `"policy_error"` for that of storing
-                a policy.
-            instances: which instances to read.
+    def closed_wrongly(self) -> np.ndarray:
+        """Tell which runs had a gap within the threshold while their NashConv was above it.
 
         Returns:
-            `[instance, seed]`. It is NaN where a batch lacks it.
+            `[instance, seed]` booleans. A sweep certifies none of these runs.
+
+        Examples:
+            >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]
+            >>> bool(runs.closed_wrongly().any())
+            False
         """
-        return self._gather(name, instances, ())
+        wrong = [
+            closed_wrongly(self.curve("nash_conv", at), self.curve("gap", at), self.tolerance[at])
+            for at in self.blocks()
+        ]
+        # Format 1 kept no thresholds, but its verdicts show it.
+        too_soon = self.certified_episode < np.nan_to_num(self.solved_episode, nan=np.inf)
+        return np.concatenate(wrong) | too_soon
 
     def curve(self, name: str, instances: slice = slice(None)) -> np.ndarray:
         """Read what each run recorded at each evaluation.
 
         Args:
             name: `"nash_conv"`, `"samples"`, `"lower"`, `"upper"`, their `"gap"`, `"target_share"`,
-                `"regret"` or a metric's name. Regret sums NashConv over episodes, where each
-                evaluation stands for the episodes since the one before.
+                `"regret"` or a metric's name. `"regret"` is cumulative NashConv: its sum over
+                episodes, where each evaluation stands for the episodes since the one before.
             instances: a slice of the instances, so that only their part of the folder is read.
 
         Returns:
@@ -188,7 +190,7 @@ class Runs:
         if name == "regret":
             losses = self.curve("nash_conv", instances)
             return np.cumsum(losses * np.diff(self.episodes, prepend=0), axis=-1)
-        curves = self._gather(name, instances, self.episodes.shape)
+        curves = self._gather(name, instances)
         if self._is_rejudged and self._protocol.stop_early:
             last = np.where(self.failed, np.inf, self.final_episode)[instances]
             reached = np.minimum(
@@ -266,21 +268,21 @@ class Runs:
         finished = f"{self.finished.sum():,} of {self.finished.size:,} finished"
         return f"<Runs of {self.learner} on {self.game}: {finished}>"
 
-    def _gather(self, name: str, instances: slice, shape: tuple[int, ...]) -> np.ndarray:
-        """A stored array for these instances: `[instance, seed, *shape]`."""
+    def _gather(self, name: str, instances: slice) -> np.ndarray:
+        """A stored curve for these instances: `[instance, seed, evaluation]`."""
         chosen = np.arange(len(self.finished))[instances]
         position = np.full(len(self.finished), -1)
         position[chosen] = np.arange(len(chosen))
-        found = np.full((len(chosen), self.finished.shape[1], *shape), np.nan)
+        found = np.full((len(chosen), self.finished.shape[1], len(self.episodes)), np.nan)
         for path, rows, instance, seed in self._batches:
             wanted = position[instance] >= 0
-            if wanted.any() and (stored := self._read(path, name, bool(shape))) is not None:
+            if wanted.any() and (stored := self._read(path, name)) is not None:
                 found[position[instance[wanted]], seed[wanted]] = stored[rows[wanted]]
         return found
 
-    def _read(self, path: Path, name: str, is_curve: bool) -> np.ndarray | None:  # [run, ...]
+    def _read(self, path: Path, name: str) -> np.ndarray | None:  # [run, evaluation]
         with np.load(path, allow_pickle=False) as batch:
-            if is_curve and name in self._protocol.metrics:
+            if name in self._protocol.metrics:
                 return batch[f"metric_{self._protocol.metrics.index(name)}"]
             if name == "gap" and name not in batch:  # format 1
                 return batch["upper"] - batch["lower"]

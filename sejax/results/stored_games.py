@@ -15,7 +15,8 @@ from sejax.formats.storage import load_game
 from sejax.games import FAMILIES
 from sejax.model.game import Game
 from sejax.planning import expected_return, scale
-from sejax.results import manifest, outcomes, store
+from sejax.results import manifest, store
+from sejax.results.rounding import rounding, rounding_bound
 from sejax.results.runs import Runs
 
 
@@ -47,8 +48,8 @@ def rebuild(folder: Path, runs: Runs, instance: int) -> Game:
         return _rebuild(folder, runs, instance, None, load_game)
 
 
-def measure(folder: Path, runs: Runs, instance: int) -> tuple[float, float, float]:
-    """An instance's spread, resolution and policy error, which earlier releases did not store."""
+def measure(folder: Path, runs: Runs, instance: int) -> tuple[float, float]:
+    """An instance's spread and rounding, for a folder that lacks them."""
     try:
         game = rebuild(folder, runs, instance)
     except InputError:
@@ -57,8 +58,8 @@ def measure(folder: Path, runs: Runs, instance: int) -> tuple[float, float, floa
             "absolute tolerance."
         ) from None
     with _as_swept(runs):
-        spread, resolution = map(float, scale(game))
-    return spread, resolution, outcomes.policy_error(game, spread)
+        found = scale(game)
+        return float(found.spread), rounding_bound(game, found) and rounding(game, found)
 
 
 def _as_swept(runs: Runs) -> contextlib.AbstractContextManager[None]:

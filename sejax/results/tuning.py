@@ -48,8 +48,9 @@ def fresh_command(folder: Path, pairs: Sequence[Runs], protocol: Protocol) -> st
         words.append(f"--eval-at={','.join(map(str, protocol.eval_at))}")
     else:
         words.append(f"--eval-every={protocol.eval_every}")
-    if protocol.tolerance_of != "absolute":
-        words.append(f"--tolerance={protocol.tolerance}")
+    if protocol.tolerance_of != "spread_up_to_1":  # which is the default
+        relative = "" if protocol.tolerance_of == "absolute" else "relative-"
+        words.append(f"--{relative}tolerance={protocol.tolerance}")
     words += ["--stop-early"] * protocol.stop_early + ["--save-policies"] * protocol.save_policies
     folder = folder if folder.name not in ("", "..") else folder.resolve()
     return shlex.join([*words, f"--base-seed={protocol.base_seed + 1}", f"--out={folder}-fresh"])

@@ -11,48 +11,37 @@ from sejax.results.faults import FAULTS
 from sejax.results.protocol import Protocol
 from sejax.results.runs import Runs
 
-_TOO_SOON = 0.25  # the share of a pair's runs that may solve at the first evaluation
 _NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
 def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     yield from from_faults(pairs)
     yield from _from_building(pairs)
-    yield from caveats([runs.record for runs in pairs])
+    if protocol.stop_early:  # which a caveat keeps the sweep from doing
+        yield from caveats([runs.record for runs in pairs if not _stopped(runs).any()], True)
     for runs in pairs:
         if runs.failed.any():
             yield (
                 f"A Nash solve failed in {runs.failed.sum():,} of the runs of {runs.learner} "
                 f"on {runs.game}. They are marked as failed, and their curves end in NaN."
             )
+    if unproven := [runs for runs in pairs if has_unproven_certificates(runs)]:
+        yield (
+            f"{_name_pairs(unproven)}: an earlier sejax certified runs without a proof, and the "
+            "folder keeps its verdicts. To judge them again, give the report a tolerance."
+        )
     if doubtful := [runs for runs in pairs if runs.withheld.any()]:
         yield (
-            f"{_name_pairs(doubtful)}: the verdicts of {sum(r.withheld.sum() for r in doubtful):,} "
-            "of the runs are withheld, as the arithmetic's precision cannot tell whether they came "
-            "within the tolerance. Raise --tolerance, take a common offset out of the rewards, or "
-            "set JAX_ENABLE_X64=1."
+            f"{_name_pairs(doubtful)}: an earlier sejax withheld verdicts that rounding could have "
+            "decided. To judge those runs, give the report a tolerance."
         )
-    if lax := {r.game: r.tolerance[r.too_tolerant].max() for r in pairs if r.too_tolerant.any()}:
-        yield (
-            f"{name_some(list(lax))}: a few extreme rewards widen the spread of returns, so that a "
-            f"NashConv of up to {max(lax.values()):.2g} counts as solved, which is much beside the "
-            "other rewards. Lower --tolerance, or make forbidden moves illegal, not costly."
-        )
-    if hidden := {runs: count for runs in pairs if (count := _stopped_too_soon(runs).sum())}:
+    if hidden := {runs: count for runs in pairs if (count := _stopped_too_soon(runs))}:
         yield (
             f"{_name_pairs([*hidden])}: {sum(hidden.values()):,} of the runs stopped early, at the "
             "sweep's own tolerance, before their bounds were within this one. What they would have "
             "done later is hidden. To see it, sweep again with this tolerance."
         )
-    first = protocol.schedule[0]
-    early = [r for r in pairs if (r.solved_episode == first).sum() > _TOO_SOON * r.finished.sum()]
-    if early and first > 1:
-        yield (
-            f"{_name_pairs(early)}: many runs solve at the first evaluation, after {first:,} "
-            "episodes, so their time to solve shows only the spacing. Use --eval-every log, or a "
-            "smaller number."
-        )
-    yield from _from_format_1(pairs, protocol)
+    yield from _from_format_1(pairs)
     yield from _unstable_games(pairs)
 
 
@@ -65,8 +54,15 @@ def from_faults(pairs: Sequence[Runs]) -> Iterator[str]:
             )
 
 
-def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """Word the pairs' caveats as warnings, merging those that differ only in their numbers."""
+def has_unproven_certificates(runs: Runs) -> bool:
+    """Whether an earlier release certified a run despite a caveat, or before it was solved."""
+    certified = np.isfinite(runs.certified_episode)
+    is_sound = (runs.solved_episode <= runs.certified_episode) & (not runs.caveat)
+    return bool((certified & ~is_sound).any())
+
+
+def caveats(records: Sequence[Mapping[str, Any]], stop_early: bool) -> Iterator[str]:
+    """Say why pairs are not certified, merging the caveats that differ only in their numbers."""
     alike: dict[str, dict[str, str]] = {}
     for record in records:
         if record["caveat"]:
@@ -74,7 +70,8 @@ def caveats(records: Sequence[Mapping[str, Any]]) -> Iterator[str]:
             text = record["caveat"].removeprefix(f"{name}: ")
             alike.setdefault(_NUMBER.sub("", text), {})[name] = text
     for texts in alike.values():
-        yield f"{name_some(list(texts))}: {next(iter(texts.values()))}"
+        denied = "certified or stopped early" if stop_early else "certified"
+        yield f"No run of {name_some(list(texts))} is {denied}: {next(iter(texts.values()))}"
 
 
 def mixed_releases(names: Sequence[str]) -> str:
@@ -86,9 +83,13 @@ def mixed_releases(names: Sequence[str]) -> str:
     )
 
 
-def _stopped_too_soon(runs: Runs) -> np.ndarray:  # [instance, seed]
-    stopped = (runs.final_episode < runs.episodes[-1]) & ~runs.failed & ~runs.withheld
-    return stopped & np.isnan(runs.certified_episode)
+def _stopped(runs: Runs) -> np.ndarray:  # [instance, seed]
+    return (runs.final_episode < runs.episodes[-1]) & ~runs.failed
+
+
+def _stopped_too_soon(runs: Runs) -> int:
+    doubtful = _stopped(runs) & np.isnan(runs.certified_episode)
+    return int(np.sum(doubtful & (runs.final("gap") > runs.tolerance))) if doubtful.any() else 0
 
 
 def _name_pairs(pairs: Sequence[Runs]) -> str:
@@ -100,20 +101,14 @@ def _from_building(pairs: Sequence[Runs]) -> Iterator[str]:
     yield from dict.fromkeys(texts)
 
 
-def _from_format_1(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
+def _from_format_1(pairs: Sequence[Runs]) -> Iterator[str]:
     if undecided := [runs for runs in pairs if "stayed_solved_episode" not in runs.outcomes]:
         yield (
             f"{_name_pairs(undecided)}: format 1 kept too little to tell from when some runs "
             "stayed solved, so that is left empty."
         )
-    if mixed := [runs for runs in pairs if "revised" in runs.record and len(runs.formats) > 1]:
+    if mixed := [runs for runs in pairs if "revised" in runs.record and runs.formats > {1}]:
         yield mixed_releases([f"{runs.learner} on {runs.game}" for runs in mixed])
-    loose = [r for r in pairs if (r.tolerance > 100 * protocol.tolerance * r.spread).any()]
-    if loose and protocol.tolerance_of == "return_range":
-        yield (
-            f"{_name_pairs(loose)}: this folder began in format 1, so its tolerance is a share "
-            "of the return range, over 100 times what play can change. Sweep into a new one."
-        )
 
 
 def _unstable_games(pairs: Sequence[Runs]) -> Iterator[str]:

@@ -22,9 +22,10 @@ from sejax.formats import storage
 from sejax.model.game import Game
 from sejax.results import outcomes, store
 from sejax.results.batches import encode_batch
+from sejax.results.rounding import rounding, rounding_bound
 from sejax.sweep import instances, program, user_code
 from sejax.sweep.batches import Batch, Finished
-from sejax.sweep.families import shape_of
+from sejax.sweep.families import Family, shape_of
 from sejax.sweep.instances import Instance
 from sejax.sweep.pairs import signature, too_large
 
@@ -39,6 +40,7 @@ class Trainer:
         self._is_accelerator = device.platform != "cpu"
         self._programs: collections.OrderedDict[Hashable, Future[Any]] = collections.OrderedDict()
         self._first = functools.lru_cache(maxsize=2)(lambda family: instances.build(family, 0))
+        self._roundings: dict[tuple[Family, int], float] = {}  # by family and instance
 
     def prepare(self, batch: Batch) -> Callable[[], Finished]:
         """Do the part that runs users' Python, and return the rest, for any thread to run."""
@@ -100,7 +102,7 @@ class Trainer:
             runs = batch.runs[start : start + batch.width]
             with self._memory.reserved(size), family.building():
                 built = [next(games) for _ in runs]
-                calls.append(_train(batch, compiled, runs, built))
+                calls.append(self._train(batch, compiled, runs, built))
             if protocol.save_policies and family.source.is_own and not family.is_fixed:
                 named = {store.game_name(one.game_digest): one.game for one in built}
                 files |= {name: _as_file(game) for name, game in named.items() if name not in files}
@@ -109,40 +111,46 @@ class Trainer:
             encode_batch(_judged(batch, arrays), protocol), files, environment.versions()
         )
 
+    def _train(
+        self, batch: Batch, compiled: Any, runs: np.ndarray, built: list[Instance]
+    ) -> dict[str, np.ndarray]:
+        """Call the compiled program once, and return its outputs with each run's threshold."""
+        games, scales, digests = zip(*built, strict=True)
+        spread = np.array([scale.spread for scale in scales], float)
+        asked = batch.protocol.asked(spread, np.ptp([g.return_bounds for g in games], axis=1))
+        measure = functools.partial(self._rounding, batch.pair.family)
+        least = np.array([*map(measure, runs[:, 0].tolist(), built, asked)], float)
+        thresholds = np.fmax(asked, least)
+
+        # The program compares in the game's type, where a threshold must not round up.
+        stop_gaps = thresholds.astype(games[0].rewards.dtype)
+        stop_gaps = np.where(stop_gaps <= thresholds, stop_gaps, np.nextafter(stop_gaps, -1))
+        if batch.pair.record["caveat"]:
+            stop_gaps[:] = -np.inf
+        outputs = compiled(*program.arguments(batch, runs, games, stop_gaps, batch.width))
+        arrays = {name: np.asarray(array)[: len(runs)] for name, array in outputs.items()}
+        arrays |= {"tolerance": thresholds, "spread": spread, "rounding": least}
+        return arrays | {"game_digest": np.array(digests)}
+
+    def _rounding(self, family: Family, number: int, built: Instance, asked: float) -> float:
+        """An instance's rounding, or NaN if that is surely within the tolerance."""
+        if (bound := rounding_bound(built.game, built.scale)) <= asked:
+            return np.nan if bound else 0
+        if (key := (family, 0 if family.is_fixed else number)) not in self._roundings:
+            self._roundings[key] = rounding(built.game, built.scale)
+        return self._roundings[key]
+
 
 def _bytes_of(compiled: Any) -> int:
     sizes = compiled.memory_analysis()
     return sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
 
-def _train(
-    batch: Batch, compiled: Any, runs: np.ndarray, built: list[Instance]
-) -> dict[str, np.ndarray]:
-    """Call the compiled program once, and return its outputs with each game's spread."""
-    games, *columns = zip(*built, strict=True)
-    facts = dict(zip(Instance._fields[1:], map(np.array, columns), strict=True))
-    facts["policy_error"] = outcomes.policy_error(batch.example, facts["spread"])
-    tolerance, resolution = outcomes.tolerances(
-        batch.protocol, facts["spread"], facts["resolution"]
-    )
-    if batch.protocol.tolerance_of == "return_range":  # a folder that began in format 1
-        ranges = np.ptp([game.return_bounds for game in games], axis=1)
-        tolerance, resolution = (
-            (batch.protocol.tolerance * ranges).astype(float),
-            facts["resolution"],
-        )
-    stop_gaps = outcomes.certifying_gaps(tolerance, resolution, games[0].rewards.dtype)
-    outputs = compiled(*program.arguments(batch, runs, games, stop_gaps, batch.width))
-    arrays = {name: np.asarray(array)[: len(runs)] for name, array in outputs.items()}
-    return arrays | facts | {"limits": np.stack([tolerance, resolution], axis=1)}
-
-
 def _judged(batch: Batch, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The batch file's arrays: the curves, and a table with each run's verdicts."""
-    tolerance, resolution = arrays.pop("limits").T
-    table = outcomes.judge(arrays, tolerance, resolution, arrays["policy_error"])
+    table = outcomes.judge(arrays, arrays.pop("tolerance"), not batch.pair.record["caveat"])
     table["instance"], table["seed"] = batch.runs.T
-    for name in ("failed", "spread", "usual_difference", "game_digest"):
+    for name in ("failed", "spread", "rounding", "game_digest"):
         table[name] = arrays.pop(name)
     del arrays["episodes"]
     return {"runs": table, **arrays}

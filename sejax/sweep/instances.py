@@ -10,16 +10,14 @@ from jax import lax
 
 from sejax import planning
 from sejax.model.game import Game
-from sejax.results import keys, outcomes
+from sejax.results import keys
 from sejax.sweep import fingerprint
 from sejax.sweep.families import Family
 
 
 class Instance(NamedTuple):
     game: Game
-    spread: float  # as in `planning.Scale`
-    resolution: float
-    usual_difference: float  # as in `outcomes`
+    scale: planning.Scale
     game_digest: str  # empty where the folder keeps none
 
 
@@ -34,7 +32,7 @@ def one_by_one(family: Family, numbers: Sequence[int], first: Instance) -> Itera
 
 def build(family: Family, number: int) -> Instance:
     game = family.game(number)
-    return _instance(family, number, game, *planning.scale(dataclasses.replace(game, names=None)))
+    return _instance(family, number, game, planning.scale(dataclasses.replace(game, names=None)))
 
 
 def trace_builder(family: Family, width: int) -> Any:
@@ -61,17 +59,11 @@ def in_calls(
         tables, scales = jax.device_get(builder.result()(np.resize(key_data, (width, 2))))
         for place, number in enumerate(own):
             game = jax.tree.unflatten(structure, [table[place] for table in tables])
-            yield _instance(family, number, game, *(scale[place] for scale in scales))
+            yield _instance(family, number, game, planning.Scale(*(x[place] for x in scales)))
 
 
-def _instance(family: Family, number: int, game: Game, spread: Any, resolution: Any) -> Instance:
-    usual, digest = 0.0, ""
-    # Our random families have no extreme rewards, and their first instance vouches for the rest.
-    if family.source.is_own or family.is_fixed:
-        rewards, probabilities = (
-            np.asarray(table)[: game.num_edges] for table in (game.rewards, game.probabilities)
-        )
-        usual = outcomes.usual_difference(rewards[probabilities > 0])
+def _instance(family: Family, number: int, game: Game, scale: planning.Scale) -> Instance:
+    digest = ""  # the first instance of one of our families vouches for the rest
     if family.source.is_own or number == 0:
         family.expect(number, digest := fingerprint.digest(game))
-    return Instance(game, float(spread), float(resolution), usual, digest)
+    return Instance(game, jax.device_get(scale), digest)

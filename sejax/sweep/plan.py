@@ -11,7 +11,7 @@ from sejax import environment
 from sejax._text import counted, name_some
 from sejax.results.batches import StoredBatch, scan_batches
 from sejax.results.manifest import FORMAT, Manifest
-from sejax.results.warnings import mixed_releases
+from sejax.results.warnings import caveats, mixed_releases
 from sejax.sweep import resume
 from sejax.sweep.batches import Batch, make_batches
 from sejax.sweep.executor import Executor
@@ -56,6 +56,11 @@ def make_plan(
     batches = make_batches(spec, protocol, pairs, missing, executor.capacity)
 
     notes, platform = _notes_on_games(pairs), executor.capacity.platform
+    if protocol.tolerance_of != spec.protocol.tolerance_of:
+        whole = protocol.tolerance_of.replace("_", " ")
+        notes.append(f"{spec.out} keeps the tolerance that it began with, a share of the {whole}.")
+    if not protocol.stop_early:  # or else the results warn of them
+        notes += caveats([pair.record for pair in pairs], stop_early=False)
     if batches and environment.versions() not in versions:
         versions.append(environment.versions())
     if batches and len(versions) > 1:
@@ -120,9 +125,8 @@ def _summary(spec: Spec, runs: int, batches: Sequence[Batch], executor: Executor
 
 def _asks_for_more(stored: Manifest, manifest: Manifest) -> bool:
     def extent(whole: Manifest) -> object:
-        pairs = [
-            [p[key] for key in ("game", "learner", "instances", "seeds")] for p in whole["pairs"]
-        ]
+        keys = "game", "learner", "instances", "seeds", "possible_faults", "warnings"
+        pairs = [[pair[key] for key in keys] for pair in whole["pairs"]]
         return pairs, whole["regret"], json.loads(json.dumps(whole["panels"]))
 
     return extent(stored) != extent(manifest)

@@ -11,7 +11,6 @@ import numpy as np
 
 from sejax import environment
 from sejax.results.batches import StoredBatch
-from sejax.results.outcomes import ROUNDING
 from sejax.results.protocol import Protocol
 from sejax.sweep import fingerprint, resume, user_code
 from sejax.sweep.batches import Batch, batch_size, by_shape
@@ -107,6 +106,8 @@ class Replay:
         }
         with user_code.blaming("Game", pair.labels[0]), user_code.recorded_warnings():
             pair.family.check(instance for instance, _ in chosen)
+        # Before format 3, a caveat kept no run from stopping early.
+        pair = pair.with_record(caveat=before["caveat"] if oldest >= 3 else None)
         _, width = batch_size(self.spec, pair, self.executor.capacity)
         batches = [
             Batch(pair, protocol, runs, width) for runs in by_shape(pair, np.array([*chosen]))
@@ -164,7 +165,7 @@ def _agreements(
     content: bytes, stored: Sequence[tuple[StoredBatch, int]], rounding: float
 ) -> Iterator[bool]:
     with np.load(io.BytesIO(content), allow_pickle=False) as repeated:
-        names = [name for name in repeated if name not in ("runs", "protocol", *ROUNDING)]
+        names = [name for name in repeated if name not in ("runs", "protocol")]
         for index, (batch, row) in enumerate(stored):
             with np.load(batch.path, allow_pickle=False) as original:
                 whole = original["samples"].shape[1] == repeated["samples"].shape[1]

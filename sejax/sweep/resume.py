@@ -36,8 +36,9 @@ def read_folder(spec: Spec) -> tuple[Manifest | None, Protocol]:
         store.check_unclaimed(spec.out)
         return None, spec.protocol
     before = Protocol.from_json(stored["protocol"])
-    # A folder's verdicts follow one rule.
-    wanted = dataclasses.replace(spec.protocol, tolerance_of=before.tolerance_of)
+    wanted = spec.protocol
+    if any(record["first_format"] < 3 for record in stored["pairs"]):  # when it was always a share
+        wanted = dataclasses.replace(wanted, tolerance_of=before.tolerance_of)
     if difference := before.difference(wanted):
         raise InputError(
             f"{spec.out} holds a sweep with {difference}. "

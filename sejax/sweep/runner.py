@@ -47,11 +47,12 @@ def run_sweep(
         file: A TOML sweep file, which `settings` override.
         quiet: Show no progress bar and no notes. Warnings are still issued.
         **settings: The keys of a sweep file: `games`, `learners`, `out`, `instances`, `seeds`,
-            `episodes`, `eval_every`, `eval_at`, `metrics`, `base_seed`, `tolerance`, `stop_early`,
-            `save_policies`, `device`, `workers`, `memory`, `batch_size` and `scheduler`. `games`,
-            `learners` and `metrics` are lists, or mappings from labels. Besides text as on the
-            command line, a game can be a `Game` or a function from a key to one, a learner can be
-            a `Learner`, and a metric a function of the game and the learner's state.
+            `episodes`, `eval_every`, `eval_at`, `metrics`, `base_seed`, `tolerance` (in the game's
+            units) or `relative_tolerance`, `stop_early`, `save_policies`, `device`, `workers`,
+            `memory`, `batch_size` and `scheduler`. `games`, `learners` and `metrics` are lists, or
+            mappings from labels. Besides text as on the command line, a game can be a `Game` or a
+            function from a key to one, a learner can be a `Learner`, and a metric a function of
+            the game and the learner's state.
 
     Raises:
         ValueError: For bad input, or a folder that holds a conflicting sweep or is in use.
@@ -120,7 +121,7 @@ def dry_run(spec: Spec, warn: _Tell) -> str:
     ]
     records = [pair.record for pair in by_pair]
     lines += dict.fromkeys(w["text"] for record in records for w in record["warnings"])
-    return "\n".join([*lines, *caveats(records)])
+    return "\n".join([*lines, *caveats(records if spec.stop_early else [], stop_early=True)])
 
 
 def print_note(text: str) -> None:

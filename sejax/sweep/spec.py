@@ -16,7 +16,14 @@ from sejax.parsing import values
 from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
 from sejax.parsing.values import check_fields, convert, parameters
 from sejax.results.outcomes import OUTCOMES
-from sejax.results.protocol import MAX_EPISODES, MAX_EVALUATIONS, MAX_RUNS, Protocol
+from sejax.results.protocol import (
+    DEFAULT_TOLERANCE,
+    MAX_EPISODES,
+    MAX_EVALUATIONS,
+    MAX_RUNS,
+    Protocol,
+    checked_tolerance,
+)
 from sejax.results.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
@@ -70,7 +77,8 @@ class Spec:
     eval_at: tuple[int, ...] | None = None
     metrics: tuple[Entry, ...] = ()
     base_seed: int = 0
-    tolerance: float = 1e-6
+    tolerance: float | None = None
+    relative_tolerance: float | None = None
     stop_early: bool = False
     save_policies: bool = False
     device: Literal["auto", "cpu", "gpu"] = "auto"
@@ -94,11 +102,6 @@ class Spec:
             )
         if self.eval_at and not 1 <= self.eval_at[0] <= self.eval_at[-1] <= self.episodes:
             raise InputError(f"eval_at must lie between 1 and the {self.episodes:,} episodes.")
-        if not 0 <= self.tolerance < 1:
-            raise InputError(
-                "tolerance is a share of the spread of returns, from 0 up to 1, "
-                f"not {self.tolerance}."
-            )
         pairs = len(self.games) * len(self.learners)
         if pairs > MAX_PAIRS or self.runs > MAX_RUNS:
             raise InputError(
@@ -136,15 +139,17 @@ class Spec:
         listed = _log_spaced(self.episodes) if self.eval_every == "log" else self.eval_at
         every = self.eval_every if isinstance(self.eval_every, int) else None
         every = every or _round_down(self.episodes // _DEFAULT_EVALUATIONS)
+        tolerance, kind = checked_tolerance(self.tolerance, self.relative_tolerance)
         return Protocol(
             self.episodes,
             None if listed else min(every, self.episodes),
             self.base_seed,
-            self.tolerance,
+            tolerance,
             self.stop_early,
             self.save_policies,
             tuple(sorted({*listed, self.episodes})) if listed else None,
             tuple(self.own_metrics),
+            kind,
         )
 
 
@@ -153,8 +158,9 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     path = None if file is None else as_path(file)
     given = _read_file(path) if path else {}
     overrides = _check({key: value for key, value in arguments.items() if value is not None})
-    if overrides.keys() & {"eval_every", "eval_at"}:
-        given |= {"eval_every": None, "eval_at": None}
+    for rivals in ("eval_every", "eval_at"), ("tolerance", "relative_tolerance"):
+        if overrides.keys() & rivals:
+            given |= dict.fromkeys(rivals)
     given |= overrides
     if given.get("eval_at"):
         given.setdefault("episodes", given["eval_at"][-1])
@@ -167,13 +173,18 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     if "out" in given:
         return spec
     # Sweeps that would conflict get different folders, and one that is repeated finds its own.
-    # Later settings count only where they are used, so that format 1's folders are still found.
-    chosen = [
-        f for f in dataclasses.fields(Protocol) if getattr(spec.protocol, f.name) != f.default
-    ]
-    settings = ", ".join(f"{f.name}={getattr(spec.protocol, f.name)!r}" for f in chosen)
+    # Later settings count only where they are used, so that earlier formats' folders are found.
+    used = {
+        field.name: value
+        for field in dataclasses.fields(Protocol)
+        if (value := getattr(spec.protocol, field.name)) != field.default
+    }
+    used.pop("tolerance_of", None)
+    if spec.relative_tolerance is not None or spec.tolerance == DEFAULT_TOLERANCE:
+        used["tolerance_of"] = spec.protocol.tolerance_of
+    settings = ", ".join(f"{name}={value!r}" for name, value in used.items())
     identity = f"({[game.label for game in spec.games]}, Protocol({settings}))".encode()
-    is_demo = given.keys().isdisjoint(["games", *parameters(Protocol)])
+    is_demo = given.keys().isdisjoint(["games", "relative_tolerance", *parameters(Protocol)])
     name = "demo" if is_demo else f"sweep-{hashlib.sha256(identity).hexdigest()[:6]}"
     return dataclasses.replace(spec, out=spec.out / (path.stem if path else name))
 

@@ -26,16 +26,18 @@ def made_up(
     regret=False,
     caveats=None,
     failed=None,
+    misled=(),
 ):
     """`solved` maps a learner, or game and learner, to when its runs' NashConv falls from 1 to 0.
 
     From then on, and not before, they play the target task. `stayed` maps some to a later episode,
     until which NashConv returns to 1. A metric is a function of those times and the episodes.
-    The bounds close only for those in `caveats`, which maps them to a text or None.
+    The bounds close only for those in `caveats`, which maps them to a text or None. They do
+    so with NashConv, or for those in `misled` from the start.
     `failed` maps some to the runs that fail after the second evaluation.
     """
     metrics, caveats = metrics or {}, caveats or {}
-    protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, metrics=tuple(metrics))
+    protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, None, tuple(metrics), "absolute")
     pairs = []
     folder.mkdir(exist_ok=True)
     for number, (key, first_hits) in enumerate(solved.items()):
@@ -49,9 +51,11 @@ def made_up(
         arrays["target_share"] = np.maximum(EPISODES - hit, 0) / EPISODES
         for index, metric in enumerate(metrics.values()):
             arrays[f"metric_{index}"] = np.zeros(loss.shape) + metric(hit, EPISODES)
-        resolution = np.zeros(len(hit)) + (withheld or {}).get(key, 0)
-        curves = arrays | {"episodes": played, "gap": np.full_like(loss, key not in caveats)}
-        runs = outcomes.judge(curves, np.full(len(hit), 1e-6), resolution)
+        arrays["gap"] = loss * (key not in misled) if key in caveats else np.ones_like(loss)
+        curves = arrays | {"episodes": played}
+        runs = outcomes.judge(curves, np.full(len(hit), 1e-6), not caveats.get(key))
+        runs["spread"], runs["withheld"] = 1, (withheld or {}).get(key, False)
+        runs["solved_episode"][runs["withheld"]] = runs["solved_samples"][runs["withheld"]] = -1
         runs["instance"], runs["failed"] = range(len(runs)), np.isnan(loss[:, -1])
         content = batches.encode_batch(arrays | {"runs": runs}, protocol)
         store.add_files(folder, {batches.batch_name(f"{number:012}", 0, 0): content})
@@ -70,7 +74,7 @@ def record(game, learner):
         settings = parse_entries(label)[0].settings if named else {}
         return {"name": name, "settings": settings, "digest": None, "x64": False, "jax": None}
 
-    blank = {"caveat": None, "practical": [], "device": None, "warnings": [], "first_format": 2}
+    blank = {"caveat": None, "practical": [], "device": None, "warnings": [], "first_format": 3}
     definitions = {"game_definition": definition(game), "learner_definition": definition(learner)}
     return {"game": game, "learner": learner} | definitions | blank
 

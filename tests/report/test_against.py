@@ -9,7 +9,7 @@ from sejax.errors import InputError
 from tests.report.made_up import NEVER, legend_of, made_up
 
 SCALING = {
-    ("decoy:decoys=16,size=5", "iql"): [80, NEVER, 60],
+    ("decoy:decoys=16,size=5", "iql"): [NEVER, NEVER, 60],
     ("decoy:decoys=1,size=5", "iql"): [10, 20, 30],
     ("decoy:decoys=4,size=5", "iql"): [30, 50, 70],
     ("decoy:decoys=1,size=5", "strategic_ulcb"): [10, 10, 10],
@@ -27,16 +27,17 @@ def lines_of(ax, marker=None):
     return [line.get_xydata().tolist() for line in shown]
 
 
-def test_scaling_plot_has_means_intervals_and_censoring(tmp_path):
+def test_scaling_plot_has_medians_intervals_and_censoring(tmp_path):
     results = made_up(tmp_path, SCALING)
     ax = against(results, "decoys")
-    assert lines_of(ax) == [[[1, 20], [4, 50], [16, 80]], [[1, 10], [4, 20]]]
-    assert lines_of(ax, "^") == [[[16, 80]]]
+    assert lines_of(ax) == [[[1, 20], [4, 50], [16, 100]], [[1, 10], [4, 20]]]
+    assert lines_of(ax, "^") == [[[16, 100]]]
     assert legend_of(ax) == ["IQL", "Strategic ULCB", "At least: some runs never solved"]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("decoys", "Episodes to solve")
     assert ax.get_xscale() == "log"
-    low, high = ax.get_ylim()[0], report.mean_interval([[30], [50], [70]]).high  # it reaches 0
-    assert ax.collections[0].get_segments()[1].tolist() == [[4, low], [4, high]]
+    assert ax.collections[0].get_segments()[1].tolist() == [[4, 21], [4, 70]]
+    (endless,) = ax.texts
+    assert (endless.xyann, endless.xy) == ((16, 51), (16, 1))  # to the top of the axes
 
 
 def test_other_quantities(tmp_path):
@@ -44,7 +45,7 @@ def test_other_quantities(tmp_path):
     assert lines_of(against(results, "decoys", y="samples"))[1] == [[1, 30], [4, 60]]
     assert lines_of(against(results, "decoys", y="tried"))[1] == [[1, 10], [4, 20]]
     ax = against(results, "decoys", y="nash_conv")
-    np.testing.assert_allclose(lines_of(ax)[0], [[1, 0], [4, 0], [16, 1 / 3]])
+    np.testing.assert_allclose(lines_of(ax)[0], [[1, 0], [4, 0], [16, 1]])
     assert (ax.get_ylabel(), lines_of(ax, "^")) == ("Final NashConv", [])
 
 
@@ -122,7 +123,7 @@ def test_too_many_lines_are_cut_with_a_warning(tmp_path, monkeypatch):
     monkeypatch.setattr("sejax.report.against._MAX_LINES", 1)
     with pytest.warns(UserWarning, match="shows 1 of 2 lines"):
         assert lines_of(against(made_up(tmp_path, SCALING), "decoys")) == [
-            [[1, 20], [4, 50], [16, 80]]
+            [[1, 20], [4, 50], [16, 100]]
         ]
 
 

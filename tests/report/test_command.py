@@ -30,7 +30,9 @@ def test_each_flag_draws_a_picture_of_its_own(tmp_path):
     assert float(page[1]) == pytest.approx(3.3 * 72)
 
 
-@pytest.mark.parametrize(("style", "last"), [("LaTeX", r"\endgroup"), ("markdown", "or log.")])
+@pytest.mark.parametrize(
+    ("style", "last"), [("LaTeX", r"\endgroup"), ("markdown", "never solved.")]
+)
 def test_a_table_is_all_that_is_printed(tmp_path, capsys, style, last):
     results = made_up(tmp_path, GRID)
     assert main(["report", str(tmp_path), "--table", style]) == 0
@@ -95,15 +97,16 @@ def test_report_of_a_sweep_that_has_finished_nothing(tmp_path, capsys, flags):
     assert "0 of 8 runs are finished" in capsys.readouterr().out
 
 
-def test_format_1_gets_the_means_that_its_release_printed(tmp_path, capsys):
+def test_format_1_gets_its_verdicts_and_the_means_that_its_release_printed(tmp_path, capsys):
     folder = str(shutil.copytree(FORMAT_1, tmp_path / "copy"))
     assert main(["report", folder]) == 0
-    printed = re.sub(r" \[.*?\]", "", capsys.readouterr().out)  # its intervals were too narrow
-    assert {
-        "strategic_ulcb 4/4 4/4 5 15 0",
-        "iql:epsilon=0.5 4/4 0/4 9 27 0",
-        "strategic_ulcb iql:epsilon=0.5 0.571 0.546 3 0 0 1",
-    } <= {" ".join(line.split()) for line in printed.splitlines()}
+    printed = re.sub(r" \[.*?\]", "", capsys.readouterr().out)
+    assert "NashConv at most 1e-06 of the return range" in printed
+    assert {"strategic_ulcb 4/4 4/4 5 15 0 0", "iql:epsilon=0.5 4/4 0/4 9 27 0 0"} <= {
+        " ".join(line.split()) for line in printed.splitlines()
+    }
+    ratio, *counts, _ = report.compare(*load_results(folder))
+    assert (round(ratio.value, 3), counts) == (0.571, [3, 0, 0, 1])
     results = load_results(folder)
     (ax,) = report.draw_figure(results).axes
     assert (ax.get_title(), ax.get_xlabel(), len(ax.lines)) == ("Format 1", "Samples", 2)

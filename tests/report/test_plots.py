@@ -44,7 +44,9 @@ def test_curves_go_on_the_given_axes_with_their_learners_colours(tmp_path):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Episodes", "NashConv")
 
 
-@pytest.mark.parametrize(("band", "words"), [("deviation", "deviation"), ("interval", "95%")])
+@pytest.mark.parametrize(
+    ("band", "words"), [(None, "Median"), ("deviation", "deviation"), ("interval", "95% t")]
+)
 def test_band_says_what_it_is(tmp_path, band, words):
     ax = report.plot_curves(made_up(tmp_path, SOLVED), Figure().add_subplot(), band=band)
     assert words in ax.get_legend().get_title().get_text()
@@ -91,14 +93,22 @@ def test_bands_stay_within_what_the_quantity_can_be(tmp_path, band, y, low, high
     assert low <= heights.min() < heights.max() <= high
 
 
-@pytest.mark.parametrize("band", [None, "deviation"])
+def test_the_default_curve_is_the_median_within_its_exact_interval(tmp_path):
+    metrics = {"m": lambda solved, episodes: solved + 0 * episodes}
+    results = made_up(tmp_path, {"a": [10, 20, 30, 40, 50, 60, 70, 80, NEVER]}, metrics=metrics)
+    for log_y in False, True:
+        ax = plotted(results, y="m", log_y=log_y)
+        assert (set(ax.lines[0].get_ydata()), set(band_heights(ax))) == ({50}, {20, 80})
+        assert "Median and 95% interval" in ax.get_legend().get_title().get_text()
+
+
+@pytest.mark.parametrize("band", ["interval", "deviation"])
 def test_logarithmic_axis_spans_the_positive_means(tmp_path, band):
     ax = plotted(made_up(tmp_path, {"a": [20] * 9 + [80]}), log_y=True, band=band)
     bottom, top = ax.get_ylim()
     assert ax.get_yscale() == "log"
     assert 0.03 < bottom < 0.1 < 1 < top < 1.5
     assert band_heights(ax).min() == bottom
-    assert ("interval" in ax.get_legend().get_title().get_text()) == (band is None)
 
 
 def test_logarithmic_axis_says_what_it_cannot_show(tmp_path):
@@ -113,7 +123,11 @@ def test_metrics_and_regret_get_panels_of_their_own(tmp_path):
     metrics = {"tried": lambda solved, episodes: np.where(episodes > 10, solved + episodes, np.nan)}
     results = made_up(tmp_path, {"a": [20, 40]}, metrics=metrics, regret=True)
     loss, regret, tried = report.draw_figure(results).axes
-    assert [ax.get_ylabel() for ax in (loss, regret, tried)] == ["NashConv", "Regret", "tried"]
+    assert [ax.get_ylabel() for ax in (loss, regret, tried)] == [
+        "NashConv",
+        "Cumulative NashConv",
+        "tried",
+    ]
     assert (regret.get_xscale(), regret.get_yscale()) == ("log", "log")
     assert regret.lines[0].get_ydata().tolist() == [10, 15] + [20] * 8
     np.testing.assert_array_equal(tried.lines[0].get_ydata(), [np.nan, *(30 + EPISODES[1:])])
@@ -155,7 +169,7 @@ def test_panels_that_share_a_legend_still_say_what_their_bands_are(tmp_path):
     figure = report.draw_figure(made_up(tmp_path, SOLVED), [{}, {"band": "interval"}])
     assert len(shared_labels(figure)) == 3
     first, second = (ax.get_legend().get_title().get_text() for ax in figure.axes)
-    assert "deviation" in first and "interval" in second
+    assert "Median" in first and "t interval" in second
     assert not any(map(legend_of, figure.axes))
 
 

@@ -97,18 +97,18 @@ def assert_same_verdicts(ours, theirs, names=(*OUTCOMES, "tolerance", "nash_conv
 
 @pytest.mark.parametrize("stop_early", [False, True])
 def test_another_tolerance_gives_what_a_new_sweep_gives(tmp_path, stop_early):
-    sweep = {"games": "stochastic:states=3,depth=2", "learners": "strategic_nash_q:bonus=0.05"}
-    sweep |= {"instances": 6, "seeds": 2, "episodes": 400, "stop_early": stop_early, "quiet": True}
+    sweep = {"games": "stochastic:states=3,depth=2", "learners": "strategic_ulcb:confidence=0.5"}
+    sweep |= {"instances": 6, "seeds": 2, "episodes": 4000, "stop_early": stop_early, "quiet": True}
     with warnings.catch_warnings(action="ignore"):
         fine, coarse, none = (
-            sejax.run_sweep(**sweep, tolerance=share, out=tmp_path / str(share))
-            for share in (0.03, 0.2, 0)
+            sejax.run_sweep(**sweep, relative_tolerance=share, out=tmp_path / str(share))
+            for share in (0.1, 0.3, 0)
         )
     assert np.nanmean(coarse.array("solved_episode")) < np.nanmean(fine.array("solved_episode"))
-    assert_same_verdicts(fine.with_tolerance(0.2), coarse)
-    assert_same_verdicts(none.with_tolerance(0.03), fine)
-    assert "at most 0.2 of the spread" in sejax.report.format_summary(fine.with_tolerance(0.2))
-    assert any("stopped early" in x for x in coarse.with_tolerance(0.03).warnings) == stop_early
+    assert_same_verdicts(fine.with_tolerance(0.3), coarse)
+    assert_same_verdicts(none.with_tolerance(0.1), fine)
+    assert "(0.3 of the spread)" in sejax.report.format_summary(fine.with_tolerance(0.3))
+    assert any("stopped early" in x for x in coarse.with_tolerance(0.1).warnings) == stop_early
     if not stop_early:
         assert_same_verdicts(coarse.with_tolerance(0), none)
 
@@ -124,9 +124,27 @@ def test_another_tolerance_on_earlier_formats(folder, file, tmp_path, monkeypatc
     np.savetxt("payoffs.txt", [0, 2, 8, 4])
     old = sejax.load_results(folder)
     with warnings.catch_warnings(action="ignore"):
-        new = sejax.run_sweep(HERE / f"{file}.toml", tolerance=0.6, out="new", quiet=True)
+        new = sejax.run_sweep(HERE / f"{file}.toml", relative_tolerance=0.6, out="new", quiet=True)
     assert_same_verdicts(old.with_tolerance(0.6), new, (*OUTCOMES, "tolerance"))
     assert (new.array("solved_episode") < old.array("solved_episode")).any()
+
+
+def test_the_reports_tolerance_is_in_the_games_units_unless_it_is_relative(capsys):
+    def threshold(*flags):
+        assert main(["report", str(FORMAT_2), "--game=own.from_file", "--table=latex", *flags]) == 0
+        return capsys.readouterr().out.partition("NashConv at most ")[2].partition("}")[0]
+
+    assert threshold() == "8e-06 (1e-06 of the spread)"  # as it was stored
+    assert threshold("--tolerance=4") == threshold("--absolute-tolerance=4") == "4"
+    assert threshold("--relative-tolerance=0.25") == "2 (0.25 of the spread)"
+    assert main(["report", str(FORMAT_2), "--tolerance=4", "--relative-tolerance=0.5"]) == 2
+    assert "Give one tolerance" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("flag", ["--tolerance=2.0", "--relative-tolerance=0.5"])
+def test_the_command_for_fresh_instances_has_the_same_tolerance(grid, capsys, flag):
+    assert main(["report", str(grid.folder), "--best", "--table=markdown", flag]) == 0
+    assert flag in shlex.split(capsys.readouterr().err.splitlines()[-1])
 
 
 def test_what_another_tolerance_refuses():

@@ -52,11 +52,41 @@ def test_intervals_of_means_and_paired_ratios_cover_the_truth(instances, seeds):
     assert (np.mean(covered, axis=0) <= 0.97).all()
 
 
-def test_skewed_values_and_few_instances_are_pointed_out(tmp_path):
-    even = report.format_summary(made_up(tmp_path / "even", {"a": [10, 20, 30, 40] * 3}))
-    assert "*" not in even and "near-normal" not in even
-    summary = report.format_summary(made_up(tmp_path / "skewed", {"a": [10] * 7 + [90]}))
-    assert "]*" in summary and "marks skewed values" in summary and "Below 10 instances" in summary
+@pytest.mark.parametrize("confidence", [0.8, 0.95, 0.99])
+def test_the_medians_interval_is_scipys_or_else_the_range(confidence):
+    generator = np.random.default_rng(0)
+    for count in [*range(2, 40), 1000]:
+        values = generator.lognormal(size=(count, 3)).round(1)
+        means = values.mean(1)
+        theirs = scipy.stats.quantile_test(means).confidence_interval(confidence)
+        ends = (means.min(), means.max()) if np.isnan(theirs).any() else theirs
+        ours = report.median_interval(values, confidence=confidence)
+        np.testing.assert_allclose(ours, [np.median(means), *ends])
+        assert report.median_interval(means[None], confidence=confidence) == pytest.approx(ours)
+
+
+def test_a_median_leaves_out_missing_runs_point_by_point():
+    values = np.random.default_rng(0).normal(size=(12, 2, 3))
+    values[0], values[1, 0], values[2:8, :, 1], values[:, :, 2] = (np.nan,) * 4
+    found = np.transpose(report.median_interval(values))
+    for point, present in (0, np.r_[1:12]), (1, np.r_[1, 8:12]):
+        means = np.nanmean(values[present, :, point], axis=1, keepdims=True)
+        np.testing.assert_allclose(found[point], report.median_interval(means))
+    assert np.isnan(found[2]).all()
+    np.testing.assert_array_equal(report.median_interval([[1.0]]), [1, np.nan, np.nan])
+    assert report.median_interval([[1], [np.inf], [np.inf]]) == (np.inf, 1, np.inf)
+
+
+def test_times_and_ratios_take_each_limit_from_that_end_of_their_brackets(tmp_path):
+    solved = {"a": [10, 20, 30, 40, 50, 60, 70, 80, NEVER], "b": [20, 20, 20, 20] + [NEVER] * 5}
+    a, b = made_up(tmp_path, solved)
+    # Of nine values, the interval runs from the second to the eighth.
+    assert report.median_time_to_solve(a) == (50, 11, 80, "")
+    assert report.median_time_to_solve(a, "samples") == (150, 31, 240, "")
+    assert report.median_time_to_solve(b) == (100, 11, np.inf, ">")
+    assert report.median_ratio(a, b) == pytest.approx((10 / 11, 0, 40 / 11, "<"))
+    assert report.median_ratio(b, a) == pytest.approx((11 / 10, 11 / 40, np.inf, ">"))
+    assert report.median_ratio(b, b)[1:] == (0, np.inf, "?")
 
 
 def test_no_interval_or_tie_claims_more_than_the_spacing_shows(tmp_path):
@@ -73,10 +103,11 @@ def test_no_interval_or_tie_claims_more_than_the_spacing_shows(tmp_path):
         for runs, known in zip(coarse, exact, strict=True):
             times = report.time_to_solve(known, clock)[0]
             assert (statistics.earliest_time_to_solve(runs, clock) <= times).all()
-            assert statistics.mean_time_to_solve(runs, clock).low <= times.mean()
+            wide, narrow = (report.median_time_to_solve(x, clock) for x in (runs, known))
+            assert wide.low <= narrow.low <= np.median(times) <= narrow.high <= wide.high
     for table in report.format_summary, report.format_comparisons:
-        assert "--eval-every 1" in table(coarse)
-        assert "--eval-every" not in table(exact)
+        assert "spacing" in table(coarse)
+        assert "spacing" not in table(exact)
 
 
 def test_unsolved_runs_are_censored_not_dropped(tmp_path):
@@ -86,7 +117,7 @@ def test_unsolved_runs_are_censored_not_dropped(tmp_path):
     assert censored[:, 0].tolist() == [False, False, True, True]
     summary = report.format_summary(results)
     assert "2/4" in summary
-    assert "> 58 [" in summary
+    assert "> 56 [1, inf]" in summary
 
 
 def test_comparison_counts_only_what_censoring_leaves_known(tmp_path):
@@ -95,7 +126,6 @@ def test_comparison_counts_only_what_censoring_leaves_known(tmp_path):
     ratio, *counts = report.compare(results["g", "a"], results["g", "b"])
     assert counts == [2, 2, 0, 2, (2, 2)]
     assert ratio.value == pytest.approx(390 / 380)
-    assert "? 1.03 [" in report.format_comparisons(results)
 
 
 def test_pairing_removes_the_variation_between_instances(tmp_path):
@@ -111,6 +141,16 @@ def test_mean_curve_in_blocks_is_the_plain_mean_and_deviation(tmp_path, monkeypa
     values = runs.curve("nash_conv")[:, 0]
     np.testing.assert_allclose(mean, values.mean(0))
     np.testing.assert_allclose(high - mean, values.std(0, ddof=1))
+
+
+def test_median_curve_in_parts_is_the_plain_median(tmp_path, monkeypatch):
+    metrics = {"m": lambda solved, episodes: (solved * episodes) % 37}
+    (runs,) = made_up(tmp_path, {"a": [10, 20, 50, 60, 90, 70, 30, 40, 80]}, metrics=metrics)
+    monkeypatch.setattr("sejax.results.runs._BLOCK_VALUES", 30)
+    monkeypatch.setattr("sejax.report.curves._MOST_VALUES", 30)
+    x, *found = report.median_curve(runs, "m")
+    np.testing.assert_array_equal(x, runs.episodes)
+    np.testing.assert_array_equal(found, np.sort(runs.curve("m")[:, 0], axis=0)[[4, 1, 7]])
 
 
 def test_recent_share_counts_only_the_episodes_since_the_previous_evaluation(tmp_path):

@@ -37,9 +37,45 @@ def test_summary_shows_from_when_runs_stayed_solved(tmp_path):
         assert (row["stayed solved"], row["stayed solved from"]) == (f"{count}/2", episode)
 
 
-def test_summary_says_so_if_no_run_relapsed(tmp_path):
-    summary = report.format_summary(made_up(tmp_path, {"a": [20, NEVER]}))
-    assert "Every run that solved stayed solved" in summary
+def test_a_default_table_has_medians_the_share_solved_and_the_plain_mean(tmp_path):
+    metrics = {"m": lambda solved, _: solved / 10}
+    solved = {"a": [10, 20, 30, 40, 50, 60, 70, 80, NEVER]}
+    summary = report.format_summary(made_up(tmp_path, solved, metrics=metrics, regret=True))
+    assert dict(zip(cells(summary, "learner"), cells(summary, "a "), strict=True)) == {
+        "learner": "a",
+        "solved": "8/9",
+        "certified": "0/9",
+        "episodes to solve": "50 [11, 80]",
+        "samples to solve": "150 [31, 240]",
+        "final NashConv": "0",
+        "mean final NashConv": "0.111",
+        "final cumulative NashConv": "40.0 [10.0, 70.0]",
+        "final m": "5.00 [2.00, 8.00]",
+    }
+    assert "Medians over instances, each with its 95% interval." in summary
+
+
+@pytest.mark.parametrize(
+    ("counts", "words"),
+    [((5, 2), "its range. A 95% interval needs 6"), ((6, 5), "(below 6 values, the range)")],
+)
+def test_a_range_is_not_called_an_interval(tmp_path, counts, words):
+    solved = {name: [10, 50, 20, 30, 40, 60][:n] for name, n in zip("ab", counts, strict=True)}
+    results = made_up(tmp_path, solved)
+    assert words in report.format_summary(results)
+    assert "range" in report.plot_curves(results).get_legend().get_title().get_text()
+
+
+def test_a_default_table_has_three_lines_of_notes_at_most(tmp_path):
+    """These runs are few, skewed, rough, censored, relapsed, failed, misled and unfinished."""
+    solved = {"a": [10] * 7 + [90], "b": [NEVER, NEVER, 20], "c": [20, 30]}
+    troubles = {"stayed": {"c": [50, NEVER]}, "failed": {"b": [0]}, "misled": ["a"]}
+    results = made_up(tmp_path, solved, caveats={"a": "No proof.", "c": None}, **troubles)
+    results["g", "a"].finished[0] = False
+    for table in report.format_summary, report.format_comparisons:
+        notes = table(results).rpartition("\n\n")[2].splitlines()
+        assert len(notes) == 3
+        assert notes == [x[2:] for x in table(results, "latex").splitlines() if x[0] == "%"]
 
 
 def test_what_format_1_cannot_tell_is_neither_a_relapse_nor_censored(tmp_path):
@@ -56,23 +92,30 @@ def test_what_format_1_cannot_tell_is_neither_a_relapse_nor_censored(tmp_path):
 def test_a_withheld_verdict_is_neither_solved_nor_censored(tmp_path):
     results = made_up(tmp_path, {"a": [20, NEVER], "b": [10, 10]}, withheld={"a": [False, True]})
     summary = report.format_summary(results)
-    assert cells(summary, "a ")[1:4] == ["1/2, 1 withheld", "0/2", "20, 1 of 2 runs"]
+    assert cells(summary, "a ")[1:4] == ["1/2, 1 withheld", "0/2", "20 [11, 20], 1 of 2 runs"]
     comparison = report.compare(results["g", "a"], results["g", "b"])
     assert (comparison.ratio.value, *comparison[1:]) == (2, 0, 1, 0, 1, (0, 0))
 
 
-def test_a_void_certificate_is_marked_in_the_table_itself(tmp_path):
-    results = made_up(tmp_path, {"a": [20], "b": [20]}, caveats={"a": "No proof.", "b": None})
+def test_the_table_says_where_there_is_no_proof_and_counts_misleading_gaps(tmp_path):
+    solved = {name: [10, 20, NEVER] for name in "abc"}
+    caveats = {"a": "No proof.", "b": None, "c": None}
+    results = made_up(tmp_path, solved, caveats=caveats, misled=["a", "b"])
     summary = report.format_summary(results)
-    assert (cells(summary, "a ")[2], cells(summary, "b ")[2]) == ("1/1, void", "1/1")
-    assert r"1/1\\ \scriptsize void" in report.format_summary(results, "latex")
+    assert cells(summary, "learner")[2:4] == ["certified", "gap closed on a wrong policy"]
+    assert [cells(summary, f"{name} ")[2:4] for name in "abc"] == [
+        ["no proof", "2/3"],
+        ["1/3", "2/3"],
+        ["2/3", "0/3"],
+    ]
+    assert "wrong" not in report.format_summary(results.select(learners="c"))
 
 
 def test_metrics_have_a_column_and_digits_enough_for_their_interval(tmp_path):
     metrics = {"offset": lambda solved, episodes: 100 + solved / 1000}
     summary = report.format_summary(made_up(tmp_path, {"a": [10, 30, 50]}, metrics=metrics))
     assert cells(summary, "learner")[-1] == "final offset"
-    assert cells(summary, "a ")[-1] == "100.03 [99.98, 100.08]"
+    assert cells(summary, "a ")[-1] == "100.03 [100.01, 100.05]"
 
 
 def test_cross_play_has_max_in_the_rows_and_one_set_of_instances(tmp_path, monkeypatch):
@@ -95,9 +138,11 @@ def test_a_cell_says_how_many_runs_it_rests_on(tmp_path):
     solved = {"a": [10, 20, 20, 20, 20, 20], "b": [60, NEVER, 60]}
     results = made_up(tmp_path, solved, metrics=metrics, failed={"b": [1]})
     with warnings.catch_warnings(action="error"):
-        summary = report.format_summary(results, columns="solved,episodes,nash_conv,rare,huge")
+        summary = report.format_summary(
+            results, columns="solved,episodes,nash_conv,rare,huge,mean_huge"
+        )
         report.draw_figure(results)
-    assert cells(summary, "a ")[-2:] == ["3, 1 of 6 runs", "inf"]
+    assert cells(summary, "a ")[-3:] == ["3, 1 of 6 runs", "1.00 [1.00, inf]", "inf"]
     assert cells(summary, "b ")[1:4] == [
         "2/3, 1 failed",
         "60 [51, 60], 2 of 3 runs",
@@ -125,10 +170,15 @@ def test_columns_and_a_baseline(tmp_path):
     results = made_up(tmp_path, {"iql": [40], "iql:epsilon=1": [80], "nash_vi": [10]})
     summary = report.format_summary(results, columns=["Final NashConv", "ratio"], baseline="iql")
     assert cells(summary, "learner")[1:] == ["final NashConv", "episodes over the baseline's"]
-    assert [cells(summary, label)[2] for label in ("iql ", "iql:", "nash_vi")] == ["1", "2", "0.25"]
+    assert [cells(summary, label)[2] for label in ("iql ", "iql:", "nash_vi")] == [
+        "1",
+        "2.00 [1.77, 2.58]",  # from 71 / 40 to 80 / 31
+        "0.250 [0.025, 0.323]",
+    ]
     comparisons = report.format_comparisons(results, baseline="nash_vi")
     assert [cells(comparisons, label)[1:3] for label in ("iql ", "iql:")] == [
-        ["nash_vi", x] for x in "48"
+        ["nash_vi", "4.00 [3.10, 40.00]"],
+        ["nash_vi", "8.00 [7.10, 80.00]"],
     ]
     for options, message in [
         ({"columns": "solved,episods"}, "Did you mean 'episodes'"),
@@ -141,7 +191,7 @@ def test_columns_and_a_baseline(tmp_path):
 
 def test_every_table_and_plot_of_times_states_its_threshold(tmp_path):
     results = made_up(tmp_path, {"iql:epsilon=0.1": [40], "iql:epsilon=1": [80]})
-    threshold = "NashConv at most 1e-06 of the spread"
+    threshold = "NashConv at most 1e-06"
     for table in report.format_summary, report.format_comparisons:
         assert threshold in table(results) and threshold in table(results, "markdown")
         typeset_lines = [line for line in table(results, "latex").splitlines() if line[0] != "%"]
@@ -208,8 +258,11 @@ def test_latex_compiles_without_a_package(tmp_path):
     assert "Output written" in typeset(tmp_path, *tables)
 
 
-def test_each_mark_on_a_ratio_is_explained(tmp_path):
-    results = made_up(tmp_path, {"iql": [40, NEVER], "nash_vi": [10, NEVER], "v": [10, 20]})
+def test_a_ratio_that_unsolved_runs_leave_open_says_so(tmp_path):
+    results = made_up(tmp_path, {"iql": [NEVER] * 2, "nash_vi": [NEVER] * 2, "v": [10, 20]})
     summary = report.format_summary(results, columns="ratio", baseline="iql")
-    assert [cells(summary, label)[1][0] for label in ("nash_vi", "v ")] == ["?", "<"]
-    assert "A < marks an upper bound, and a ? a ratio of two lower bounds." in summary
+    assert [cells(summary, x)[1] for x in ("nash_vi", "v ")] == ["unknown", "< 0.150 [0, 0.200]"]
+    assert "A > or < marks a bound" in summary
+    assert r"$>$\,56\\ \scriptsize [11, $\infty$]" in report.format_summary(
+        made_up(tmp_path / "half", {"a": [20, NEVER]}), "latex"
+    )

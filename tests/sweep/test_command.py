@@ -124,7 +124,7 @@ def test_conflicts_overwrite_nothing(reference, command, tmp_path):
 
     manifest = folder / "sweep.json"
     for content, message in [
-        (json.dumps(json.loads(manifest.read_text()) | {"format": 3}), "Upgrade sejax"),
+        (json.dumps(json.loads(manifest.read_text()) | {"format": 4}), "Upgrade sejax"),
         ("{", "sweep.json is damaged"),
     ]:
         manifest.write_text(content)

@@ -78,7 +78,7 @@ def test_a_solvers_working_memory_counts(command, tmp_path, size, flags):
 
 @pytest.mark.parametrize(("size", "at_once"), [(30 * MB, 3), (60 * MB, 1)])
 def test_calls_wait_for_room_in_the_budget(command, tmp_path, monkeypatch, size, at_once):
-    train, running, most = compute._train, set(), []
+    train, running, most = compute.Trainer._train, set(), []
 
     def watched(*arguments):
         running.add(threading.get_ident())
@@ -87,7 +87,7 @@ def test_calls_wait_for_room_in_the_budget(command, tmp_path, monkeypatch, size,
         running.remove(threading.get_ident())
         return train(*arguments)
 
-    monkeypatch.setattr(compute, "_train", watched)
+    monkeypatch.setattr(compute.Trainer, "_train", watched)
     monkeypatch.setattr(compute.Trainer, "call_bytes", lambda *_: size)
     flags = "--game=deep_sea:size=2", "--learner=iql", "--instances=8", "--episodes=9"
     command("sweep", *flags, "--workers=4", "--batch-size=1", "--memory=100MB", "--out", tmp_path)

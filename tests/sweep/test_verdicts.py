@@ -1,4 +1,6 @@
-"""When a run counts as solved or certified, and when a sweep declines to say."""
+"""When a run counts as solved or certified, and by which threshold."""
+
+import re
 
 import numpy as np
 import pytest
@@ -8,16 +10,19 @@ from hypothesis import strategies as st
 import sejax
 from sejax.results.outcomes import judge
 from sejax.results.warnings import caveats
+from sejax.sweep.spec import make_spec
+from tests.sweep import textbook
 from tests.sweep.support import QUICK, make_pairs
 
 CHANCE = "stochastic:states=2,depth=2,actions=2,successors=2,moves=Turn-Based"
 ONE = {"instances": 1, "workers": 1, "quiet": True}
 
 
-def judged(losses, tolerance, resolution):
-    losses, times = np.array([losses], float), np.arange(1, len(losses) + 1)
-    curves = {"nash_conv": losses, "gap": 2 * losses, "episodes": times, "samples": 3 * times}
-    return judge(curves, np.array([tolerance], float), np.array([resolution], float))[0]
+def judged(losses, gaps, is_proof=True):
+    """One run's verdicts at a threshold of 1."""
+    times = np.arange(1, len(losses) + 1)
+    curves = {"nash_conv": np.array([losses], float), "gap": np.array([gaps], float)}
+    return judge(curves | {"episodes": times, "samples": 3 * times}, np.ones(1), is_proof)[0]
 
 
 @pytest.mark.parametrize(
@@ -29,26 +34,132 @@ def judged(losses, tolerance, resolution):
     ],
 )
 def test_solved_is_a_first_hit_and_stayed_solved_the_last(losses, expected):
-    run = judged(losses, 1, 0)
+    run = judged(losses, np.multiply(losses, 2))
     names = ["solved_episode", "stayed_solved_episode", "stayed_solved_samples"]
     assert tuple(run[[*names, "certified_episode"]]) == expected
 
 
 @QUICK
-@given(
-    st.lists(st.tuples(st.floats(0, 3), st.floats(-1, 1)), min_size=1, max_size=4),
-    st.sampled_from([0, 0.05, 0.3, 2]),
-)
-def test_a_verdict_is_right_to_a_tenth_of_the_tolerance_or_withheld(evaluations, resolution):
-    truth, errors = np.array(evaluations).T
-    run = judged(np.maximum(truth + resolution * errors, 0), 1, resolution)
-    first = run["solved_episode"]
-    if run["withheld"]:
-        assert resolution > 0.1
-        assert first == run["certified_episode"] == -1
+@given(st.lists(st.tuples(*[st.sampled_from([0, 1, 2])] * 2), min_size=1), st.booleans())
+def test_only_a_proof_that_never_misled_certifies(evaluations, is_proof):
+    run = judged(*zip(*evaluations, strict=True), is_proof)
+    closed = [(time, loss) for time, (loss, gap) in enumerate(evaluations, 1) if gap <= 1]
+    if is_proof and closed and all(loss <= 1 for _, loss in closed):
+        assert 1 <= run["solved_episode"] <= run["certified_episode"] == closed[0][0]
     else:
-        assert (truth[: None if first < 0 else first - 1] > 0.9).all()
-        assert first < 0 or truth[first - 1] <= 1.1
+        assert run["certified_episode"] == -1
+
+
+def test_the_guides_rmax_is_never_certified_on_a_lock_that_it_gets_wrong(tmp_path):
+    sweep = {"games": textbook.jamming_lock, "learners": textbook.guides_rmax(), "quiet": True}
+    results = sejax.run_sweep(**sweep, instances=100, episodes=200, eval_every=1, out=tmp_path)
+    (runs,) = results
+    wrong = runs.final_nash_conv > 0.01
+    assert 20 < wrong.sum() < 80 and (runs.final("gap") < 1e-6).all()
+    np.testing.assert_array_equal(runs.closed_wrongly(), wrong)
+    assert np.isnan(runs.certified_episode[wrong]).all()
+    table = sejax.report.format_summary(results, columns="solved,closed_wrongly")
+    assert re.search(rf"RMax +{100 - wrong.sum()}/100 +{wrong.sum()}/100", table)
+
+
+def test_a_caveat_keeps_a_sweep_from_certifying_and_from_stopping(command, tmp_path):
+    flags = "--game", CHANCE, "--learner=strategic_ulcb:bonus=0", "--episodes=40", "--workers=1"
+    for stop, words in ("--stop-early", " or stopped early"), ("--no-stop-early", ""):
+        said = f"No run of strategic_ulcb:bonus=0 on {CHANCE} is certified{words}: "
+        for arguments in ("sweep", *flags, stop, "--out"), ("report",):
+            printed = command(*arguments, tmp_path / stop)
+            assert printed.count(said) == 1 and "no proof" in printed
+        results = sejax.load_results(tmp_path / stop)
+        assert len(results.warnings) == bool(words)
+        for (runs,) in results, results.with_tolerance(0.5):
+            assert (runs.curve("gap")[..., 20] == 0).all()
+            assert np.isnan(runs.certified_episode).all() and (runs.final_episode == 40).all()
+
+
+def test_a_tolerance_on_the_cliff_is_not_loosened_by_the_fall(tmp_path):
+    sweep = {"games": textbook.cliff, "learners": "strategic_ulcb:bonus=30", "episodes": 50}
+    results = sejax.run_sweep(**sweep, tolerance=0.01, out=tmp_path, **ONE)
+    (runs,) = results
+    assert runs.final_nash_conv > 30  # it never reaches the goal
+    assert runs.tolerance == 0.01 and np.isnan(runs.solved_episode)
+    assert "NashConv at most 0.01\n" in sejax.report.format_summary(results)
+    relative = results.with_tolerance(0.01)
+    assert np.isfinite(relative.array("solved_episode"))
+    assert "at most 44.9 (0.01 of the spread)" in sejax.report.format_summary(relative)
+
+
+@pytest.mark.parametrize(
+    "variant", [{}, {"success": 0.9}, pytest.param({"discount": 0.9}, marks=pytest.mark.slow)]
+)
+def test_a_forbidden_move_does_not_loosen_the_default_tolerance(tmp_path, variant):
+    sweep = {"games": textbook.guarded_lock(**variant), "episodes": 300, "eval_every": 1}
+    (runs,) = sejax.run_sweep(**sweep, learners="strategic_ulcb:bonus=0", out=tmp_path, **ONE)
+    losses = runs.curve("nash_conv")[0, 0]
+    assert runs.tolerance == 1e-6 and runs.spread > 1e8
+    assert ((losses > 0.1) & (losses <= 1)).any()
+    hits = [*runs.episodes[losses <= 1e-6], np.nan]
+    np.testing.assert_array_equal(runs.solved_episode, hits[0])
+    assert variant or runs.solved_episode <= runs.certified_episode
+
+
+@pytest.mark.parametrize(
+    ("payoffs", "least", "most"),
+    [
+        ([[3e-4, -1e-4], [-2e-4, 1e-4]], 4.9e-10, 5.1e-10),  # that share of the spread
+        ([[3, -1], [-2, 1]], 1e-6, 1e-6),
+        ([[3e6, -1e6], [-2e6, 1e6]], 0.01, 1),  # no float32 strategies come nearer
+        ([[3e6, 2e6], [-2e6, 1e6]], 1e-6, 1e-6),  # nobody mixes
+        ([[1, -1e9], [0, 1]], 1e-6, 1e-6),  # the penalty is played once in 1e18
+    ],
+)
+def test_the_default_threshold_is_as_low_as_rounding_allows(tmp_path, payoffs, least, most):
+    game = sejax.games.matrix(payoffs=payoffs)
+    sweep = {"games": game, "learners": "strategic_ulcb", "episodes": 200, "stop_early": True}
+    results = sejax.run_sweep(**sweep, out=tmp_path, **ONE)
+    (runs,) = results
+    assert least <= runs.tolerance <= most
+    assert sejax.nash_conv(game, sejax.solve(game).policy) <= runs.tolerance
+    assert runs.certified_episode == runs.final_episode or np.min(payoffs) == -1e9
+    assert ("as rounding allows" in sejax.report.format_summary(results)) == (least > 1e-6)
+
+
+def test_ties_that_float32_sums_cannot_break_count_as_solved(tmp_path):
+    """In float32, 100.1 + 200.2 and 300.3 are equal sums of unequal numbers."""
+    moves = {(0, "twice"): (1, 100.1), (0, "once"): (None, 300.3), (0, "never"): (None, 0)}
+    moves[1, "twice"] = None, 200.2
+    game = sejax.Game.from_rules(
+        0,
+        lambda state: ([move for at, move in moves if at == state], []),
+        lambda state, move, _: [(1, *moves[state, move])],
+    )
+    (runs,) = sejax.run_sweep(
+        games=game, learners="strategic_ulcb", episodes=9, out=tmp_path, **ONE
+    )
+    assert 1e-6 < runs.final_nash_conv <= runs.tolerance < 1e-4
+    assert runs.certified_episode <= 3
+
+
+def test_each_tolerance_has_its_own_folder_and_a_flag_overrides_the_files(tmp_path):
+    kinds = [{}, {"tolerance": 1e-6}, {"relative_tolerance": 1e-6}]
+    kinds += [{"tolerance": 0.01}, {"relative_tolerance": 0.01}]
+    for games in {}, {"games": "tree"}:
+        assert len({make_spec(**games, **kind).out for kind in kinds}) == len(kinds)
+    (file := tmp_path / "sweep.toml").write_text('games = "tree"\nrelative-tolerance = 0.5')
+    protocols = make_spec(file).protocol, make_spec(file, tolerance=30).protocol
+    assert [x.asked(np.array([8.0])).item() for x in protocols] == [4, 30]
+    for wrong, words in [
+        ({"tolerance": 1, "relative_tolerance": 0.1}, "Give one tolerance"),
+        ({"tolerance": -1}, "in the game's units, at least 0"),
+        ({"relative_tolerance": 5}, "from 0 up to 1"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            make_spec(games="tree", **wrong)
+
+
+def test_a_folder_does_not_mix_the_two_kinds_of_tolerance(command, tmp_path):
+    sweep = "sweep", "--game=deep_sea:size=2", "--learner=iql", "--episodes=9", "--out", tmp_path
+    command(*sweep, "--tolerance=0.1")
+    assert "tolerance_of = 'absolute'" in command(*sweep, "--relative-tolerance=0.1", status=2)
 
 
 def test_adding_a_constant_changes_no_verdict(tmp_path):
@@ -61,9 +172,9 @@ def test_adding_a_constant_changes_no_verdict(tmp_path):
     for name in ("solved_episode", "stayed_solved_episode", "certified_episode"):
         assert getattr(plain, name) == getattr(shifted, name)
     # Repeated, the shift also loosens the return bounds, so the learner plays differently.
-    tolerance = 1e-6 * 20 * np.ptp(payoffs)
     for runs in repeated, shifted_repeated:
-        assert runs.tolerance == pytest.approx(tolerance)
+        tolerance = runs.tolerance.item()
+        assert 1e-6 <= tolerance < 2**-21 * 20 * np.ptp(payoffs)  # float32 in twenty mixed steps
         hits = [*results.episodes[runs.curve("nash_conv")[0, 0] <= tolerance], np.nan]
         np.testing.assert_array_equal(runs.solved_episode, hits[0])
 
@@ -71,37 +182,21 @@ def test_adding_a_constant_changes_no_verdict(tmp_path):
 @pytest.mark.parametrize(
     ("payoffs", "tolerance"), [("[[1,-1],[-1,1]]", 0), ("[[0.3,0.1],[0.2,0.7]]", 1e-13)]
 )
-def test_a_tolerance_below_the_precision_gets_no_verdict(tmp_path, payoffs, tolerance):
+def test_a_tolerance_below_the_precision_rises_to_it(tmp_path, payoffs, tolerance):
     """The second game's equilibrium is no pair of float32 strategies."""
-    settings = {"games": f"matrix:payoffs={payoffs}", "tolerance": tolerance, "stop_early": True}
-    with pytest.warns(UserWarning, match="the verdicts of 1 of the runs are withheld"):
-        (runs,) = sejax.run_sweep(
-            learners="strategic_ulcb", episodes=50, out=tmp_path, **settings, **ONE
-        )
-    assert runs.withheld.all()
-    assert np.isnan([runs.solved_episode, runs.certified_episode]).all()
-    assert runs.final_nash_conv < 1e-7
-    assert (runs.final_episode == 50) == (tolerance == 0)  # bounds cannot be seen to meet exactly
-
-
-def test_a_penalty_that_makes_the_tolerance_meaningless_is_pointed_out(command, tmp_path):
-    games = [f"matrix:payoffs=[[0],[1],[{penalty}]]" for penalty in ("-100", "-1e11")]
-    flags = *(f"--game={game}" for game in games), "--learner=own.Methodical", "--workers=1"
-    printed = command("sweep", *flags, "--instances=1", "--episodes=3", "--out", tmp_path)
-    assert f"warning: {games[1]}: a few extreme rewards" in printed
-    assert "up to 1e+05 counts as solved" in printed
-
-
-def test_solving_at_the_first_evaluation_is_pointed_out(tmp_path):
-    settings = {"episodes": 100, "eval_every": 50, "out": tmp_path}
-    with pytest.warns(UserWarning, match="first evaluation, after 50 episodes.*--eval-every log"):
-        sejax.run_sweep(games="deep_sea:size=2", learners="iql", **settings, **ONE)
+    sweep = {"games": f"matrix:payoffs={payoffs}", "learners": "strategic_ulcb", "episodes": 50}
+    fine, coarse = (
+        sejax.run_sweep(**sweep, tolerance=x, out=tmp_path / str(x), **ONE) for x in (tolerance, 1)
+    )
+    for (runs,) in fine, coarse.with_tolerance(absolute=tolerance):
+        assert runs.final_nash_conv <= runs.tolerance == fine.array("tolerance") < 3e-7
+        assert runs.solved_episode <= runs.certified_episode < 50
 
 
 def test_a_grid_of_bonuses_gets_one_caveat_that_points_to_confidence():
     learners = ["strategic_ulcb:bonus=[0,0.1,1]", "optimistic_ulcb", "strategic_nash_q"]
     pairs = make_pairs(games=[CHANCE, "stochastic"], learners=learners)[1]
-    (caveat,) = caveats([pair.record for pair in pairs])
+    (caveat,) = caveats([pair.record for pair in pairs], stop_early=False)
     assert "and 7 more" in caveat
     assert "confidence=0.95" in caveat
 
@@ -110,7 +205,7 @@ def test_with_confidence_a_run_stops_on_a_valid_certificate(command, tmp_path):
     printed = command(
         *("sweep", "--game", CHANCE, "--learner=strategic_ulcb:confidence=0.95", "--workers=1"),
         *("--instances=3", "--episodes=50000", "--eval-every=log", "--stop-early"),
-        *("--tolerance=0.1", "--out", tmp_path),
+        *("--relative-tolerance=0.1", "--out", tmp_path),
     )
     assert "warning" not in printed
     assert "practical" not in printed
