@@ -211,13 +211,18 @@ class Learner(abc.ABC):
 
         Returns:
             A sentence for a sweep to print, or None if the gap between the bounds does bound
-            NashConv.
+            NashConv. By default there is one on every game with chance.
 
         Examples:
             >>> sejax.StrategicULCB().caveat(sejax.games.soccer(), episodes=100)
-            'on a stochastic game, a practical bonus voids the certificate...'
+            'on a game with chance, these bounds are estimates and certify nothing...'
         """
-        return None
+        if not game.is_stochastic:
+            return None
+        return (
+            "on a game with chance, these bounds are estimates and certify nothing. NashConv is "
+            "still exact. For a certificate, give ULCB confidence=0.95."
+        )
 
     def practical_settings(self, game: Game) -> dict[str, float]:
         """Suggest settings that work well on a game. A sweep uses them where its user gave none.

@@ -12,6 +12,7 @@ from sejax.learners.kit import (
     Bounds,
     BoundsLearner,
     Estimates,
+    Moments,
     OptimisticRule,
     Stage,
     Step,
@@ -29,6 +30,7 @@ class NashQState(NamedTuple):
     counts: Array  # [E]
     estimates: Estimates
     average: Policy | None
+    targets: Moments | None = None  # for the default bonus
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +41,9 @@ class NashQ(BoundsLearner):
     def init(self, game: Game, key: Array | None = None) -> NashQState:
         average = uniform_policy(game) if self.averaging else None
         average = jax.tree.map(lambda weights: weights.astype(game.value_dtype), average)
-        return NashQState(game.edge_table(0, jnp.int32), self.first_estimates(game, key), average)
+        estimates = self.first_estimates(game, key)
+        targets = Moments.empty(game) if self.has_default_bonus(game) else None
+        return NashQState(game.edge_table(0, jnp.int32), estimates, average, targets)
 
     def observe(self, game: Game, state: NashQState, step: Step) -> NashQState:
         stage, visit = step.stage, state.counts[step.edge] + 1
@@ -48,16 +52,22 @@ class NashQ(BoundsLearner):
         lower, upper = (step.reward + value for value in step.following(state.estimates.values))
 
         def learn(state: NashQState) -> NashQState:
-            rate, bonus = rate_at(game, self.learning_rate, visit), self.bonus_at(game, visit)
-            new = move_toward(old, Bounds(lower - bonus, upper + bonus), rate, always=True)
+            rate, counts = rate_at(game, self.learning_rate, visit), stage.read(state.counts)
             played, q = stage.edges == step.edge, stage.read(state.estimates.q)
+            if state.targets is None:
+                bonus = self.bonus_at(game, visit)
+                new = move_toward(old, Bounds(lower - bonus, upper + bonus), rate, always=True)
+            else:  # a visit changes the bonus of the state's other actions too
+                targets = state.targets.add(step.edge, Bounds(lower, upper), rate)
+                state = state._replace(targets=targets)
+                played, new = counts > 0, targets.bernstein_bounds(game, stage, counts)
             q = Bounds(jnp.where(played, new.lower, q.lower), jnp.where(played, new.upper, q.upper))
-            entries = self.decide(game, state.estimates, stage, q, stage.read(state.counts))
+            entries = self.decide(game, state.estimates, stage, q, counts)
             state = state._replace(estimates=stage.write(state.estimates, entries))
             return self._averaged(game, state, stage, rate) if self.averaging else state
 
         changes = (lower != old.lower) | (upper != old.upper) | (visit == 1) | self._has_bonus
-        return only_if(self.averaging or changes, learn, state)
+        return only_if(self.averaging or state.targets is not None or changes, learn, state)
 
     def strategies(self, game: Game, state: NashQState, stage: Stage) -> Strategies:
         if state.average is None:
@@ -72,6 +82,10 @@ class NashQ(BoundsLearner):
                 "off."
             )
         return super().caveat(game, episodes)
+
+    @property
+    def _has_own_bonus(self) -> bool:
+        return self._overrides(NashQ, "bonus_at")
 
     def _averaged(self, game: Game, state: NashQState, stage: Stage, rate: Array) -> NashQState:
         latest = self.strategies(game, state._replace(average=None), stage)
@@ -91,7 +105,7 @@ class StrategicNashQ(NashQ):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
@@ -118,7 +132,7 @@ class OptimisticNashQ(NashQ, OptimisticRule):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or

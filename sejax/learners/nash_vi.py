@@ -1,5 +1,6 @@
 """Nash-VI (Liu, Yu, Bai and Jin 2021): Optimistic ULCB, with three changes."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +33,10 @@ class _Explorer(OptimisticULCB):
     equilibrium: str = "coarse_correlated"
     evaluation: str = "exploration"
 
+    def init(self, game: Game, key: Array | None = None) -> Any:
+        model = Model.empty(game, self._replan(game), followed=True, settled=True)
+        return super().init(game, key)._replace(model=model)
+
     def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
         lower, upper = seen.mean(seen.following(values))
         # Around a loop, 1 / H on both sides would widen a gap by more than the discount narrows it.
@@ -40,7 +45,11 @@ class _Explorer(OptimisticULCB):
         return self.bonus_at(game, seen.counts) + share * (upper - lower)
 
     def counts_matter(self) -> Any:
-        return jnp.not_equal(self.bonus, 0)
+        return jnp.asarray(self._has_bonus)
+
+    @property
+    def _has_own_bonus(self) -> bool:
+        return False  # its second bonus comes on top
 
 
 class NashVIState(NamedTuple):
@@ -55,17 +64,19 @@ class NashVI(Learner):
     """Optimistic Nash value iteration (Liu, Yu, Bai and Jin 2021), a model-based baseline.
 
     It explores like `OptimisticULCB` with coarse correlated equilibria. It is evaluated with the
-    exploration policy of the episode whose bounds were the closest so far.
+    exploration policy of the episode whose bounds were the closest so far. With the default bonus
+    for games with chance, close bounds prove nothing, so it is evaluated like `OptimisticULCB`.
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         gamma: each bound is also widened by `gamma / H` times the expected gap between the next
-            state's bounds.
+            state's bounds. None is 0 with the default bonus for games with chance, and otherwise 1.
         replan: plan on a joint action's new data only once its count has grown by this share, such
-            as 0.1. That saves time in games with chance.
+            as 0.1. That saves time in games with chance. None is 0.1 with the default bonus for
+            such games, and otherwise 0.
 
     Examples:
         >>> game = sejax.games.deep_sea(size=3)
@@ -76,35 +87,41 @@ class NashVI(Learner):
     local = True
 
     planner: str = setting("auto", "full", "incremental")
-    bonus: ArrayLike = setting(0.0, least=0)
-    gamma: ArrayLike = setting(1.0, least=0)
+    bonus: ArrayLike | None = setting(None, least=0)
+    gamma: ArrayLike | None = setting(None, least=0)
     replan: ArrayLike | None = setting(None, least=0)
 
-    @property
-    def _explorer(self) -> _Explorer:
-        return _Explorer(bonus=self.bonus, gamma=self.gamma)
+    def _explorer(self, game: Game) -> _Explorer:
+        gamma = 1.0 if self.gamma is None else self.gamma
+        explorer = _Explorer(bonus=self.bonus, gamma=gamma, replan=self.replan)
+        if not explorer.has_default_bonus(game):
+            return explorer
+        gamma = 0.0 if self.gamma is None else self.gamma
+        return dataclasses.replace(explorer, gamma=gamma, evaluation="pessimistic")
 
     def init(self, game: Game, key: Array | None = None) -> NashVIState:
-        model = Model.empty(game, self.replan, followed=True, settled=True)
-        explorer = self._explorer.init(game, key)._replace(model=model)
-        return NashVIState(explorer, self._explorer.bounds(game, explorer), uniform_policy(game))
+        explorer = self._explorer(game).init(game, key)
+        bounds = self._explorer(game).bounds(game, explorer)
+        return NashVIState(explorer, bounds, uniform_policy(game))
 
     def explore(self, game: Game, state: NashVIState, stage: Stage, noise: Noise) -> Array:
-        return self._explorer.explore(game, state.explorer, stage, noise)
+        return self._explorer(game).explore(game, state.explorer, stage, noise)
 
     def exploration_weights(self, game: Game, state: NashVIState, stage: Stage) -> Array:
-        return self._explorer.exploration_weights(game, state.explorer, stage)
+        return self._explorer(game).exploration_weights(game, state.explorer, stage)
 
     def observe(self, game: Game, state: NashVIState, step: Step) -> NashVIState:
-        return state._replace(explorer=self._explorer.observe(game, state.explorer, step))
+        return state._replace(explorer=self._explorer(game).observe(game, state.explorer, step))
 
     def plan(self, game: Game, state: NashVIState) -> NashVIState:
-        explorer = self._explorer.plan(game, state.explorer)
-        latest = self._explorer.bounds(game, explorer)
+        learner = self._explorer(game)
+        explorer = learner.plan(game, state.explorer)
+        latest = learner.bounds(game, explorer)
         # Written so that NaN counts as closer, and is reported.
         closer = ~(latest.upper - latest.lower >= state.bounds.upper - state.bounds.lower)
+        closer |= learner.has_default_bonus(game)  # which may have been close by luck
         model, policy = explorer.model.follow(
-            game, closer, lambda s, _: self._explorer.strategies(game, explorer, s), state.policy
+            game, closer, lambda s, _: learner.strategies(game, explorer, s), state.policy
         )
         bounds = jax.tree.map(lambda new, old: jnp.where(closer, new, old), latest, state.bounds)
         return NashVIState(explorer._replace(model=model), bounds, policy)
@@ -116,7 +133,7 @@ class NashVI(Learner):
         return state.bounds
 
     def q_bounds(self, game: Game, state: NashVIState) -> Bounds:
-        return self._explorer.q_bounds(game, state.explorer)
+        return self._explorer(game).q_bounds(game, state.explorer)
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         if game.horizon is None:
@@ -128,4 +145,4 @@ class NashVI(Learner):
         return OptimisticULCB(bonus=self.bonus).caveat(game, episodes)
 
     def practical_settings(self, game: Game) -> dict[str, float]:
-        return self._explorer.practical_settings(game)
+        return self._explorer(game).practical_settings(game)

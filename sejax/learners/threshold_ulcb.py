@@ -50,7 +50,7 @@ class ThresholdULCB(StrategicULCB):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
@@ -58,7 +58,8 @@ class ThresholdULCB(StrategicULCB):
         confidence: the probability with which the bounds hold in all episodes of a game with
             chance. No bonus is needed then.
         replan: plan on a joint action's new data only once its count has grown by this share, such
-            as 0.1. That saves time in games with chance.
+            as 0.1. That saves time in games with chance. None is 0.1 with the default bonus for
+            such games, and otherwise 0.
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 

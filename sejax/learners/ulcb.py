@@ -23,6 +23,8 @@ from sejax.learners.kit import (
 )
 from sejax.model.game import Game
 
+_REPLAN = 0.1
+
 
 class ULCBState(NamedTuple):
     model: Model
@@ -41,7 +43,7 @@ class ULCB(BoundsLearner):
 
     def init(self, game: Game, key: Array | None = None) -> Any:
         settled = self.has_paper_rule and not self._overrides(ULCB, "q")
-        model = Model.empty(game, self.replan, self.confidence is not None, settled=settled)
+        model = Model.empty(game, self._replan(game), self.confidence is not None, settled=settled)
         return ULCBState(model, self.first_estimates(game, key))
 
     def observe(self, game: Game, state: Any, step: Step) -> Any:
@@ -70,10 +72,13 @@ class ULCB(BoundsLearner):
         Returns:
             The lower and the upper bound, `[A, B]` each.
         """
-        if self.confidence is None:
-            lower, upper = seen.mean(seen.returns(values))
+        returns = seen.returns(values)
+        if self.confidence is not None:
+            lower, upper = seen.confidence_bounds(returns, self.confidence)
+        elif self.has_default_bonus(game):
+            lower, upper = seen.bernstein_bounds(returns)
         else:
-            lower, upper = seen.confidence_bounds(seen.returns(values), self.confidence)
+            lower, upper = seen.mean(returns)
         width = jnp.where(seen.counts > 0, self.width(game, seen, values), jnp.inf)
         return Bounds(lower - width, upper + width)
 
@@ -107,15 +112,24 @@ class ULCB(BoundsLearner):
         return {"bonus": 0.15 * span / game.effective_horizon, "early_bonus": 0.45 * span}
 
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
+        if not self.has_paper_rule or self._overrides(ULCB, "q"):
+            return False
         if self.confidence is not None:
             return True
-        is_theorem = game.horizon is not None and not self._overrides(
-            ULCB, "bonus_at", "width", "q"
-        )
-        return is_theorem and bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
+        if game.horizon is None or self.bonus is None or self._has_own_bonus:
+            return False
+        return bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
+
+    def _replan(self, game: Game) -> ArrayLike | None:
+        is_default = self.replan is None and self.confidence is None
+        return _REPLAN if is_default and self.has_default_bonus(game) else self.replan
 
     def _q_is_current(self, game: Game) -> bool:
         return game.horizon is not None and self.confidence is None
+
+    @property
+    def _has_own_bonus(self) -> bool:
+        return self._overrides(ULCB, "bonus_at", "width", "q")
 
     @property
     def _has_own_q(self) -> bool:
@@ -134,7 +148,7 @@ class StrategicULCB(ULCB):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
@@ -142,7 +156,8 @@ class StrategicULCB(ULCB):
         confidence: the probability with which the bounds hold in all episodes of a game with
             chance. No bonus is needed then.
         replan: plan on a joint action's new data only once its count has grown by this share, such
-            as 0.1. That saves time in games with chance.
+            as 0.1. That saves time in games with chance. None is 0.1 with the default bonus for
+            such games, and otherwise 0.
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 
@@ -165,7 +180,7 @@ class OptimisticULCB(ULCB, OptimisticRule):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
@@ -176,7 +191,8 @@ class OptimisticULCB(ULCB, OptimisticRule):
         confidence: the probability with which the bounds hold in all episodes of a game with
             chance. No bonus is needed then.
         replan: plan on a joint action's new data only once its count has grown by this share, such
-            as 0.1. That saves time in games with chance.
+            as 0.1. That saves time in games with chance. None is 0.1 with the default bonus for
+            such games, and otherwise 0.
         early_bonus: a joint action that was tried `t` times also gets `early_bonus / t**2`, so that
             a few lucky outcomes do not rule it out for good. It is no part of the paper.
 

@@ -12,6 +12,8 @@ from sejax.learners.kit import Learner, Stage, Step, Strategies, move_toward, se
 from sejax.model.game import Game
 from sejax.model.policy import uniform_policy
 
+_SHARPNESS = 4  # the default bandit's rate, in units of the published one
+
 
 class VLearningState(NamedTuple):
     """Tables, or one state's entries. Long averages need float64, even on a game of turns."""
@@ -21,6 +23,7 @@ class VLearningState(NamedTuple):
     losses: Any  # each action's mean estimated loss, laid out as a `Policy`
     latest: Any
     average: Any
+    variances: tuple[Array, ...]  # [N + 1] each, the mean square of a player's recent losses
 
 
 @jax.tree_util.register_dataclass
@@ -35,9 +38,11 @@ class VLearning(Learner):
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
-        bonus: a state's `t`-th visit adds `bonus / sqrt(t)` to its value.
-        eta: with `B` actions, the bandit's rate and its implicit exploration are `eta * sqrt(H *
-            log(B) / (B * t))`.
+        bonus: a state's `t`-th visit adds `bonus / sqrt(t)` to its value. None adds `B / t` of the
+            distance to the player's best possible return instead, where it has `B` actions.
+        eta: the bandit's rate and its implicit exploration are `eta * sqrt(H * log(B) / (B * t))`,
+            for losses that are measured by the return bounds, as published. None measures them by
+            the state's own value and spread, which learns far sooner.
 
     Examples:
         >>> game = sejax.games.deep_sea(size=3)
@@ -49,8 +54,8 @@ class VLearning(Learner):
     local = True
 
     planner: str = setting("auto", "full", "incremental")
-    bonus: ArrayLike = setting(0.0, least=0)
-    eta: ArrayLike = setting(1.0, least=0)
+    bonus: ArrayLike | None = setting(None, least=0)
+    eta: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> VLearningState:
         low, high = game.return_bounds
@@ -61,6 +66,7 @@ class VLearning(Learner):
             losses=jax.tree.map(jnp.zeros_like, uniform),
             latest=uniform,
             average=uniform,
+            variances=(game.node_table(0, jnp.float64),) * 2,
         )
 
     def exploration_weights(self, game: Game, state: VLearningState, stage: Stage) -> Array:
@@ -76,26 +82,36 @@ class VLearning(Learner):
             ceiling = high * jnp.ones_like(t) * (1 if step.discount is None else step.discount)
             following = step.following(state.values[player])
             outcome = reward + jnp.where(step.done, 0, jnp.minimum(following, ceiling))
-            target = outcome + jnp.sqrt(self.bonus**2 / t)
-            value = move_toward(state.values[player][step.node], target, rate)
-
-            loss = jnp.clip((high - outcome) / jnp.maximum(high - low, 1e-30), 0, 1)
+            value, variance = (
+                table[player][step.node] for table in (state.values, state.variances)
+            )
             mask, actions = stage.masks[player], (stage.rows, stage.columns)[player].astype(t.dtype)
-            eta = jnp.sqrt(self.eta**2 * steps * jnp.log(actions) / (actions * t))
+            if self.bonus is None:
+                bonus = jnp.maximum(high - outcome, 0) * actions / t
+            else:
+                bonus = jnp.sqrt(self.bonus**2 / t)
+
+            if self.eta is None:
+                loss = value - outcome
+                variance = move_toward(variance, loss**2, rate)
+                sharpness = _SHARPNESS / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+            else:
+                sharpness = jnp.ones_like(t)
+                loss = jnp.clip((high - outcome) / jnp.maximum(high - low, 1e-30), 0, 1)
+            squared = 1 if self.eta is None else self.eta**2
+            eta = jnp.sqrt(squared * steps * jnp.log(actions) / (actions * t))
             taken = jnp.arange(len(mask)) == stage.actions(step.edge)[player]
             estimate = jnp.where(taken, loss / (played[player] + eta), 0)
             mean_loss = move_toward(losses[player], estimate, rate)
-            return (
-                value,
-                mean_loss,
-                jax.nn.softmax(jnp.where(mask, -eta / rate * mean_loss, -jnp.inf)),
-            )
+            logits = jnp.where(mask, -eta / rate * sharpness * mean_loss, -jnp.inf)
+            value = move_toward(value, outcome + bonus, rate)
+            return value, variance, mean_loss, jax.nn.softmax(logits)
 
         low, high = game.return_bounds
         results = learn(0, step.reward, low, high), learn(1, -step.reward, -high, -low)
-        values, mean_losses, latest = zip(*results, strict=True)
+        values, variances, mean_losses, latest = zip(*results, strict=True)
         average = move_toward(stage.read_strategies(state.average), played, rate)
-        entries = visit, values, Strategies(*mean_losses), Strategies(*latest), average
+        entries = visit, values, Strategies(*mean_losses), Strategies(*latest), average, variances
         return stage.write(state, VLearningState(*entries))
 
     def strategies(self, game: Game, state: VLearningState, stage: Stage) -> Strategies:

@@ -29,7 +29,9 @@ CASES = {
     ),
     "strategic_nash_q, averaged, on a schedule": (
         "turn_based",
-        sejax.StrategicNashQ(averaging=True, learning_rate=optax.linear_schedule(1, 0.5, 4)),
+        sejax.StrategicNashQ(
+            bonus=0.0, averaging=True, learning_rate=optax.linear_schedule(1, 0.5, 4)
+        ),
         functools.partial(plain.NashQ, averaging=True, rate=lambda t: max(1 - (t - 1) / 8, 0.5)),
     ),
     "optimistic_nash_q": (
@@ -42,6 +44,22 @@ CASES = {
         sejax.NashVI(bonus=0.1, gamma=0.5),
         functools.partial(plain.NashVI, bonus=0.1, gamma=0.5),
     ),
+    "strategic_ulcb, default": (
+        "turn_based",
+        sejax.StrategicULCB(replan=0.0),
+        plain.BernsteinULCB,
+    ),
+    "nash_vi, default": (
+        "turn_based",
+        sejax.NashVI(replan=0.0),
+        functools.partial(plain.BernsteinULCB, strategic=False),
+    ),
+    "strategic_nash_q, default": ("turn_based", sejax.StrategicNashQ(), plain.BernsteinNashQ),
+    "v_learning, default": (
+        "mixed",
+        sejax.VLearning(),
+        functools.partial(plain.Decentralised, player=plain.ScaleFreeVLearner),
+    ),
     "iql": (
         "mixed",
         sejax.IndependentQ(),
@@ -49,7 +67,7 @@ CASES = {
     ),
     "v_learning": (
         "mixed",
-        sejax.VLearning(bonus=0.1),
+        sejax.VLearning(bonus=0.1, eta=1.0),
         functools.partial(plain.Decentralised, player=plain.VLearner, bonus=0.1),
     ),
 }
@@ -89,6 +107,15 @@ def compare(moves, learner, make_plain, seed, episodes, policies=True):
 @given(seed=strategies.integers(0, 10**6))
 def test_bounds_and_policies(case, seed):
     compare(*CASES[case], seed, episodes=60)
+
+
+def test_the_default_bonus_sees_rewards_that_differ_on_the_way_to_one_state():
+    rewards, chances = [0.0, 1.0, 0.0, 0.0, 1.0, 0.0], [(0.5, None, 0), (0.5, None, 1)]
+    game = sejax.Game.from_rules(0, lambda _: ([], []), lambda *_: chances)
+    played = support.stack(support.as_episode([(0, 0, 0, reward)], 1) for reward in rewards)
+    bounds, _ = support.follow(sejax.StrategicULCB(replan=0.0), game, played)
+    expected = plain.bernstein(np.mean(rewards), np.var(rewards), (0, 1), np.sqrt(1.5) / 6)
+    np.testing.assert_allclose(support.row(bounds, -1), expected, rtol=1e-6)
 
 
 def test_strategic_ulcb_bounds_with_simultaneous_moves():

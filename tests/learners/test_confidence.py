@@ -94,7 +94,7 @@ def wrong_share(learner, game, runs=100, episodes=3_000):
 )
 def test_bounds_hold_in_nearly_every_run(name, replan):
     game, learner = GAMES[name](), sejax.StrategicULCB(confidence=0.95, replan=replan)
-    assert learner.caveat(game, 100) is None and learner.practical_settings(game) == {}
+    assert learner.caveat(game, 100) is None
     wrong, gap = wrong_share(learner, game)
     assert wrong <= 0.05 and gap < np.ptp(np.array(game.return_bounds)) / 4
 

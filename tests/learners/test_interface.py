@@ -1,6 +1,5 @@
 """What `train`, `update` and `act` report, and what they refuse."""
 
-import dataclasses
 import functools
 
 import jax
@@ -158,11 +157,8 @@ def test_train_refuses(change, message):
         sejax.train(**arguments | change)
 
 
-def test_only_stochastic_games_get_a_caveat_and_a_bonus():
+def test_only_a_game_with_chance_gets_a_caveat():
     deterministic, stochastic = sejax.games.deep_sea(size=3), sejax.games.stochastic(KEY)
     for learner in (sejax.StrategicULCB(), sejax.OptimisticNashQ(), sejax.NashVI()):
         assert learner.caveat(deterministic, 100) is None
-        assert learner.practical_settings(deterministic) == {}
-        practical = dataclasses.replace(learner, **learner.practical_settings(stochastic))
-        assert practical.bonus > 0
-        assert "certificate" in practical.caveat(stochastic, 100)
+        assert "certificate" in learner.caveat(stochastic, 100)

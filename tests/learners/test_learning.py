@@ -15,7 +15,7 @@ CONFIDENT = ["strategic_ulcb", "optimistic_ulcb", "strategic_nash_q", "optimisti
 def test_nash_conv_falls_on_stochastic_simultaneous_games(name):
     keys = support.keys(12)
     batch = jax.jit(jax.vmap(lambda key: sejax.games.stochastic(key, 3, 3, 2, 2)))(keys)
-    learner = LEARNERS[name](**LEARNERS[name]().practical_settings(support.row(batch, 0)))
+    learner = LEARNERS[name]()
     episodes = 20_000 if name in CONFIDENT else 40_000
     runs = support.train_each(learner, batch, keys, episodes, 20)
 

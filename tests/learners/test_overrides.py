@@ -91,7 +91,7 @@ def test_a_bonus_of_ones_own_inherits_no_certificate():
     chance = sejax.games.stochastic(KEY, states=3, depth=2)
     proven = sejax.theory.bonus(chance, 100)
     assert ULCB(bonus=proven).caveat(chance, 100) is None
-    assert "voids" in with_method(ULCB, bonus_at)(bonus=proven).caveat(chance, 100)
+    assert "certify nothing" in with_method(ULCB, bonus_at)(bonus=proven).caveat(chance, 100)
     tree = sejax.games.tree(KEY, depth=3, actions=3)
     assert sejax.OptimisticNashQ().caveat(tree, 100) is None
     assert "can fall again" in with_method(sejax.OptimisticNashQ, bonus_at)().caveat(tree, 100)

@@ -26,7 +26,8 @@ CASES = [f"{name} on {game}" for game in GAMES for name in LEARNERS if name != "
 
 def digest(case):
     name, game = case.split(" on ")
-    run = sejax.train(LEARNERS[name](), GAMES[game](), KEY, episodes=3000)
+    learner = LEARNERS[name](**{"bonus": 0.0, "eta": 1.0} if name == "v_learning" else {})
+    run = sejax.train(learner, GAMES[game](), KEY, episodes=3000)
     curves = run.samples, run.nash_conv, run.lower, run.upper, run.gap, *run.policy
     # Adding 0 turns -0 into 0.
     return hashlib.sha256(b"".join((np.asarray(x) + 0).tobytes() for x in curves)).hexdigest()[:16]

@@ -1,5 +1,8 @@
 """The learners, one state at a time. The optimistic ones handle turn-based games only."""
 
+import collections
+import itertools
+
 import numpy as np
 
 from tests.oracle.games import legal_actions
@@ -128,6 +131,74 @@ class NashQ(Confident):
         return self.average or super().policy()
 
 
+def bernstein(means, variances, limits, radius):
+    """The default bonus of docs/explanation/algorithms.md, around a lower and an upper mean."""
+    signs = np.array([-1, 1])
+    room = np.maximum(signs * (np.asarray(limits) - means), 0)
+    return means + signs * (np.sqrt(2 * radius * variances) + radius * room) / (1 + radius)
+
+
+class Bernstein(Confident):
+    """Remembers what each joint action has led to, and gets its bounds from that list."""
+
+    def __init__(self, game, **settings):
+        super().__init__(game, **settings)
+        self.history = collections.defaultdict(list)
+
+    def tried(self, step, state):
+        """Each joint action that has a history, that history, and the state's mean visits."""
+        every = [
+            (step, state, *x) for x in itertools.product(*legal_actions(self.game, step, state))
+        ]
+        mean = np.mean([len(self.history[at]) for at in every])
+        return [(at, self.history[at], mean) for at in every if self.history[at]]
+
+    def target(self, step, reward, successor):
+        return reward + (np.zeros(2) if successor is None else self.values[:, step + 1, successor])
+
+    @staticmethod
+    def moves(steps):
+        for step, (state, a, b, reward) in enumerate(steps):
+            yield (step, state, a, b), reward, steps[step + 1][0] if steps[step + 1 :] else None
+
+
+class BernsteinULCB(Bernstein):
+    def update(self, steps):
+        for at, reward, successor in self.moves(steps):
+            self.history[at].append((reward, successor))
+        most = (self.game["transitions"] > 0).sum(-1).max()
+        for step, state in itertools.product(reversed(range(self.horizon)), range(self.states)):
+            for at, seen, mean in self.tried(step, state):
+                returns, t = np.array([self.target(step, *one) for one in seen]), len(seen)
+                limits = self.low, self.high
+                if len({successor for _, successor in seen}) == most:
+                    limits = returns[:, 0].min(), returns[:, 1].max()
+                radius = np.sqrt(0.5 + mean / t) / t
+                self.q[:, *at] = self.clip(
+                    *bernstein(returns.mean(0), returns.var(0), limits, radius)
+                )
+            self.back_up(step, state)
+
+
+class BernsteinNashQ(Bernstein):
+    def update(self, steps):
+        for played, reward, successor in self.moves(steps):
+            self.history[played].append(self.target(played[0], reward, successor))
+            for at, targets, mean in self.tried(*played[:2]):
+                weights, _ = visit_weights(self.horizon, t := len(targets))
+                means = np.average(targets, 0, weights)
+                variances = np.average((targets - means) ** 2, 0, weights)
+                limits = self.low, self.high
+                self.q[:, *at] = self.clip(*bernstein(means, variances, limits, 0.35 * mean / t**2))
+            self.back_up(*played[:2])
+
+
+def visit_weights(horizon, t):
+    """The relative weights that the paper's rates leave on `t` visits, and the last rate."""
+    rates = (horizon + 1) / (horizon + np.arange(1, t + 1))
+    return rates / np.cumprod(np.r_[1, 1 - rates[1:]]), rates[-1]
+
+
 class Decentralised:
     """Two players, each with `learn(step, state, action, reward, following state or None)`."""
 
@@ -179,29 +250,48 @@ class VLearner:
         self.latest = mask / mask.sum(-1, keepdims=True)
         self.history = {at: [] for at in np.ndindex(mask.shape[:2])}  # (strategy, loss estimate)
 
-    def weights(self, t):
-        rates = (len(self.mask) + 1) / (len(self.mask) + np.arange(1, t + 1))
-        return rates / np.cumprod(np.r_[1, 1 - rates[1:]]), rates[-1]
+    def optimism(self, at, outcome, t):
+        return self.bonus / np.sqrt(t)
+
+    def loss(self, at, outcome, weights):
+        """This visit's loss, and the unit in which the bandit measures losses."""
+        return np.clip((self.high - outcome) / (self.high - self.low), 0, 1), 1
 
     def learn(self, step, state, action, reward, following):
         at, mask, strategy = (step, state), self.mask[step, state], self.latest[step, state].copy()
         t = len(self.history[at]) + 1
-        weights, rate = self.weights(t)
+        weights, rate = visit_weights(len(self.mask), t)
         if following is not None:
             reward += min(self.high, self.values[step + 1, following])
-        self.values[at] += rate * (reward + self.bonus / np.sqrt(t) - self.values[at])
-        loss = np.clip((self.high - reward) / (self.high - self.low), 0, 1)
+        loss, unit = self.loss(at, reward, weights)
+        self.values[at] += rate * (reward + self.optimism(at, reward, t) - self.values[at])
         eta = np.sqrt(len(self.mask) * np.log(mask.sum()) / (mask.sum() * t))
         estimate = np.eye(len(mask))[action] * loss / (strategy[action] + eta)
         self.history[at].append((strategy, estimate))
         total = weights @ np.array([estimate for _, estimate in self.history[at]])
-        scores = mask * np.exp(-eta / weights[-1] * total)
+        scores = mask * np.exp(-eta / weights[-1] * total / unit)
         self.latest[at] = scores / scores.sum()
 
     def policy(self):
         average = self.latest.copy()
         for at, history in self.history.items():
             if history:
-                weights, _ = self.weights(len(history))
+                weights, _ = visit_weights(len(self.mask), len(history))
                 average[at] = np.average([played for played, _ in history], 0, weights)
         return average
+
+
+class ScaleFreeVLearner(VLearner):
+    """The defaults of docs/explanation/algorithms.md."""
+
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.losses = collections.defaultdict(list)
+
+    def optimism(self, at, outcome, t):
+        return max(self.high - outcome, 0) * self.mask[at].sum() / t
+
+    def loss(self, at, outcome, weights):
+        self.losses[at].append(self.values[at] - outcome)
+        spread = np.sqrt(np.average(np.square(self.losses[at]), weights=weights))
+        return self.losses[at][-1], spread / 4 or 1

@@ -1,4 +1,7 @@
-"""A program that was written against a release keeps working. Only add to names.txt."""
+"""A program that was written against a release keeps working.
+
+Change a line of names.txt only together with an upgrade step in CHANGELOG.md.
+"""
 
 import dataclasses
 import inspect

@@ -3,6 +3,7 @@
 from sejax._compile.execution import only_if
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
+from sejax.learners.kit.bernstein import Moments
 from sejax.learners.kit.bounded import BoundsLearner, Estimates, OptimisticRule
 from sejax.learners.kit.model import Model
 from sejax.learners.kit.outcomes import Outcomes
@@ -22,6 +23,7 @@ __all__ = [
     "Estimates",
     "Learner",
     "Model",
+    "Moments",
     "Noise",
     "OptimisticRule",
     "Outcomes",

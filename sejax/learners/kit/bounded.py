@@ -69,7 +69,7 @@ class BoundsLearner(Learner):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or
@@ -87,9 +87,15 @@ class BoundsLearner(Learner):
     local = True
 
     planner: str = setting("auto", "full", "incremental")
-    bonus: ArrayLike = setting(0.0, least=0)
+    bonus: ArrayLike | None = setting(None, least=0)
     value_range: str = setting("declared", "horizon")
     ties: str = setting("uniform", "persistent")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_ours = self.__dataclass_fields__["bonus"] is BoundsLearner.__dataclass_fields__["bonus"]
+        if self.bonus is None and is_ours and self._has_own_bonus:
+            object.__setattr__(self, "bonus", 0.0)  # for the subclass's formula to read
 
     def rule(self, stage: Stage, q: Bounds, last: Decision | None) -> Decision:
         """Decide what to explore at a state and what it is worth. By default, the strategic rule.
@@ -123,6 +129,17 @@ class BoundsLearner(Learner):
         """Whether `rule` is the strategic or the optimistic one."""
         return not all(self._overrides(base, "rule") for base in (BoundsLearner, OptimisticRule))
 
+    def has_default_bonus(self, game: Game) -> bool:
+        """Say whether the learner uses the bonus for games with chance that needs no tuning.
+
+        Args:
+            game: the game.
+
+        Returns:
+            True if the game has chance, `bonus` is None, and the class has no formula of its own.
+        """
+        return game.is_stochastic and self.bonus is None and not self._has_own_bonus
+
     def bonus_at(self, game: Game, counts: Array) -> Array:
         """Compute the bonus of joint actions that were tried so many times.
 
@@ -131,9 +148,9 @@ class BoundsLearner(Learner):
             counts: numbers of visits, of any shape.
 
         Returns:
-            `bonus / sqrt(counts)`.
+            `bonus / sqrt(counts)`, or 0 if `bonus` is None.
         """
-        bonus = jnp.asarray(self.bonus).astype(game.value_dtype)
+        bonus = jnp.asarray(0 if self.bonus is None else self.bonus).astype(game.value_dtype)
         return jnp.sqrt(bonus * bonus / counts.astype(game.value_dtype))
 
     def first_estimates(self, game: Game, key: Array | None) -> Estimates:
@@ -221,13 +238,9 @@ class BoundsLearner(Learner):
                 "around a loop. They may never close, or close before the game is solved. NashConv "
                 "is still exact. For a certificate, use a discount below 1."
             )
-        if not game.is_stochastic or self._bounds_hold_with_chance(game, episodes):
+        if game.is_stochastic and self._bounds_hold_with_chance(game, episodes):
             return None
-        return (
-            "on a stochastic game, a practical bonus voids the certificate: the bounds may close "
-            "on a wrong value. NashConv is still exact. For bounds that hold, give ULCB "
-            "confidence=0.95."
-        )
+        return super().caveat(game, episodes)
 
     def practical_settings(self, game: Game) -> dict[str, float]:
         if not game.is_stochastic:
@@ -245,7 +258,13 @@ class BoundsLearner(Learner):
     @property
     def _has_bonus(self) -> Any:
         """Whether `bonus_at` may be other than 0. If not, a step with no news can be skipped."""
-        return self._overrides(BoundsLearner, "bonus_at") or self.bonus != 0
+        is_set = self.bonus is not None and self.bonus != 0
+        return self._overrides(BoundsLearner, "bonus_at") or is_set
+
+    @property
+    def _has_own_bonus(self) -> bool:
+        """Whether this class has a formula that takes the place of the default bonus."""
+        return True
 
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         return False
@@ -301,7 +320,7 @@ class OptimisticRule(BoundsLearner):
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
             backs up all of them, which is slower. The results are the same. `"auto"` is the first.
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
-            0 suits deterministic games.
+            None means no bonus without chance, and with chance one that needs no tuning.
         value_range: where the bounds start: at the game's `"declared"` return bounds, or with
             `"horizon"` at the paper's 0 and H, if those are wider.
         ties: how to choose among equally good actions: `"uniform"` as in the paper, or

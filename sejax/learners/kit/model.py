@@ -118,10 +118,10 @@ class Model:
         Returns:
             Their outcomes.
         """
-        counts, successors, rewards, frequencies = stage.read(self._planned or self._tally)
+        counts, successors, rewards, frequencies, errors = stage.read(self._planned or self._tally)
         frequencies = counts[..., None] if frequencies is None else frequencies
         frequencies, rewards = (part.astype(game.value_dtype) for part in (frequencies, rewards))
-        return Outcomes(counts, frequencies, rewards, successors, game)
+        return Outcomes(counts, frequencies, rewards, successors, game, stage, errors)
 
     def add(self, game: Game, step: Step, counts_matter: Array | bool = True) -> "Model":
         """Count one more step, and queue its state for a backup.

@@ -9,9 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from sejax import indexing
+from sejax.learners.kit import bernstein
 from sejax.learners.kit import confidence as sets
 from sejax.model.episode import discounted
 from sejax.model.game import Game
+from sejax.model.stage import Stage
 from sejax.planning.dynamics import Bounds
 
 
@@ -41,6 +43,8 @@ class Outcomes:
     rewards: Array  # [A, B, K], each outcome's mean
     successors: Array  # [A, B, K], nodes
     _game: Game
+    _stage: Stage
+    _squared_errors: Any  # [A, B], as in `Tally`
 
     def following(self, values: Any) -> Any:
         """Read the discounted value of the state that each outcome leads to.
@@ -98,6 +102,27 @@ class Outcomes:
             `[A, B]`.
         """
         return self.mean(jnp.square(quantity - self.mean(quantity)[..., None]))
+
+    def bernstein_bounds(self, returns: Bounds) -> Bounds:
+        """Estimate each joint action's mean return from both sides, as ULCB does by default.
+
+        Args:
+            returns: a lower and an upper bound on each outcome's return, `[A, B, K]` each.
+
+        Returns:
+            A lower and an upper bound, `[A, B]` each. They prove nothing.
+        """
+        visits = jnp.maximum(self.counts, 1).astype(self.rewards.dtype)
+        # Outcomes with one successor are counted as one, but their rewards may differ.
+        hidden = 0 if self._squared_errors is None else self._squared_errors / visits
+        variances = Bounds(*(self.variance(bound) + hidden for bound in returns))
+        has_shown_all, (low, high) = self.frequencies[..., -1] > 0, self._game.return_bounds
+        limits = Bounds(
+            jnp.where(has_shown_all, returns.lower.min(axis=-1), low),
+            jnp.where(has_shown_all, returns.upper.max(axis=-1), high),
+        )
+        radius = jnp.sqrt(0.5 + bernstein.mean_visits(self._stage, self.counts) / visits) / visits
+        return bernstein.widened(self.mean(returns), variances, limits, radius)
 
     def confidence_bounds(self, returns: Bounds, confidence: ArrayLike) -> Bounds:
         """Bound each joint action's true mean return. The model has to be `strict`.

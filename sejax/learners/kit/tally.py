@@ -16,6 +16,7 @@ class Tally(NamedTuple):
     successors: Array  # [E, K], in the order of their discovery
     rewards: Array  # [E, K], each outcome's mean; in float32 it would drift
     frequencies: Array | None  # [E, K]; None if moves are deterministic
+    squared_errors: Array | None  # [E], the sum of rewards' from those means; None likewise
 
     @classmethod
     def empty(cls, game: Game) -> "Tally":
@@ -25,6 +26,7 @@ class Tally(NamedTuple):
             jnp.full(shape, game.num_states, jnp.int32),
             jnp.zeros(shape, jnp.float64),
             jnp.zeros(shape, jnp.int32) if game.is_stochastic else None,
+            game.edge_table(0, jnp.float64) if game.is_stochastic else None,
         )
 
     def with_step(self, step: Step, by_reward: bool) -> tuple["Tally", Array, Array]:
@@ -46,10 +48,12 @@ class Tally(NamedTuple):
         rewards = jnp.where(
             here, self.rewards + (reward - self.rewards) / frequencies, self.rewards
         )
+        error = jnp.where(here, (reward - self.rewards) * (reward - rewards), 0).sum()
         entries = Tally(
             self.counts + 1,
             jnp.where(here, step.successor, self.successors),
             jnp.where((place < len(places)) & ~jnp.isnan(reward), rewards, jnp.nan),
             None if self.frequencies is None else frequencies,
+            None if self.squared_errors is None else self.squared_errors + error,
         )
         return entries, place, is_new
