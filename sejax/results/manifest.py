@@ -69,7 +69,6 @@ _RULES = {
             "caveat": (_TEXT, _NOTHING),
             "instances": _count(MAX_RUNS),
             "seeds": _count(MAX_RUNS),
-            "practical": [_TEXT],
             "device": (_TEXT, _NOTHING),
             "warnings": [{"category": _TEXT, "text": _TEXT}],
             "first_format": int,
@@ -150,6 +149,7 @@ def _complete(manifest: Manifest) -> None:
     for pair in manifest["pairs"]:
         faults = pair.setdefault("possible_faults", possible_faults(pair, manifest["versions"]))
         _check(faults, [_TEXT], "possible_faults")
+        _check(pair.get("practical", []), [_TEXT], "practical")
 
     if extra := manifest["protocol"].keys() - {field.name for field in fields}:
         raise ValueError(f"protocol.{min(extra)} is no setting")

@@ -52,7 +52,7 @@ class Protocol:
 
     def asked(self, spread: np.ndarray, return_range: Any = np.nan) -> np.ndarray:  # [runs] each
         """The tolerance in the units of each run's game."""
-        wholes = np.minimum(spread, 1), 1, spread, return_range
+        wholes = np.fmin(spread, 1), 1, spread, return_range
         whole = wholes[TOLERANCE_KINDS.index(self.tolerance_of)]
         return np.broadcast_to(self.tolerance * whole, spread.shape).astype(float)
 

@@ -38,7 +38,7 @@ class Runs:
         batches: used only to build it: the files that hold these runs.
         with_regret: used only to build it: whether the sweep was asked to report regret.
         game_settings: the game's settings by name, with their defaults.
-        learner_settings: the learner's, with any practical defaults.
+        learner_settings: the learner's, likewise.
 
     Examples:
         >>> runs = sejax.load_results("results/example")["deep_sea:size=3", "strategic_ulcb"]

@@ -55,10 +55,11 @@ class Pair:
     def with_record(self, **changes: Any) -> "Pair":
         return dataclasses.replace(self, record=self.record | changes)
 
-    def with_settings(self, settings: dict[str, Any]) -> "Pair":
+    def with_settings(self, settings: dict[str, Any], episodes: int) -> "Pair":
         """The same pair, with some of the learner's settings replaced."""
         learner = _replace(self.learner, settings)
-        changed = self.with_record(learner_definition=_define(learner))
+        caveat = _caveat(self.family, learner, episodes, str(self))
+        changed = self.with_record(learner_definition=_define(learner), caveat=caveat)
         return dataclasses.replace(changed, learner=learner)
 
     def __str__(self) -> str:
@@ -69,7 +70,6 @@ class Pair:
 class _Learner:
     label: str
     learner: Learner
-    chosen: frozenset[str]  # the settings that the user gave, which no default replaces
     is_own: bool  # code or data that its name and settings do not determine
 
 
@@ -97,7 +97,6 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
             family.check(range(spec.instances))
             for example in family.examples:
                 check_learnable(example)
-        _check_repeats(family, listed)
         of_game = {
             "device": platform,
             "warnings": [
@@ -122,6 +121,12 @@ def signature(learner: Learner) -> Hashable:
     """Make a key that is equal for learners that differ only in numbers, and so share a program."""
     leaves, structure = jax.tree.flatten(learner)
     return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
+
+
+def default_settings(learner: Learner) -> dict[str, Any]:
+    """The defaults of a learner's class, as its definition would record them."""
+    by_side = {side: default_settings(own) for side, own in _sides(learner).items()}
+    return _joined(by_side) or fingerprint.recorded(values.defaults(type(learner)))
 
 
 def _find_all(kind: str, find: Callable[[Entry], Any], entries: Iterable[Entry]) -> Iterator[Any]:
@@ -153,27 +158,23 @@ def _find_learner(entry: Entry) -> _Learner:
             "with jax.tree_util.register_dataclass."
         )
     if source is kind:
-        chosen = entry.settings_for(kind)
-        learner = kind(**chosen)
+        learner = kind(**entry.settings_for(kind))
     elif entry.settings:
         raise InputError("A learner that is already built takes no settings. Name its class.")
     else:
-        learner, chosen = source, _settings(source)
+        learner = source
 
-    definition, defaults = _define(learner), fingerprint.recorded(values.defaults(kind))
+    definition, defaults = _define(learner), default_settings(learner)
     changed = {k: v for k, v in definition["settings"].items() if v != defaults.get(k, ...)}
     label = entry.label or format_label(definition["name"], changed)
     has_own_data = not fingerprint.is_plain([*_settings(learner).values()])
     is_own = bool(definition["digest"]) or user_code.is_dotted(entry.source) or has_own_data
-    return _Learner(label, learner, frozenset(chosen), is_own)
+    return _Learner(label, learner, is_own)
 
 
 def _versus(label: str, both: list[_Learner]) -> _Learner:
-    chosen = (
-        f"{side}.{name}" for side, own in zip(SIDES, both, strict=True) for name in own.chosen
-    )
     label, is_own = label or " vs ".join(own.label for own in both), any(own.is_own for own in both)
-    return _Learner(label, Versus(both[0].learner, both[1].learner), frozenset(chosen), is_own)
+    return _Learner(label, Versus(both[0].learner, both[1].learner), is_own)
 
 
 def _find_metric(entry: Entry) -> Metric:
@@ -207,23 +208,6 @@ def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
     return kept
 
 
-def _check_repeats(family: Family, listed: list[_Learner]) -> None:
-    """Refuse two learners that `_distinct` takes for one, if this game's defaults part them."""
-    firsts: dict[Hashable, _Learner] = {}
-    for found in listed:
-        first = firsts.setdefault((found.label, _identity(found)), found)
-        if first.chosen == found.chosen:
-            continue
-        played = (_replace(own.learner, _defaults(family, own)) for own in (first, found))
-        one, other = (_define(learner)["settings"] for learner in played)
-        if names := [name for name in one if one[name] != other[name]]:
-            raise InputError(
-                f"Two different learners would both be called {found.label}: on {family.label}, "
-                f"only one takes the practical default for {', '.join(names)}. Label them with a "
-                "mapping, as in learners={'plain': ..., 'practical': ...}."
-            )
-
-
 def _identity(entry: Source | _Learner) -> Hashable:
     """Make a key that is equal only for the same code and objects with equal settings."""
     code: Any
@@ -238,7 +222,7 @@ def _identity(entry: Source | _Learner) -> Hashable:
             return fingerprint.digest(value)
         is_shown = fingerprint.is_plain(value) or isinstance(value, Path)
         if isinstance(value, Learner):
-            return _identity(_Learner("", value, frozenset(), False))
+            return _identity(_Learner("", value, False))
         return repr(value) if is_shown else id(value)
 
     return id(code), frozenset((name, of(value)) for name, value in items)
@@ -289,31 +273,31 @@ def _check_metric(name: str, metric: Callable[..., Any], learner: Learner, game:
 def _make_pair(
     family: Family, found: _Learner, metrics: Metrics, run_bytes: int, episodes: int
 ) -> Pair:
-    examples, practical = family.examples, _defaults(family, found)
-    learner = _replace(found.learner, practical)
-    caveat = next(filter(None, (learner.caveat(game, episodes) for game in examples)), None)
-
     of_game = family.definition | manifest.record_settings(family.jax_settings)
-    of_learner = _define(learner)
+    of_learner = _define(found.learner)
     # Two spellings of the same thing share their runs. No definition can vouch for users' own.
     identity = [
         family.label if family.source.is_own else of_game,
         found.label if found.is_own else of_learner,
     ]
-    record = {
+    record: dict[str, Any] = {
         "id": fingerprint.digest(identity),
         "game": family.label,
         "learner": found.label,
         "game_definition": of_game,
         "learner_definition": of_learner,
         "jax_settings": family.jax_settings,
-        "caveat": caveat and f"{found.label} on {family.label}: {caveat}",
-        "practical": list(practical),
+        "caveat": _caveat(family, found.learner, episodes, f"{found.label} on {family.label}"),
         "first_format": manifest.FORMAT,
         "possible_faults": [],
     }
     is_own = found.is_own or any(map(callable, metrics.values()))
-    return Pair(family, learner, metrics, record, run_bytes, is_own)
+    return Pair(family, found.learner, metrics, record, run_bytes, is_own)
+
+
+def _caveat(family: Family, learner: Learner, episodes: int, name: str) -> str | None:
+    caveats = (learner.caveat(game, episodes) for game in family.examples)
+    return next((f"{name}: {caveat}" for caveat in caveats if caveat), None)
 
 
 def _sides(learner: Any) -> dict[str, Learner]:
@@ -327,19 +311,6 @@ def _joined(by_side: dict[str, dict[str, Any]]) -> dict[str, Any]:
 
 def _settings(learner: Any) -> dict[str, Any]:
     return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
-
-
-def _defaults(family: Family, found: _Learner) -> dict[str, float]:
-    """The practical settings for a game, of those that the user left open."""
-    # Instances may differ in whether they have chance, so any of them can call for these.
-    each = (_practical(found.learner, game) for game in family.examples)
-    suggested: dict[str, float] = next(filter(None, each), {})
-    return {key: float(value) for key, value in suggested.items() if key not in found.chosen}
-
-
-def _practical(learner: Learner, game: Game) -> dict[str, float]:
-    by_side = {side: _practical(own, game) for side, own in _sides(learner).items()}
-    return _joined(by_side) or learner.practical_settings(game)
 
 
 def _replace(learner: Any, settings: dict[str, Any]) -> Learner:

@@ -1,7 +1,7 @@
 """Comparing what a sweep asks for with what its folder holds. Nothing here writes."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -55,7 +55,8 @@ def make_plan(
     Replay(spec, protocol, executor, records, sound, versions, warn).check(pairs, has_work)
     batches = make_batches(spec, protocol, pairs, missing, executor.capacity)
 
-    notes, platform = _notes_on_games(pairs), executor.capacity.platform
+    notes = [*_notes_on_settings(filter(has_work, pairs)), *_notes_on_layouts(pairs)]
+    platform = executor.capacity.platform
     if protocol.tolerance_of != spec.protocol.tolerance_of:
         whole = protocol.tolerance_of.replace("_", " ")
         notes.append(f"{spec.out} keeps the tolerance that it began with, a share of the {whole}.")
@@ -91,19 +92,19 @@ def _missing(spec: Spec, batches: Sequence[StoredBatch]) -> np.ndarray:  # [runs
     return np.argwhere(missing).astype(np.int32)
 
 
-def _notes_on_games(pairs: Sequence[Pair]) -> list[str]:
-    """Which practical defaults are in use, and which games need many compilations."""
-    users: dict[tuple[str, str], list[str]] = {}
+def _notes_on_settings(pairs: Iterable[Pair]) -> list[str]:
+    """Which pairs go on with the defaults of an earlier release."""
+    users: dict[str, list[str]] = {}
     for pair in pairs:
-        game, learner = pair.labels
-        for name in pair.record["practical"]:
-            value = pair.record["learner_definition"]["settings"][name]
-            users.setdefault((game, f"{name}={value:.4g}"), []).append(learner)
-    notes = [
-        f"{name_some(learners)} on {game}: using {setting}, the practical default for this game."
-        for (game, setting), learners in users.items()
-    ]
-    return notes + [
+        if kept := resume.earlier_defaults(pair.record):
+            text = ", ".join(f"{name}={value}" for name, value in kept.items())
+            users.setdefault(text, []).append(str(pair))
+    return [f"{name_some(names)}: keeping the stored {text}." for text, names in users.items()]
+
+
+def _notes_on_layouts(pairs: Sequence[Pair]) -> list[str]:
+    """Which games need many compilations."""
+    return [
         f"The instances of {family.label} have {len(family.examples):,} different layouts, and "
         "each takes a few seconds to compile for each learner. Instances share a compilation if "
         "they have the same states, legal actions and most outcomes of a move."

@@ -16,17 +16,18 @@ from sejax.errors import InputError
 from sejax.learners import Learner
 from sejax.learners.ulcb import ULCB
 from sejax.model.game import Game
-from sejax.parsing import values
 from sejax.results import manifest, store
 from sejax.results.faults import FAULTS
 from sejax.results.labels import stored_spelling
 from sejax.results.manifest import Manifest
 from sejax.results.protocol import Protocol
 from sejax.sweep import fingerprint, user_code
-from sejax.sweep.pairs import Pair
+from sejax.sweep.pairs import Pair, default_settings
 from sejax.sweep.spec import Spec
 
 Record = dict[str, Any]  # a pair's entry in sweep.json
+
+_EARLIER_DEFAULTS = {"bonus": 0, "eta": 1}  # of our learners, before format 3
 
 
 def read_folder(spec: Spec) -> tuple[Manifest | None, Protocol]:
@@ -58,7 +59,7 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
         game, learner = map(stored_spelling, pair.labels, (by_game, by_learner))
         pair = pair.with_record(game=game, learner=learner)
         if before := by_labels.get(pair.labels):
-            pair = _continuing(pair, before)
+            pair = _continuing(pair, before, spec.episodes)
         if same_game := before or by_game.get(pair.labels[0]):
             _check_game(spec, same_game, pair)
         if same_learner := before or by_learner.get(pair.labels[1]):
@@ -100,6 +101,16 @@ def extend(
     }
 
 
+def earlier_defaults(record: Record) -> dict[str, Any]:
+    """The settings that an earlier release chose for a pair, where today's would choose others."""
+    return {
+        name: value
+        for name, value in record["learner_definition"]["settings"].items()
+        if name in record.get("practical", ())
+        or (record["first_format"] < 3 and value == _EARLIER_DEFAULTS.get(name.split(".")[-1], ...))
+    }
+
+
 def changed(spec: Spec, part: str, label: str, how: str) -> InputError:
     """Make the error for a game or a learner that differs from what the folder holds."""
     remove = "sejax", "remove", str(spec.out), f"--{part}={label}"
@@ -115,12 +126,14 @@ def _relabelled(panel: dict[str, Any], records: Mapping[tuple[str, str], Record]
     return panel | {"pairs": [tuple(map(stored_spelling, pair, known)) for pair in panel["pairs"]]}
 
 
-def _continuing(pair: Pair, before: Record) -> Pair:
-    """Give a pair the id of its stored runs, and the practical settings that they used."""
-    settings = before["learner_definition"]["settings"]
-    kept = (name for name in pair.record["practical"] if name in before["practical"])
-    pair = pair.with_settings({name: settings[name] for name in kept if name in settings})
-    pair = pair.with_record(id=before["id"], first_format=before["first_format"])
+def _continuing(pair: Pair, before: Record, episodes: int) -> Pair:
+    """Give a pair the id of its stored runs, and their settings where it has left defaults."""
+    now, defaults = pair.record["learner_definition"]["settings"], default_settings(pair.learner)
+    left = {name for name in defaults if now.get(name, ...) == defaults[name]}
+    if kept := {name: x for name, x in earlier_defaults(before).items() if name in left}:
+        pair = pair.with_settings(kept, episodes)
+    inherited = before.keys() & {"id", "first_format", "practical"}
+    pair = pair.with_record(**{key: before[key] for key in sorted(inherited)})
     # Since format 1 our learners round and break ties otherwise, and V-learning has another rate.
     learner = pair.record["learner_definition"]
     is_revised = learner["name"] == "v_learning" or pair.family.rounding_matters
@@ -145,11 +158,11 @@ def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
 
 
 def _check_learner(spec: Spec, before: Record, pair: Pair) -> None:
-    defaults = fingerprint.recorded(values.defaults(type(pair.learner)))
+    defaults = default_settings(pair.learner)
     found = _differences(before["learner_definition"], pair.record["learner_definition"], defaults)
-    if before["game"] != pair.labels[0]:  # each game has its own practical defaults
-        practical = {*before["practical"], *pair.record["practical"]}
-        found = [name for name in found if name not in practical]
+    if before["game"] != pair.labels[0]:  # each game's runs keep the defaults of their own day
+        kept = earlier_defaults(before) | earlier_defaults(pair.record)
+        found = [name for name in found if name not in kept]
     if found:
         raise changed(spec, "learner", pair.labels[1], f"its {found[0]} changed")
 

@@ -74,7 +74,7 @@ def record(game, learner):
         settings = parse_entries(label)[0].settings if named else {}
         return {"name": name, "settings": settings, "digest": None, "x64": False, "jax": None}
 
-    blank = {"caveat": None, "practical": [], "device": None, "warnings": [], "first_format": 3}
+    blank = {"caveat": None, "device": None, "warnings": [], "first_format": 3}
     definitions = {"game_definition": definition(game), "learner_definition": definition(learner)}
     return {"game": game, "learner": learner} | definitions | blank
 

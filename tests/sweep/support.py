@@ -24,6 +24,7 @@ QUICK = hypothesis.settings(max_examples=40, derandomize=True, deadline=None, da
 # Written by release 0.1.0 from format1.toml. Never regenerate it: add a folder for a new format.
 FORMAT_1 = HERE / "format1"
 FORMAT_2 = HERE / "format2"  # from format2.toml, with the payoffs 0, 2, 8 and 4 in payoffs.txt
+FORMAT_3 = HERE / "format3"  # from format3.toml
 
 GAMES = ["decoy:decoys=2,size=3", "own.gated"]
 LEARNERS = ["strategic_nash_q", "strategic_nash_q:bonus=0.25"]

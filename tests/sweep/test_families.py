@@ -105,7 +105,7 @@ def test_one_instance_with_chance_is_enough_for_a_caveat():
     first = int(keys.instance_key_data(0, 0)[0])
     _, (pair,) = make_pairs(games=family, learners="strategic_ulcb", instances=2)
     assert not pair.family.first.is_stochastic
-    assert "voids the certificate" in pair.record["caveat"]
+    assert "confidence=0.95" in pair.record["caveat"]
 
 
 def test_saved_instances_keep_the_names_of_their_states(tmp_path):

@@ -144,23 +144,6 @@ def test_a_folder_that_is_no_full_grid_says_how_to_complete_it(command, tmp_path
     assert "partial" not in command(*sweep, "--instances=10", "--seeds=3")
 
 
-def test_a_folder_keeps_the_practical_bonus_that_it_recorded(tmp_path, monkeypatch):
-    sweep = {"games": "stochastic:depth=2,moves=turn_based", "learners": "strategic_nash_q"}
-    sweep |= {"episodes": 50, "out": tmp_path, "quiet": True}
-    with warnings.catch_warnings(action="ignore"):
-        sejax.run_sweep(
-            **sweep | {"learners": "strategic_nash_q:bonus=0.07", "out": tmp_path / "x"}
-        )
-        with monkeypatch.context() as patch:
-            patch.setattr(sejax.StrategicNashQ, "practical_settings", lambda *_: {"bonus": 0.07})
-            sejax.run_sweep(instances=2, **sweep)
-        (runs,) = sejax.run_sweep(**sweep)
-    assert runs.learner_settings["bonus"] == 0.07
-    np.testing.assert_array_equal(
-        runs.curve("upper"), sejax.load_results(tmp_path / "x").array("upper")[0, 0]
-    )
-
-
 def test_format_1_extends_to_what_a_new_sweep_gives(command, tmp_path):
     old = shutil.copytree(FORMAT_1, tmp_path / "old")
     assert "all are finished" in command("sweep", "format1.toml", "--out", old, "--workers=1")
@@ -230,11 +213,9 @@ def test_a_label_is_one_cell(label, tmp_path):
     assert [row["learner"].removeprefix("'") for row in rows[4:]] == [label] * 4
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_a_learner_and_its_name_are_one_only_where_they_play_alike(order, tmp_path):
-    both, chance = [sejax.StrategicULCB(), "strategic_ulcb"][::order], "stochastic:states=3,depth=2"
-    with pytest.raises(ValueError, match="only one takes the practical default for bonus"):
-        make_pairs(games=chance, learners=both, out=tmp_path)
-    assert len(make_pairs(games="deep_sea:size=2", learners=both, out=tmp_path)[1]) == 1
-    _, pairs = make_pairs(games=chance, learners=dict(zip("ab", both, strict=True)), out=tmp_path)
-    assert len({pair.id for pair in pairs}) == 2
+def test_a_learner_and_its_name_are_one():
+    both, chance = [sejax.StrategicULCB(), "strategic_ulcb"], "stochastic:states=3,depth=2"
+    (pair,) = make_pairs(games=chance, learners=both)[1]
+    assert pair.learner == sejax.StrategicULCB()
+    _, (first, second) = make_pairs(games=chance, learners=dict(zip("ab", both, strict=True)))
+    assert first.id == second.id

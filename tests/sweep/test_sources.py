@@ -91,17 +91,12 @@ def test_early_stop_and_saved_policies_on_an_openspiel_game(command, tmp_path):
     assert game.action_names(0, 0)[0][opening].startswith("pile:2, take:1")
 
 
-def test_chance_gets_a_practical_bonus_and_a_caveat():
-    learners = ["strategic_ulcb", "strategic_ulcb:bonus=0", "strategic_ulcb:bonus=1e6"]
-    unset, zero, large = resolved(games="stochastic", learners=learners)
+def test_chance_gets_a_caveat_unless_the_bonus_is_proven():
+    zero, large = resolved(games="stochastic", learners="strategic_ulcb:bonus=[0,1e6]")
     game = sejax.games.stochastic(jax.random.key(0))
-    practical = sejax.StrategicULCB().practical_settings(game)["bonus"]
-    bonuses = [p.record["learner_definition"]["settings"]["bonus"] for p in (unset, zero, large)]
-    assert bonuses == [practical, 0, 1e6]
-    assert [pair.record["practical"] for pair in (unset, zero, large)] == [["bonus"], [], []]
-    assert "voids the certificate" in unset.record["caveat"]
+    assert zero.record["caveat"].endswith(zero.learner.caveat(game, 10_000))
     assert large.record["caveat"] is None
-    assert signature(unset.learner) == signature(zero.learner) == signature(large.learner)
+    assert signature(zero.learner) == signature(large.learner)
 
 
 def test_objects_get_labels_and_cannot_share_one():

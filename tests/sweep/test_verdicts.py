@@ -208,10 +208,10 @@ def test_with_confidence_a_run_stops_on_a_valid_certificate(command, tmp_path):
         *("--relative-tolerance=0.1", "--out", tmp_path),
     )
     assert "warning" not in printed
-    assert "practical" not in printed
+    assert "No run of" not in printed
     results = sejax.load_results(tmp_path)
     (runs,) = results
-    assert (runs.learner_settings["bonus"], runs.caveat) == (0, None)
+    assert runs.caveat is None
     np.testing.assert_array_equal(runs.final_episode, runs.certified_episode)
     assert (runs.final_episode < 50_000).all()
     assert (runs.final_nash_conv <= runs.tolerance).all()

@@ -22,7 +22,7 @@ def test_a_grid_on_either_side_and_a_label():
 
 
 @pytest.mark.slow
-def test_a_sweep_is_train_with_each_sides_practical_settings(command, tmp_path):
+def test_a_sweep_is_train_with_each_sides_own_settings(command, tmp_path):
     learners = "strategic_nash_q:bonus=[0.01,0.1] vs strategic_nash_q"
     flags = f"--game={GAME}", f"--learner={learners}", "--episodes=40", f"--out={tmp_path}"
     flags += "--metric=Exploitability", "--metric=return"
@@ -32,8 +32,7 @@ def test_a_sweep_is_train_with_each_sides_practical_settings(command, tmp_path):
     results = sejax.load_results(tmp_path)
     (runs,) = results.select(learners="strategic_nash_q:bonus=0.1 vs strategic_nash_q")
     game = sejax.games.stochastic(runs.instance_key(1), 2, 2, 2, 2, "turn_based")
-    second = sejax.StrategicNashQ(**sejax.StrategicNashQ().practical_settings(game))
-    learner = sejax.Versus(sejax.StrategicNashQ(bonus=0.1), second)
+    learner = sejax.Versus(sejax.StrategicNashQ(bonus=0.1), sejax.StrategicNashQ())
     metrics = {name: name for name in ("return", "min_exploitability")}
     run = sejax.train(learner, game, runs.run_key(1), episodes=40, eval_every=1, metrics=metrics)
     for name in metrics:
