@@ -172,9 +172,11 @@ def _on_intervals(results: Results) -> str:
     by_seed = (runs.finished.any(1).sum() == 1 < runs.finished.sum() for runs in pairs)
     units = {"seeds" if is_by_seed else "instances" for is_by_seed in by_seed}
     over = " or ".join(sorted(units)) or "instances"
-    beside = names.interval(pairs)
-    advice = f" A 95% interval needs {names.FEWEST_VALUES} of them." * (beside == "range")
-    return f"Medians over {over}, each with its {beside}.{advice}"
+    fewest = names.FEWEST_VALUES
+    if names.interval(pairs) == "range":
+        return f"Medians over {over}, each with its range. A 95% interval needs {fewest} of them."
+    # Even then a cell can have too few, as a ratio has only the runs that both learners finished.
+    return f"Medians over {over}, each with its 95% interval, or below {fewest} values its range."
 
 
 def _on_times(results: Results, sections: Sequence[Section]) -> Iterator[str]:

@@ -52,12 +52,12 @@ def test_a_default_table_has_medians_the_share_solved_and_the_plain_mean(tmp_pat
         "final cumulative NashConv": "40.0 [10.0, 70.0]",
         "final m": "5.00 [2.00, 8.00]",
     }
-    assert "Medians over instances, each with its 95% interval." in summary
+    assert "Medians over instances, each with its 95% interval" in summary
 
 
 @pytest.mark.parametrize(
     ("counts", "words"),
-    [((5, 2), "its range. A 95% interval needs 6"), ((6, 5), "(below 6 values, the range)")],
+    [((5, 2), "its range. A 95% interval needs 6"), ((6, 5), "below 6 values its range")],
 )
 def test_a_range_is_not_called_an_interval(tmp_path, counts, words):
     solved = {name: [10, 50, 20, 30, 40, 60][:n] for name, n in zip("ab", counts, strict=True)}
