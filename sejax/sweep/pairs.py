@@ -1,5 +1,6 @@
 """Making a sweep's pairs of a game and a learner, each checked and ready to run."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -123,10 +124,15 @@ def signature(learner: Learner) -> Hashable:
     return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
 
 
-def default_settings(learner: Learner) -> dict[str, Any]:
+def default_settings(learner: Any) -> dict[str, Any]:
     """The defaults of a learner's class, as its definition would record them."""
-    by_side = {side: default_settings(own) for side, own in _sides(learner).items()}
-    return _joined(by_side) or fingerprint.recorded(values.defaults(type(learner)))
+    if sides := _sides(learner):
+        return _joined({side: default_settings(own) for side, own in sides.items()})
+    defaults = values.defaults(type(learner))
+    with contextlib.suppress(TypeError, ValueError):  # they may not suit its other settings
+        made = _settings(dataclasses.replace(learner, **defaults))  # which may fill some in
+        defaults = {name: made.get(name, default) for name, default in defaults.items()}
+    return fingerprint.recorded(defaults)
 
 
 def _find_all(kind: str, find: Callable[[Entry], Any], entries: Iterable[Entry]) -> Iterator[Any]:

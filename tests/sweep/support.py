@@ -34,6 +34,8 @@ SWEEP = [
     *("--instances=3", "--seeds=2", "--episodes=62", "--eval-every=4", "--tolerance=0.01"),
     *("--batch-size=4", "--workers=1"),
 ]
+# The same with numbers for both bonuses, so that the learners share their programs.
+NUMERIC_SWEEP = [f"{flag}:bonus=0" if flag.endswith("nash_q") else flag for flag in SWEEP]
 
 
 def make_pairs(budget=10**9, **settings):

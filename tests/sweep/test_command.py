@@ -11,7 +11,17 @@ import pytest
 import sejax
 from sejax.errors import InputError
 from sejax.parsing.entries import parse_entries
-from tests.sweep.support import FORMAT_1, HERE, ROOT, SWEEP, finish, make_pairs, snapshot, start
+from tests.sweep.support import (
+    FORMAT_1,
+    HERE,
+    NUMERIC_SWEEP,
+    ROOT,
+    SWEEP,
+    finish,
+    make_pairs,
+    snapshot,
+    start,
+)
 
 
 def test_help_lists_every_name_without_importing_jax():
@@ -89,7 +99,7 @@ def test_bad_arguments(command, tmp_path, arguments, message):
         ({"learners": "nash_dqn:batch_size=1e12"}, "batch_size must be .* to 1,?000,?000"),
         ({"learners": "nash_dqn:width=1e5,depth=100"}, "memory"),
         ({"learners": "strategic_ulcb:ties=uniforn"}, "Did you mean 'uniform'"),
-        ({"learners": "strategic_ulcb:bonus=none"}, "bonus must be a finite number"),
+        ({"learners": "strategic_ulcb:bonus=some"}, "bonus must be a finite number"),
         ({"learners": "sejax.Learner"}, "has yet to define init, observe, strategies"),
         ({"learners": [type("Plain", (sejax.IndependentQ,), {})]}, "register_dataclass"),
         ({"learners": "own.gated"}, "not a subclass of sejax.Learner"),
@@ -177,7 +187,9 @@ def test_solve_names_the_equilibrium(command, tmp_path):
 
 
 def test_dry_run_writes_nothing(command, tmp_path):
-    printed = command("sweep", *SWEEP, "--memory=1GB", "--dry-run", "--out", tmp_path / "out")
+    printed = command(
+        "sweep", *NUMERIC_SWEEP, "--memory=1GB", "--dry-run", "--out", tmp_path / "out"
+    )
     assert "24 runs of 62 episodes" in printed
     assert printed.count("in 2 batches of up to 4") == 4
     assert "Compilations: 2" in printed

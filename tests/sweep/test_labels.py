@@ -14,6 +14,7 @@ import pytest
 import scipy.sparse
 
 import sejax
+from examples.bernstein import BernsteinULCB
 from sejax.results.tables import write_runs_csv
 from tests.sweep.own import Methodical
 from tests.sweep.support import FORMAT_1, HERE, make_pairs, snapshot
@@ -211,6 +212,11 @@ def test_a_label_is_one_cell(label, tmp_path):
     with open(folder / "runs.csv", newline="", encoding="utf-8") as stream:
         rows = list(csv.DictReader(stream))
     assert [row["learner"].removeprefix("'") for row in rows[4:]] == [label] * 4
+
+
+def test_a_default_that_a_learner_fills_in_is_no_part_of_its_label():
+    (pair,) = make_pairs(games="deep_sea:size=2", learners=BernsteinULCB())[1]
+    assert pair.labels[1] == "BernsteinULCB"
 
 
 def test_a_learner_and_its_name_are_one():

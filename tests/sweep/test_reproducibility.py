@@ -10,6 +10,7 @@ import sejax
 from tests.sweep.support import (
     GAMES,
     LEARNERS,
+    NUMERIC_SWEEP,
     SWEEP,
     assert_same_results,
     finish,
@@ -86,7 +87,12 @@ def test_asking_for_less_keeps_everything(reference, command, tmp_path):
 
 
 def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
-    arguments = "sweep", *SWEEP[:1], *SWEEP[2:], "--learner=strategic_nash_q:bonus=[1,2.5]"
+    arguments = (
+        "sweep",
+        *NUMERIC_SWEEP[:1],
+        *NUMERIC_SWEEP[2:],
+        "--learner=strategic_nash_q:bonus=[1,2.5]",
+    )
     _, log = finish(start(*arguments, "--out", tmp_path, JAX_LOG_COMPILES="1"))
     assert "8 batches" in log
     assert log.count("Compiling jit(train_batch)") == 1

@@ -11,6 +11,7 @@ import sejax
 from sejax.results.outcomes import judge
 from sejax.results.warnings import caveats
 from sejax.sweep.spec import make_spec
+from tests import chance
 from tests.sweep import textbook
 from tests.sweep.support import QUICK, make_pairs
 
@@ -51,13 +52,16 @@ def test_only_a_proof_that_never_misled_certifies(evaluations, is_proof):
 
 
 def test_the_guides_rmax_is_never_certified_on_a_lock_that_it_gets_wrong(tmp_path):
-    sweep = {"games": textbook.jamming_lock, "learners": textbook.guides_rmax(), "quiet": True}
+    sweep = {"games": chance.lock, "learners": textbook.guides_rmax(), "quiet": True}
     results = sejax.run_sweep(**sweep, instances=100, episodes=200, eval_every=1, out=tmp_path)
     (runs,) = results
     wrong = runs.final_nash_conv > 0.01
     assert 20 < wrong.sum() < 80 and (runs.final("gap") < 1e-6).all()
     np.testing.assert_array_equal(runs.closed_wrongly(), wrong)
-    assert np.isnan(runs.certified_episode[wrong]).all()
+    assert runs.caveat and np.isnan(runs.certified_episode).all()
+    runs.caveat = None  # as for a learner that claims too much
+    (claiming,) = results.with_tolerance(absolute=1e-6)
+    np.testing.assert_array_equal(np.isnan(claiming.certified_episode), wrong)
     table = sejax.report.format_summary(results, columns="solved,closed_wrongly")
     assert re.search(rf"RMax +{100 - wrong.sum()}/100 +{wrong.sum()}/100", table)
 

@@ -2,45 +2,31 @@
 
 import re
 
-import sejax
+from tests.chance import beside, solitaire
 from tests.sweep.support import ROOT
-
-
-def alone(start, actions, outcomes, **time):
-    return sejax.Game.from_rules(
-        start, lambda _: (actions, []), lambda state, move, _: outcomes(state, move), **time
-    )
 
 
 def cliff():
     """Sutton and Barto's cliff walk, 12 wide, where one move in ten fails."""
 
-    def outcomes(cell, step):
-        x, y = min(max(cell[0] + step[0], 0), 11), min(max(cell[1] + step[1], 0), 3)
+    def outcomes(cell, heading):
+        x, y = beside(cell, heading, (12, 4))
         arrival = ((x, y), -1) if y or not x else (None, -1) if x == 11 else ((0, 0), -100)
         return [(0.9, *arrival), (0.1, cell, -1)]
 
-    return alone((0, 0), [(0, 1), (1, 0), (0, -1), (-1, 0)], outcomes, horizon=50)
-
-
-def _lock(wrong, success, **time):
-    """Eight right digits pay 1. A wrong one ends the game, and pays its entry of `wrong`."""
-
-    def outcomes(place, digit):
-        if miss := (digit - place) % 3:
-            return [(1, None, wrong[miss - 1])]
-        onward = (None, 1) if place == 7 else (place + 1, 0)
-        return [(success, *onward)] + [(1 - success, None, 0)] * (success < 1)
-
-    return alone(0, range(3), outcomes, **time)
-
-
-def jamming_lock():
-    return _lock((0.1, 0.1), success=0.9)
+    return solitaire((0, 0), 4, outcomes, unit=1, horizon=50)
 
 
 def guarded_lock(success=1, discount=None):
-    return _lock((0, -1e9), success, discount=discount)
+    """Eight right digits pay 1. Of the two wrong ones, one pays nothing and one is forbidden."""
+
+    def outcomes(place, digit):
+        if miss := (digit - place) % 3:
+            return [(1, None, 0 if miss == 1 else -1e9)]
+        onward = (None, 1) if place == 7 else (place + 1, 0)
+        return [(success, *onward)] + [(1 - success, None, 0)] * (success < 1)
+
+    return solitaire(0, 3, outcomes, unit=1, discount=discount)
 
 
 def guides_rmax():
