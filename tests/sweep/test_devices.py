@@ -101,9 +101,8 @@ def watched(*arguments):
     return found
 
 sejax.theory.bonus = watched
-sejax.run_sweep(
-    games="stochastic:depth=2", learners="strategic_ulcb", episodes=2, device="cpu", out=out
-)
+learner = "strategic_ulcb:bonus=1"  # a number, which its caveat compares with the theorem's
+sejax.run_sweep(games="stochastic:depth=2", learners=learner, episodes=2, device="cpu", out=out)
 assert used == {host}, used
 """
 
