@@ -105,7 +105,7 @@ def test_format_2_goes_on_with_its_recorded_settings(command, tmp_path):
     for instances in 3, 4:  # the second time, from the manifest that today's sejax wrote
         printed = command("sweep", "practical.toml", f"--instances={instances}", "--out", folder)
         assert "8 are left" in printed and "keeping the stored bonus=" in printed
-        assert "Cannot fully check" not in printed
+        assert "does not repeat" not in printed  # though another JAX may round the game otherwise
     results = sejax.load_results(folder)
     assert batches.items() < snapshot(folder / "batches").items()
     assert_has_the_stored_verdicts(results, PRACTICAL)
