@@ -1,6 +1,5 @@
 """Nash-VI (Liu, Yu, Bai and Jin 2021): Optimistic ULCB, with three changes."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -64,8 +63,10 @@ class NashVI(Learner):
     """Optimistic Nash value iteration (Liu, Yu, Bai and Jin 2021), a model-based baseline.
 
     It explores like `OptimisticULCB` with coarse correlated equilibria. It is evaluated with the
-    exploration policy of the episode whose bounds were the closest so far. With the default bonus
-    for games with chance, close bounds prove nothing, so it is evaluated like `OptimisticULCB`.
+    exploration policy of the episode whose bounds were the closest so far.
+
+    That choice and its second bonus rely on bounds that hold. So on a game with chance or loops it
+    does without both, and is evaluated like `OptimisticULCB`, unless you set `bonus` or `gamma`.
 
     Attributes:
         planner: `"incremental"` backs up only the states that a change can reach, and `"full"`
@@ -73,7 +74,7 @@ class NashVI(Learner):
         bonus: a joint action that was tried `t` times has its bounds widened by `bonus / sqrt(t)`.
             None means no bonus without chance, and with chance one that needs no tuning.
         gamma: each bound is also widened by `gamma / H` times the expected gap between the next
-            state's bounds. None is 0 with the default bonus for games with chance, and otherwise 1.
+            state's bounds. None is 1, except on the games above.
         replan: plan on a joint action's new data only once its count has grown by this share, such
             as 0.1. That saves time in games with chance. None is 0.1 with the default bonus for
             such games, and otherwise 0.
@@ -91,13 +92,15 @@ class NashVI(Learner):
     gamma: ArrayLike | None = setting(None, least=0)
     replan: ArrayLike | None = setting(None, least=0)
 
+    def _is_as_published(self, game: Game) -> bool:
+        is_default = self.bonus is None and self.gamma is None
+        return not is_default or (game.horizon is not None and not game.is_stochastic)
+
     def _explorer(self, game: Game) -> _Explorer:
+        if not self._is_as_published(game):
+            return _Explorer(gamma=0.0, evaluation="pessimistic", replan=self.replan)
         gamma = 1.0 if self.gamma is None else self.gamma
-        explorer = _Explorer(bonus=self.bonus, gamma=gamma, replan=self.replan)
-        if not explorer.has_default_bonus(game):
-            return explorer
-        gamma = 0.0 if self.gamma is None else self.gamma
-        return dataclasses.replace(explorer, gamma=gamma, evaluation="pessimistic")
+        return _Explorer(bonus=self.bonus, gamma=gamma, replan=self.replan)
 
     def init(self, game: Game, key: Array | None = None) -> NashVIState:
         explorer = self._explorer(game).init(game, key)
@@ -119,7 +122,7 @@ class NashVI(Learner):
         latest = learner.bounds(game, explorer)
         # Written so that NaN counts as closer, and is reported.
         closer = ~(latest.upper - latest.lower >= state.bounds.upper - state.bounds.lower)
-        closer |= learner.has_default_bonus(game)  # which may have been close by luck
+        closer |= not self._is_as_published(game)
         model, policy = explorer.model.follow(
             game, closer, lambda s, _: learner.strategies(game, explorer, s), state.policy
         )
@@ -136,11 +139,10 @@ class NashVI(Learner):
         return self._explorer(game).q_bounds(game, state.explorer)
 
     def caveat(self, game: Game, episodes: int) -> str | None:
-        if game.horizon is None:
+        if game.horizon is None and self._is_as_published(game):
             return (
-                "with loops, the gap does not bound the NashConv of Nash-VI's policy. Closed "
-                "bounds certify at most the game's value. For a certificate of the policy, use "
-                "ULCB."
+                "with loops, the gap does not bound the NashConv of Nash-VI's published policy. "
+                "For a certificate, leave bonus and gamma unset."
             )
         return OptimisticULCB(bonus=self.bonus).caveat(game, episodes)
 

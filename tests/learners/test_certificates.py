@@ -89,12 +89,28 @@ def test_the_gap_bounds_nash_conv_or_a_caveat_says_why_not(game, learner):
     bonuses = [{}]
     if hasattr(learner, "bonus"):
         theorems = [float(sejax.theory.bonus(first, EPISODES))] if first.horizon else []
-        bonuses = [{"bonus": bonus} for bonus in (0.0, 0.1, *theorems)]
+        bonuses = [{"bonus": bonus} for bonus in (None, 0.0, 0.1, *theorems)]
     caveats = [dataclasses.replace(learner, **x).caveat(first, EPISODES) for x in bonuses]
     assert all("certif" in caveat for caveat in caveats if caveat)
     claimed = [bonus for bonus, caveat in zip(bonuses, caveats, strict=True) if not caveat]
     allowed = 1 - CONFIDENCE if first.is_stochastic else 0
     assert all(share <= allowed for share in share_of_false_certificates(learner, batch, claimed))
+
+
+@pytest.mark.parametrize(
+    ("game", "name"),
+    [
+        pytest.param(game, name, marks=[pytest.mark.slow] * ((game, name) != ("loops", "nash_vi")))
+        for game in GAMES
+        for name, kind in LEARNERS.items()
+        if kind.bounds is not sejax.Learner.bounds
+    ],
+)
+def test_with_default_settings_the_bounds_never_close_on_a_wrong_policy(game, name):
+    batch = jax.tree.map(lambda leaf: np.concatenate([leaf] * 5), instances(game))
+    runs = support.train_each(LEARNERS[name](), batch, support.keys(5 * INSTANCES), EPISODES, 1)
+    assert not runs.failed.any()
+    assert not ((runs.gap <= 1e-6) & (runs.nash_conv > ROUNDING)).any()
 
 
 def test_the_exploration_policy_outruns_confidence_bounds_and_so_has_a_caveat():

@@ -97,6 +97,20 @@ def test_a_bonus_of_ones_own_inherits_no_certificate():
     assert "can fall again" in with_method(sejax.OptimisticNashQ, bonus_at)().caveat(tree, 100)
 
 
+@pytest.mark.parametrize("method", [q, rule])
+def test_another_backup_or_rule_inherits_no_confidence_bounds(method):
+    chance = sejax.games.stochastic(KEY, states=3, depth=2)
+    assert with_method(ULCB, method)(confidence=0.95).caveat(chance, 100)
+
+
+@pytest.mark.parametrize(("base", "method"), [case[:2] for case in CASES])
+def test_a_formula_of_ones_own_replaces_the_default_bonus(base, method):
+    learner, chance = with_method(base, method)(), sejax.games.stochastic(KEY, states=3, depth=2)
+    is_formula = method in (bonus_at, width, q)
+    assert learner.has_default_bonus(chance) != is_formula
+    assert learner.bonus == (0 if is_formula else None)
+
+
 def test_classes_with_the_same_fields_never_share_a_program():
     """JAX 0.10 confuses two such classes in about one of a hundred cases, so this takes many."""
     game = sejax.games.matrix(payoffs=[[0.0], [1.0]])
