@@ -26,7 +26,7 @@ SECTIONS = {
     "ties": "persistent ties and the threshold rule, beside uniform ties and alpha-beta",
     "certificates": "confidence and replan: misses, gaps and time",
     "coverage": "how often the report's intervals hold the truth, on real runs",
-    "bonus": "NashConv on stochastic games against the bonus",
+    "bonus": "NashConv with default settings on games with chance",
 }
 
 

@@ -16,12 +16,12 @@ LONG = [1_000, 10_000, 100_000]
 
 
 def misses() -> Iterator[Sequence[str]]:
-    yield "game", "runs that ever miss", "with the practical bonus"
+    yield "game", "runs that ever miss", "with the default bonus"
     keys = jax.random.split(jax.random.key(1), RUNS)
     for name, make in GAMES.items():
         game, shares = make(), []
-        value, practical = sejax.solve(game).value, sejax.StrategicULCB().practical_settings(game)
-        for learner in (sejax.StrategicULCB(confidence=0.95), sejax.StrategicULCB(**practical)):
+        value = sejax.solve(game).value
+        for learner in (sejax.StrategicULCB(confidence=0.95), sejax.StrategicULCB()):
 
             def holds(
                 key: jax.Array, learner: Any = learner, game: Any = game, value: Any = value
@@ -62,16 +62,13 @@ def main() -> None:
         "`confidence=0.95,replan=0.1`": strategic(confidence=0.95, replan=0.1),
         "the same, Optimistic ULCB": sejax.OptimisticULCB(confidence=0.95, replan=0.1),
         "Theorem 4.1's bonus": strategic(bonus=theorem),
-        "the practical bonus": strategic(**strategic().practical_settings(small)),
+        "the default": strategic(),
     }
     print_table(curves(sejax.games.stochastic, 8, learners))
     soccer = {"soccer, `confidence=0.95,replan=0.1`": strategic(confidence=0.95, replan=0.1)}
     print_table(curves(lambda _: sejax.games.soccer(), 2, soccer))
     large = functools.partial(sejax.games.stochastic, states=50, depth=8, actions=4, successors=4)
-    practical = strategic().practical_settings(large(key))
-    replanning = {
-        f"`replan={share}`": strategic(replan=share, **practical) for share in (None, 0.1)
-    }
+    replanning = {f"`replan={share}`": strategic(replan=share) for share in (0.0, 0.1)}
     print_table(curves(large, 4, replanning))
 
 

@@ -48,8 +48,7 @@ def rows() -> Iterator[Sequence[str]]:
     for label, family in FAMILIES.items():
         game, batch = family(keys[0]), jax.vmap(family)(keys)
         for name, plain in PLAIN.items():
-            settings = LEARNERS[name]().practical_settings(game)
-            learner = LEARNERS[name](**settings)
+            learner = LEARNERS[name](**(settings := {"bonus": 0.3 * game.is_stochastic}))
 
             def curve(game: sejax.Game, key: jax.Array, learner: Any = learner) -> jax.Array:
                 return sejax.train(learner, game, key, episodes=EPISODES, eval_every=EVAL_EVERY)[2]

@@ -42,7 +42,7 @@ def runs() -> Iterator[Sequence[str]]:
     yield "game", "learner", "episodes", "compilation", *(f"{n:,} runs" for n in BATCHES), "equal"
     for work in CASES:
         game = sejax.games.FAMILIES[work.family](KEY, **work.settings)
-        learner = LEARNERS[work.learner](**LEARNERS[work.learner]().practical_settings(game))
+        learner = LEARNERS[work.learner]()
         batch = jax.vmap(functools.partial(curve, work), (None, None, 0))
         keys = jax.random.split(KEY, max(BATCHES))
         expected, _, seconds = on("cpu", batch, learner, game, keys[:ON_A_CORE])

@@ -26,7 +26,9 @@ def train(
     games = jax.jit(jax.vmap(lambda key: sejax.games.FAMILIES[family](key, **sizes)))(keys)
     path, _, name = learner.rpartition(":")
     made = (runpy.run_path(path) if path else LEARNERS)[name](**changes)
-    made = dataclasses.replace(made, **made.practical_settings(jax.tree.map(lambda x: x[0], games)))
+    if hasattr(made, "practical_settings"):  # what a sweep of sejax 0.2.0 does by default
+        defaults = made.practical_settings(jax.tree.map(lambda x: x[0], games))
+        made = dataclasses.replace(made, **defaults | changes)
 
     def curve(learner: sejax.Learner, game: sejax.Game, key: jax.Array) -> jax.Array:
         return sejax.train(learner, game, key, episodes=episodes, eval_every=eval_every).nash_conv

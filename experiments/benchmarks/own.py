@@ -12,7 +12,7 @@ PAIRS = {"PlainNashQ": "strategic_nash_q", "KitULCB": "strategic_ulcb"}
 # Without a bonus, the built-in Nash-Q passes over the steps that change nothing.
 CASES = [
     *((WORKLOADS[game], {"bonus": bonus}) for game in (0, 2) for bonus in (0.0, 0.01)),
-    (STOCHASTIC, {}),
+    (STOCHASTIC, {"bonus": 0.3}),
 ]
 
 
@@ -24,7 +24,7 @@ def rows() -> Iterator[Sequence[str]]:
         for name, built_in in PAIRS.items():
             learners = f"{Path(__file__).with_name('own_learners.py')}:{name}", built_in
             both = in_turn(*(kernel | {"learner": learner} for learner in learners))
-            names = f"`{work.game}`", str(settings.get("bonus", "practical")), f"`{name}`"
+            names = f"`{work.game}`", str(settings["bonus"]), f"`{name}`"
             times = (f"{one.episode * 1e6:,.2f} µs" for one in both)
             losses = (f"{one.nash_conv:.3f}" for one in both)
             yield *names, *times, f"{both[1].ratio:.2f}", *losses

@@ -53,9 +53,6 @@ class PlainNashQ(sejax.Learner):
             return minimax(stage, stage.read(state["upper" if stage.min_moves else "lower"][0]))[1]
         return self._played(state, stage, "lower", "upper")
 
-    def practical_settings(self, game: Game) -> dict[str, float]:
-        return sejax.StrategicNashQ().practical_settings(game)
-
     def _played(self, state: Any, stage: Stage, *names: str) -> Strategies:
         return Strategies(*(stage.read_strategies(state[n][2])[p] for p, n in enumerate(names)))
 

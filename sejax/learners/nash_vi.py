@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from sejax.learners.kit import (
     Bounds,
     Learner,
-    Model,
     Noise,
     Outcomes,
     Stage,
@@ -33,8 +32,7 @@ class _Explorer(OptimisticULCB):
     evaluation: str = "exploration"
 
     def init(self, game: Game, key: Array | None = None) -> Any:
-        model = Model.empty(game, self._replan(game), followed=True, settled=True)
-        return super().init(game, key)._replace(model=model)
+        return super().init(game, key)._replace(model=self._first_model(game, followed=True))
 
     def width(self, game: Game, seen: Outcomes, values: Bounds) -> Array:
         lower, upper = seen.mean(seen.following(values))

@@ -19,11 +19,13 @@ from sejax.learners.kit import (
     Outcomes,
     Stage,
     Step,
+    Strategies,
     setting,
 )
 from sejax.model.game import Game
 
 _REPLAN = 0.1
+_LEAST_WEIGHT = 1e-6
 
 
 class ULCBState(NamedTuple):
@@ -42,9 +44,7 @@ class ULCB(BoundsLearner):
     early_bonus: ArrayLike | None = setting(None, least=0)
 
     def init(self, game: Game, key: Array | None = None) -> Any:
-        settled = self.has_paper_rule and not self._overrides(ULCB, "q")
-        model = Model.empty(game, self._replan(game), self.confidence is not None, settled=settled)
-        return ULCBState(model, self.first_estimates(game, key))
+        return ULCBState(self._first_model(game), self.first_estimates(game, key))
 
     def observe(self, game: Game, state: Any, step: Step) -> Any:
         return state._replace(model=state.model.add(game, step, self.counts_matter()))
@@ -99,6 +99,23 @@ class ULCB(BoundsLearner):
         early = jnp.asarray(self.early_bonus).astype(width.dtype)
         return width + early / jnp.square(seen.counts.astype(width.dtype))
 
+    def strategies(self, game: Game, state: Any, stage: Stage) -> Strategies:
+        played = super().strategies(game, state, stage)
+        if game.discount != 1 or stage.is_turn:
+            return played
+        # A player who is behind uses tiny weights only to put off the loss, which now costs it.
+        lower, upper = (table[stage.node] for table in state.estimates.values)
+        least = (_LEAST_WEIGHT * (state.model.has_annealed & x) for x in (lower <= 0, upper >= 0))
+        return Strategies(*(jnp.where(w < x, 0, w) for w, x in zip(played, least, strict=True)))
+
+    def bounds(self, game: Game, state: Any) -> Bounds:
+        bounds = super().bounds(game, state)
+        if game.discount != 1 or game.is_stochastic:
+            return bounds
+        # Those of a discounted game could close on a policy that is wrong in this one.
+        pairs = zip(game.return_bounds, bounds, strict=True)
+        return Bounds(*(jnp.where(state.model.has_annealed, *pair) for pair in pairs))
+
     def counts_matter(self) -> Any:
         """Whether a count alone can move Q. A subclass's own bonus or `q` is taken to."""
         return self._has_own_q or self.early_bonus is not None or jnp.asarray(self._has_bonus)
@@ -120,9 +137,15 @@ class ULCB(BoundsLearner):
             return False
         return bool(np.all(np.asarray(self.bonus) >= theory.bonus(game, episodes)))
 
-    def _replan(self, game: Game) -> ArrayLike | None:
-        is_default = self.replan is None and self.confidence is None
-        return _REPLAN if is_default and self.has_default_bonus(game) else self.replan
+    def _first_model(self, game: Game, followed: bool = False) -> Model:
+        is_strict, replan = self.confidence is not None, self.replan
+        if replan is None and not is_strict and self.has_default_bonus(game):
+            replan = _REPLAN
+        settled = self.has_paper_rule and not self._overrides(ULCB, "q")
+        anneals = self.bonus is None and not is_strict
+        return Model.empty(
+            game, replan, is_strict, followed=followed, settled=settled, anneals=anneals
+        )
 
     def _q_is_current(self, game: Game) -> bool:
         return game.horizon is not None and self.confidence is None

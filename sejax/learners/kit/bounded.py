@@ -234,9 +234,8 @@ class BoundsLearner(Learner):
     def caveat(self, game: Game, episodes: int) -> str | None:
         if game.discount == 1 and _can_play_for_ever(game):
             return (
-                "the players can keep this game going for ever, and no discount shrinks the bounds "
-                "around a loop. They may never close, or close before the game is solved. NashConv "
-                "is still exact. For a certificate, use a discount below 1."
+                "the players can keep this game going for ever, so the bounds may never close, and "
+                "certify no policy if they do. For a certificate, use a discount below 1."
             )
         if game.is_stochastic and self._bounds_hold_with_chance(game, episodes):
             return None

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from sejax import indexing
 from sejax._compat import float64_allowed
 from sejax._compile import execution
+from sejax.learners.kit.annealing import Annealing
 from sejax.learners.kit.outcomes import Outcomes
 from sejax.learners.kit.tally import Tally
 from sejax.model.episode import Step
@@ -64,6 +65,7 @@ class Model:
     _planned: Tally | None  # what planning sees, if that lags
     _pace: Any  # likewise
     _allowance: Bounds | None  # [] each, on the rest of this episode's return, if strict
+    _annealing: Annealing | None
     _planner: Planner
     _strict: bool = field(metadata={"static": True})
 
@@ -76,6 +78,7 @@ class Model:
         *,
         followed: bool = False,
         settled: bool = False,
+        anneals: bool = False,
     ) -> "Model":
         """Make the model before any experience.
 
@@ -88,6 +91,8 @@ class Model:
             followed: keep the record that lets `follow` pass over unchanged states.
             settled: a promise that backing up an unvisited state would leave its first entries as
                 they are, so that the first plan can skip it.
+            anneals: in a game with a discount of 1, once an episode has gone round a loop that paid
+                nothing, let `Outcomes` apply a discount that rises toward 1.
 
         Returns:
             The model.
@@ -99,6 +104,7 @@ class Model:
                 Tally.empty(game) if lags else None,
                 _Pace(jnp.asarray(replan, jnp.float32), *map(jnp.int32, (0, 0))) if lags else None,
                 _no_limits() if strict else None,
+                Annealing.start() if anneals and game.discount == 1 else None,
                 Planner.start(game, followed, settled),
                 strict,
             )
@@ -107,6 +113,11 @@ class Model:
     def counts(self) -> Array:  # [E], visits
         """`[E]`: the number of visits to each joint action."""
         return self._tally.counts
+
+    @property
+    def has_annealed(self) -> Array:  # []
+        """Whether `anneals` has taken effect, so that backups are those of another game."""
+        return jnp.bool_(False) if self._annealing is None else self._annealing.has_looped
 
     def at(self, game: Game, stage: Stage) -> Outcomes:
         """Read what one state's joint actions have led to.
@@ -121,7 +132,8 @@ class Model:
         counts, successors, rewards, frequencies, errors = stage.read(self._planned or self._tally)
         frequencies = counts[..., None] if frequencies is None else frequencies
         frequencies, rewards = (part.astype(game.value_dtype) for part in (frequencies, rewards))
-        return Outcomes(counts, frequencies, rewards, successors, game, stage, errors)
+        discount = game.discount if self._annealing is None else self._annealing.discount(game)
+        return Outcomes(counts, frequencies, rewards, successors, game, stage, discount, errors)
 
     def add(self, game: Game, step: Step, counts_matter: Array | bool = True) -> "Model":
         """Count one more step, and queue its state for a backup.
@@ -140,6 +152,10 @@ class Model:
         before = indexing.get(self._tally, step.edge)
         counts = indexing.put(self.counts, step.edge, before.counts + 1)
         model = dataclasses.replace(model, _tally=self._tally._replace(counts=counts))
+        if self._annealing is not None:
+            is_news = game.is_stochastic or before.counts == 0
+            annealing = self._annealing.after_step(game, step, is_news)
+            model = dataclasses.replace(model, _annealing=annealing)
         if counts_matter is True or game.is_stochastic or game.horizon is None:
             return model._record(game, step, before, True)
         is_new = counts_matter | (before.counts == 0) | (before.successors[0] != step.successor)
@@ -173,7 +189,11 @@ class Model:
         pace, due = self._pace.after_episode() if may_wait else (self._pace, True)
         planner, tables = self._planner.plan(game, back_up, tables, everything, due)
         allowance = _no_limits() if self._strict else None
-        return dataclasses.replace(self, _planner=planner, _pace=pace, _allowance=allowance), tables
+        annealing = self._annealing and self._annealing.after_episode()
+        model = dataclasses.replace(
+            self, _planner=planner, _pace=pace, _allowance=allowance, _annealing=annealing
+        )
+        return model, tables
 
     def follow(self, game: Game, needed: Array, back_up: BackUp[T], tables: T) -> tuple["Model", T]:
         """Update other tables at the states that `plan` has backed up since the last such update.

@@ -44,6 +44,7 @@ class Outcomes:
     successors: Array  # [A, B, K], nodes
     _game: Game
     _stage: Stage
+    _discount: Any  # the game's, or one that is being annealed
     _squared_errors: Any  # [A, B], as in `Tally`
 
     def following(self, values: Any) -> Any:
@@ -57,7 +58,7 @@ class Outcomes:
         """
         ends = self.successors == self._game.num_states
         return jax.tree.map(
-            lambda found: discounted(jnp.where(ends, 0, found), self._game.discount),
+            lambda found: discounted(jnp.where(ends, 0, found), self._discount),
             indexing.gather(values, self.successors),
         )
 
