@@ -224,21 +224,6 @@ class Learner(abc.ABC):
             "still exact. For a certificate, give ULCB confidence=0.95."
         )
 
-    def practical_settings(self, game: Game) -> dict[str, float]:
-        """Suggest settings that work well on a game. A sweep uses them where its user gave none.
-
-        Args:
-            game: the game.
-
-        Returns:
-            Numbers by the names of their settings, for `dataclasses.replace`.
-
-        Examples:
-            >>> sorted(sejax.StrategicULCB().practical_settings(sejax.games.soccer()))
-            ['bonus', 'early_bonus']
-        """
-        return {}
-
     def update(self, game: Game, state: Any, episode: Episode) -> Any:
         """Learn from a whole episode, such as one from your own simulator.
 

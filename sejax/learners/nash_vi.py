@@ -143,6 +143,3 @@ class NashVI(Learner):
                 "For a certificate, leave bonus and gamma unset."
             )
         return OptimisticULCB(bonus=self.bonus).caveat(game, episodes)
-
-    def practical_settings(self, game: Game) -> dict[str, float]:
-        return self._explorer(game).practical_settings(game)

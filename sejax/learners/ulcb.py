@@ -120,14 +120,6 @@ class ULCB(BoundsLearner):
         """Whether a count alone can move Q. A subclass's own bonus or `q` is taken to."""
         return self._has_own_q or self.early_bonus is not None or jnp.asarray(self._has_bonus)
 
-    def practical_settings(self, game: Game) -> dict[str, float]:
-        settings = super().practical_settings(game) if self.confidence is None else {}
-        if not settings or game.horizon is not None or self._has_own_q:
-            return settings
-        # Loops add the bonus up H times, so it is small, and lucky first outcomes need their own.
-        span = float(np.ptp(np.asarray(game.return_bounds)))
-        return {"bonus": 0.15 * span / game.effective_horizon, "early_bonus": 0.45 * span}
-
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
         if not self.has_paper_rule or self._overrides(ULCB, "q"):
             return False

@@ -189,7 +189,7 @@ class BernsteinNashQ(Bernstein):
                 means = np.average(targets, 0, weights)
                 variances = np.average((targets - means) ** 2, 0, weights)
                 limits = self.low, self.high
-                self.q[:, *at] = self.clip(*bernstein(means, variances, limits, 0.35 * mean / t**2))
+                self.q[:, *at] = self.clip(*bernstein(means, variances, limits, (0.15 + 0.35 * mean / t) / t))
             self.back_up(*played[:2])
 
 

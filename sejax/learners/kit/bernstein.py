@@ -104,5 +104,5 @@ class Moments(NamedTuple):
         means, variances = stage.read(self)
         visits = jnp.maximum(counts, 1).astype(game.value_dtype)
         # Old targets keep Q optimistic too, so well-tried actions need less than in a model.
-        radius = 0.35 * mean_visits(stage, counts) / jnp.square(visits)
+        radius = (0.15 + 0.35 * mean_visits(stage, counts) / visits) / visits
         return widened(means, variances, Bounds(*game.return_bounds), radius)

@@ -24,8 +24,6 @@ from sejax.model.policy import uniform_policy
 from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds, at_start
 
-# As a share of what one step can pay. docs/explanation/algorithms.md has the measurement.
-_PRACTICAL_BONUS = 0.3
 _ROUNDING = 1e-12
 
 
@@ -240,19 +238,6 @@ class BoundsLearner(Learner):
         if game.is_stochastic and self._bounds_hold_with_chance(game, episodes):
             return None
         return super().caveat(game, episodes)
-
-    def practical_settings(self, game: Game) -> dict[str, float]:
-        if not game.is_stochastic:
-            return {}
-        low, high = map(float, map(np.asarray, game.return_bounds))
-        steps = game.effective_horizon
-        if game.horizon is not None:
-            # In a game that pays only at its end, one step can pay the whole range.
-            possible = np.asarray(game.probabilities)[: game.num_edges] > 0
-            one_step = float(np.ptp(np.asarray(game.rewards)[: game.num_edges][possible]))
-            if one_step * steps > high - low:
-                return {"bonus": _PRACTICAL_BONUS * min(one_step, high - low)}
-        return {"bonus": _PRACTICAL_BONUS * (high - low) / steps}
 
     @property
     def _has_bonus(self) -> Any:
