@@ -174,6 +174,6 @@ TUNED_ON = {
     **{make.__name__: make for make in (lottery, lock, river_swim, six_arms, frozen_lake, cliff)},
     **{make.__name__: functools.partial(rescaled, make) for make in (turns, simultaneous, soccer)},
 }
-# and these were written afterwards.
+# and not on these.
 HELD_OUT = {make.__name__: make for make in (inventory, insurance, penalties, duel, inspection)}
 GAMES = TUNED_ON | HELD_OUT

@@ -65,7 +65,7 @@ def means(column: str, game: str, **settings: float) -> list[float]:
 def episodes_to_solve() -> Iterator[Sequence[str]]:
     yield "episodes to solve", *LEARNERS, "alpha-beta's leaves"
     for game, episodes, eval_every, tolerance, tree in DETERMINISTIC:
-        settings = {"episodes": episodes, "eval_every": eval_every, "tolerance": tolerance}
+        settings = {"episodes": episodes, "eval_every": eval_every, "relative_tolerance": tolerance}
         cells = (f"{n:,.0f}" for n in means("solved_episode", game, stop_early=True, **settings))
         yield f"`{game}`", *cells, f"{leaves_read(*tree):,.0f}" if tree else ""
 

@@ -114,7 +114,7 @@ def test_the_default_bonus_sees_rewards_that_differ_on_the_way_to_one_state():
     game = sejax.Game.from_rules(0, lambda _: ([], []), lambda *_: chances)
     played = support.stack(support.as_episode([(0, 0, 0, reward)], 1) for reward in rewards)
     bounds, _ = support.follow(sejax.StrategicULCB(replan=0.0), game, played)
-    expected = plain.bernstein(np.mean(rewards), np.var(rewards), (0, 1), np.sqrt(1.5) / 6)
+    expected = plain.bernstein(np.mean(rewards), np.var(rewards), (1 / 3, 1 / 3), (0, 1), 6, 6)
     np.testing.assert_allclose(support.row(bounds, -1), expected, rtol=1e-6)
 
 

@@ -131,11 +131,15 @@ class NashQ(Confident):
         return self.average or super().policy()
 
 
-def bernstein(means, variances, limits, radius):
+def bernstein(means, variances, near, far, t, m):
     """The default bonus of docs/explanation/algorithms.md, around a lower and an upper mean."""
-    signs = np.array([-1, 1])
-    room = np.maximum(signs * (np.asarray(limits) - means), 0)
-    return means + signs * (np.sqrt(2 * radius * variances) + radius * room) / (1 + radius)
+    signs, p, q = np.array([-1, 1]), 1 / (2 * t), (1 + 0.3 * m) / t**2
+    near, far = (np.maximum(signs * (np.asarray(limits) - means), 0) for limits in (near, far))
+    return means + signs * (np.sqrt(2 * (p + q) * variances) + p * near + q * far) / (1 + p + q)
+
+
+def extremes(pairs):
+    return min(lower for lower, _ in pairs), max(upper for _, upper in pairs)
 
 
 class Bernstein(Confident):
@@ -168,28 +172,34 @@ class BernsteinULCB(Bernstein):
             self.history[at].append((reward, successor))
         most = (self.game["transitions"] > 0).sum(-1).max()
         for step, state in itertools.product(reversed(range(self.horizon)), range(self.states)):
-            for at, seen, mean in self.tried(step, state):
-                returns, t = np.array([self.target(step, *one) for one in seen]), len(seen)
-                limits = self.low, self.high
+            tried = self.tried(step, state)
+            returns = {at: np.array([self.target(step, *x) for x in seen]) for at, seen, _ in tried}
+            for at, seen, mean in tried:
+                own = returns[at]
+                limits = extremes(np.concatenate([*returns.values()])), (self.low, self.high)
                 if len({successor for _, successor in seen}) == most:
-                    limits = returns[:, 0].min(), returns[:, 1].max()
-                radius = np.sqrt(0.5 + mean / t) / t
+                    limits = [extremes(own)] * 2
                 self.q[:, *at] = self.clip(
-                    *bernstein(returns.mean(0), returns.var(0), limits, radius)
+                    *bernstein(own.mean(0), own.var(0), *limits, len(own), mean)
                 )
             self.back_up(step, state)
 
 
 class BernsteinNashQ(Bernstein):
+    def average_of(self, visits):
+        return np.average(visits, 0, visit_weights(self.horizon, len(visits))[0])
+
     def update(self, steps):
         for played, reward, successor in self.moves(steps):
             self.history[played].append(self.target(played[0], reward, successor))
-            for at, targets, mean in self.tried(*played[:2]):
-                weights, _ = visit_weights(self.horizon, t := len(targets))
-                means = np.average(targets, 0, weights)
-                variances = np.average((targets - means) ** 2, 0, weights)
-                limits = self.low, self.high
-                self.q[:, *at] = self.clip(*bernstein(means, variances, limits, (0.15 + 0.35 * mean / t) / t))
+            tried = self.tried(*played[:2])
+            means = {at: self.average_of(targets) for at, targets, _ in tried}
+            limits = extremes(means.values()), (self.low, self.high)
+            for at, targets, mean in tried:
+                variances = self.average_of((targets - means[at]) ** 2)
+                self.q[:, *at] = self.clip(
+                    *bernstein(means[at], variances, *limits, len(targets), mean)
+                )
             self.back_up(*played[:2])
 
 

@@ -13,29 +13,41 @@ from sejax.model.stage import Stage
 from sejax.planning.dynamics import Bounds
 
 
-def widened(means: Bounds, variances: Bounds, limits: Bounds, radius: Array) -> Bounds:
-    """Widen the `[A, B]` means of lower and upper returns by a bonus of Bernstein's form.
+def widened(
+    stage: Stage,
+    counts: Array,  # [A, B]
+    means: Bounds,  # [A, B] each, of the lower and of the upper returns
+    variances: Bounds,  # [A, B] each
+    near: Bounds,  # the least and the most that an outcome not yet seen is likely to return
+    far: Bounds,  # and that it can return
+) -> Bounds:
+    """Widen each joint action's mean returns by a bonus of Bernstein's form."""
+    visits = jnp.maximum(counts, 1).astype(means.lower.dtype)
+    total = stage.masked(counts).sum(dtype=jnp.int32).astype(visits.dtype)
+    mean_visits = total / jnp.maximum(stage.rows * stage.columns, 1)
+    far_weight = (1 + 0.3 * mean_visits) / visits**2  # so that no action is ruled out for good
+    near_weight = 0.5 / visits
+    radius = near_weight + far_weight
 
-    One term allows for the noise that has been seen. The other allows for an outcome that has not,
-    and that returns as little or as much as the `limits`.
-    """
-    shrinkage = 1 / (1 + radius)
-
-    def bonus(variance: Array, room: Array) -> Array:
+    def bonus(variance: Array, near_room: Array, far_room: Array) -> Array:
         varies = variance > 0  # at 0 the root has no derivative
         noise = jnp.where(varies, jnp.sqrt(2 * radius * jnp.where(varies, variance, 1)), 0)
-        return (noise + radius * jnp.maximum(room, 0)) * shrinkage
+        unseen = near_weight * jnp.maximum(near_room, 0) + far_weight * jnp.maximum(far_room, 0)
+        return (noise + unseen) / (1 + radius)
 
     return Bounds(
-        means.lower - bonus(variances.lower, means.lower - limits.lower),
-        means.upper + bonus(variances.upper, limits.upper - means.upper),
+        means.lower - bonus(variances.lower, means.lower - near.lower, means.lower - far.lower),
+        means.upper + bonus(variances.upper, near.upper - means.upper, far.upper - means.upper),
     )
 
 
-def mean_visits(stage: Stage, counts: Array) -> Array:
-    """Average a state's `[A, B]` counts. A radius that grows with it bars no action for good."""
-    total = jnp.maximum(stage.masked(counts).sum(dtype=jnp.int32), 1)
-    return total.astype(jnp.float64) / jnp.maximum(stage.rows * stage.columns, 1)
+def extremes(stage: Stage, counts: Array, returns: Bounds) -> Bounds:
+    """Find the least of the `[A, B]` lower returns and the most of the upper, among those tried."""
+    tried = stage.masked(counts > 0, False)
+    return Bounds(
+        jnp.where(tried, returns.lower, jnp.inf).min(),
+        jnp.where(tried, returns.upper, -jnp.inf).max(),
+    )
 
 
 class Moments(NamedTuple):
@@ -102,7 +114,5 @@ class Moments(NamedTuple):
             A lower and an upper bound, `[A, B]` each. They prove nothing.
         """
         means, variances = stage.read(self)
-        visits = jnp.maximum(counts, 1).astype(game.value_dtype)
-        # Old targets keep Q optimistic too, so well-tried actions need less than in a model.
-        radius = (0.15 + 0.35 * mean_visits(stage, counts) / visits) / visits
-        return widened(means, variances, Bounds(*game.return_bounds), radius)
+        near = extremes(stage, counts, means)
+        return widened(stage, counts, means, variances, near, Bounds(*game.return_bounds))

@@ -117,13 +117,20 @@ class Outcomes:
         # Outcomes with one successor are counted as one, but their rewards may differ.
         hidden = 0 if self._squared_errors is None else self._squared_errors / visits
         variances = Bounds(*(self.variance(bound) + hidden for bound in returns))
-        has_shown_all, (low, high) = self.frequencies[..., -1] > 0, self._game.return_bounds
-        limits = Bounds(
-            jnp.where(has_shown_all, returns.lower.min(axis=-1), low),
-            jnp.where(has_shown_all, returns.upper.max(axis=-1), high),
+        is_seen = self.frequencies > 0
+        own = Bounds(
+            jnp.where(is_seen, returns.lower, jnp.inf).min(axis=-1),
+            jnp.where(is_seen, returns.upper, -jnp.inf).max(axis=-1),
         )
-        radius = jnp.sqrt(0.5 + bernstein.mean_visits(self._stage, self.counts) / visits) / visits
-        return bernstein.widened(self.mean(returns), variances, limits, radius)
+        # Once all its outcomes have shown, a joint action holds no surprise.
+        near, far = (
+            Bounds(*(jnp.where(is_seen[..., -1], *pair) for pair in zip(own, wide, strict=True)))
+            for wide in (
+                bernstein.extremes(self._stage, self.counts, own),
+                self._game.return_bounds,
+            )
+        )
+        return bernstein.widened(self._stage, self.counts, self.mean(returns), variances, near, far)
 
     def confidence_bounds(self, returns: Bounds, confidence: ArrayLike) -> Bounds:
         """Bound each joint action's true mean return. The model has to be `strict`.
