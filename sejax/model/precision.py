@@ -10,13 +10,13 @@ from sejax.checks import is_traced
 from sejax.model import returns
 from sejax.model.layout import Layout
 
-# A sweep's default tolerance, as a share of the spread of returns.
+# The share of the spread of returns by which rounding may change a game or a learner's values.
 _TOLERANCE = 1e-6
 _UNIT_ROUNDOFF = 2.0**-24
 
 
 class RoundingWarning(UserWarning):
-    """Storing a game in float32 changed it by more than the default tolerance."""
+    """Storing a game in float32 changed it by more than a millionth of its spread."""
 
 
 def settle(
