@@ -12,8 +12,10 @@ import sejax
 from sejax._compile import library, lowering
 from sejax._compile.kernel import kernel
 from sejax.learners import LEARNERS
+from tests import chance
 from tests.compile import random_programs, test_operations
 from tests.compile.support import assert_like_xla, calls
+from tests.learners.test_free_loops import free_loops
 from tests.oracle import games
 
 KEY = jax.random.key(0)
@@ -92,6 +94,14 @@ def test_a_gpu_repeats_the_cpus_runs(name, make):
     atol = 1e-5 * (name in ("v_learning", "minimax_q"))
     for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert np.isclose(one, other, 0, atol).all(axis=1).mean() >= (0.99 if atol else 1)
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("make", [lambda: free_loops(0, False), chance.six_arms])
+def test_a_gpu_repeats_the_cpus_runs_on_games_with_loops(make):
+    train = jax.jit(runs(sejax.StrategicULCB(), jax.device_get(make())))
+    found, expected = (train(jax.device_put(KEYS, jax.devices(on)[0])) for on in ("gpu", "cpu"))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 @needs_a_gpu
