@@ -27,7 +27,7 @@ from sejax.sweep.spec import Spec
 
 Record = dict[str, Any]  # a pair's entry in sweep.json
 
-_EARLIER_DEFAULTS = {"bonus": 0, "eta": 1}  # of our learners, before format 3
+_EARLIER_DEFAULTS = {"bonus": 0, "eta": 1, "gamma": 1}  # of our learners, before format 3
 
 
 def read_folder(spec: Spec) -> tuple[Manifest | None, Protocol]:

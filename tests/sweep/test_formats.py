@@ -90,6 +90,12 @@ def test_a_finished_folder_of_format_2_stays_as_it_is(command, tmp_path, flags):
     assert (folder / "sweep.json").read_bytes() == (PRACTICAL / "sweep.json").read_bytes()
 
 
+def test_every_learner_of_format_2_can_go_on(command, tmp_path):
+    folder = shutil.copytree(HERE / "every_learner", tmp_path / "out")
+    printed = command("sweep", "every_learner.toml", "--instances=2", "--dry-run", "--out", folder)
+    assert "9 are finished, and 9 are left" in printed
+
+
 def test_other_settings_than_the_recorded_ones_are_refused(command, tmp_path):
     folder = shutil.copytree(PRACTICAL, tmp_path / "out")
     other = "--learner=strategic_ulcb:bonus=0.7 as strategic_ulcb"
