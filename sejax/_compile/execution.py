@@ -43,14 +43,16 @@ def is_batched() -> bool:
     return _batched.get() is not False
 
 
-def run_kernel(function: Callable[..., T], batched: bool) -> Callable[..., T]:
+def run_kernel(
+    function: Callable[..., T], batched: bool, platforms: Sequence[str] | None = None
+) -> Callable[..., T]:
     """Make a kernel of a function that calls a `local` learner, for one of the two executors."""
 
     def traced(*arguments: Any) -> T:
         with tracing(batched):
             return function(*arguments)
 
-    return kernel(traced, CPU_ONLY if batched else EVERYWHERE)
+    return kernel(traced, platforms or (CPU_ONLY if batched else EVERYWHERE))
 
 
 def only_if(needed: Array | bool, work: Callable[[T], T], state: T) -> T:

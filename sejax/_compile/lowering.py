@@ -1,5 +1,6 @@
 """What a `kernel` becomes once its platform is known: one foreign call, or else XLA's own code."""
 
+import functools
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
@@ -13,12 +14,13 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from sejax import environment
-from sejax._compile import library, on_xla, sharding
+from sejax._compile import library, on_host, on_xla, sharding
 from sejax._compile.stablehlo import Untranslatable
 from sejax._compile.translate import Translation, translate
 
 # JAX has no special rules for this platform, so it expresses all that it can in plain StableHLO.
 _C = "c"
+HOST = "host"  # among a kernel's platforms, it asks for the CPU wherever the program runs
 
 _translations: weakref.WeakKeyDictionary[Any, dict[Any, Translation]] = weakref.WeakKeyDictionary()
 _reported: set[str] = set()
@@ -27,10 +29,11 @@ _reported: set[str] = set()
 class KernelWarning(UserWarning):
     """The warning that a computation runs on XLA, where it is right but slow, and why.
 
-    Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", sejax.KernelWarning)
+        Examples:
+            >>> import functools
+    import warnings
+            >>> with warnings.catch_warnings():
+            ...     warnings.simplefilter("error", sejax.KernelWarning)
     """
 
 
@@ -53,13 +56,18 @@ def lower(
         return emit(on_xla.mapped(function, depth, in_turn=True))
     if not platforms:
         return emit(on_xla.mapped(function, depth, in_turn=False))
+    is_native_cpu = platform == "cpu" and platform in platforms
     # An exported program has to run in other processes.
-    is_wanted = platform in platforms and not module.lowering_parameters.for_export
+    is_exported = module.lowering_parameters.for_export
+    if HOST in platforms and not (is_native_cpu or is_exported) and on_host.can_serve(platform):
+        settings = {"jaxpr": jaxpr, "kept": kept, "platforms": ("cpu",), "depth": depth}
+        on_cpu = functools.partial(context.primitive.bind, **settings)
+        return emit(on_host.called_back(on_cpu, context.avals_in, context.avals_out))
+    is_wanted = platform in platforms and not is_exported
     if is_wanted and (native := _native(jaxpr, kept, platform, depth)):
         return emit(sharding.over_automatic_mesh(native, sharding.mesh_of(context.avals_in), depth))
     with on_xla.products_kept_apart(module.module):
-        in_turn = platform == "cpu" and platform in platforms
-        return emit(on_xla.mapped(function, depth, in_turn))
+        return emit(on_xla.mapped(function, depth, in_turn=is_native_cpu))
 
 
 def eagerly(*operands: Any, jaxpr: Any, kept: Any, depth: int, **_: Any) -> Any:

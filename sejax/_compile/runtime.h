@@ -96,7 +96,16 @@ static XLA_FFI_Error *launch(XLA_FFI_CallFrame *call, const Batch *batch) {
   return call->api->XLA_FFI_Error_Create(&error);
 }
 #else
+#if defined(__linux__) && WORK_BYTES >= 32 << 20
+#include <sys/mman.h>
+#endif
+
 static XLA_FFI_Error *launch(XLA_FFI_CallFrame *call, const Batch *batch) {
+#if defined(MADV_HUGEPAGE) && WORK_BYTES >= 32 << 20
+  /* So much memory is new in every call, and touching it in small pages can take half the time. */
+  uintptr_t skipped = -(uintptr_t)batch->work % (2 << 20);
+  madvise(batch->work + skipped, WORK_BYTES - skipped, MADV_HUGEPAGE);
+#endif
   for (int64_t number = 0; number < batch->runs; number++) run_numbered(batch, number, batch->work);
   return NULL;
 }
