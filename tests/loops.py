@@ -1,5 +1,10 @@
 """Well-known games with loops and no discount."""
 
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
 import sejax
 
 MOVES = {"north": (-1, 0), "south": (1, 0), "east": (0, 1), "west": (0, -1)}
@@ -70,3 +75,103 @@ def repeated(table, **settings):
 
 def rock_paper_scissors(**settings):
     return repeated([[None, 0, 1], [1, None, 0], [0, 1, None]], **settings)
+
+
+def haddad_monmege(length):
+    """Play reaches either end, of which one pays 1, only after `length` lucky steps in a row."""
+
+    def outcomes(place, _):
+        if place == 0:
+            return [(0.7, 1, 0), (0.3, -1, 0)]
+        further = place + (1 if place > 0 else -1)
+        ends = abs(place) == length
+        return [(0.5, 0, 0), (0.5, None, int(place > 0)) if ends else (0.5, further, 0)]
+
+    return alone(0, lambda _: [], outcomes)
+
+
+def lock(length, **settings):
+    """The wrong action goes back to the start, and the end pays 1."""
+
+    def outcomes(place, action):
+        if action == "wrong":
+            return [(1, 0, 0)]
+        return [(1, None, 1) if place == length - 1 else (1, place + 1, 0)]
+
+    return alone(0, lambda _: ["right", "wrong"], outcomes, **settings)
+
+
+def from_table(table, **settings):
+    """One player's game from `{state: {action: outcomes}}`, which starts at the first state."""
+    return alone(next(iter(table)), table.get, lambda state, own: table[state][own], **settings)
+
+
+def oshi_zumo(coins=6, edge=3, **settings):
+    """Both bid at once, and the higher bid pushes a token. Two bids of 0 repeat the state."""
+
+    def outcomes(state, a, b):
+        mine, theirs, place = state[0] - a, state[1] - b, state[2] + (a > b) - (a < b)
+        if abs(place) == edge or mine == theirs == 0:
+            return [(1, None, (place > 0) - (place < 0))]
+        return [(1, (mine, theirs, place), 0)]
+
+    def bids(state):
+        return range(state[0] + 1), range(state[1] + 1)
+
+    return sejax.Game.from_rules((coins, coins, 0), bids, outcomes, **{"discount": 1} | settings)
+
+
+def as_game(plain):
+    """All games with the same movers have room for two outcomes, and share their programs."""
+    template = sejax.Game.from_rules(
+        dict.fromkeys(range(len(plain)), 1 / len(plain)),
+        lambda state: ([], [0, 1]) if plain[state][0] else ([0, 1], []),
+        lambda state, *_: [(0.5, state, 0), (0.5, None, 1)],
+        discount=1,
+    )
+    listed = [action for _, actions in plain for action in actions]
+    tables = np.array([[(p, len(plain) if s is None else s, r) for p, s, r in a] for a in listed])
+    changes = {}
+    for name, table in zip(
+        ("probabilities", "successors", "rewards"), np.moveaxis(tables, -1, 0), strict=True
+    ):
+        old = getattr(template, name)
+        changes[name] = old.at[: len(listed)].set(table.astype(old.dtype))
+    return dataclasses.replace(template, **changes)
+
+
+def _costing_1(successors, chances, start=0):
+    """`from_stationary`'s arrays for `[S, A, K]` successors, of which `S` is the end."""
+    states, actions, outcomes = successors.shape
+    cells = np.repeat(np.arange(states * actions), outcomes), successors.ravel()
+    chances = np.broadcast_to(chances, successors.shape).ravel()
+    return {
+        "transitions": sparse.csr_array((chances, cells), ((states + 1) * actions, states + 1)),
+        "rewards": -np.ones((states + 1, actions, 1)),
+        "initial": np.eye(1, states + 1, start)[0],
+        "terminal": np.arange(states + 1) == states,
+    }
+
+
+def corridor(states):
+    """Moves left and right, with the way out on the right."""
+    places = np.arange(states)
+    return _costing_1(np.stack([np.maximum(places - 1, 0), places + 1], 1)[..., None], 1.0)
+
+
+def walk(states):
+    """A fair walk from the middle, with a way out on both sides."""
+    places = np.arange(states)
+    return _costing_1(
+        np.stack([(places - 1) % (states + 1), places + 1], 1)[:, None], 0.5, states // 2
+    )
+
+
+def open_grid(states, slip=0.0):
+    """A square with the way out in the far corner. A move may `slip` to either side."""
+    side = round(states**0.5)
+    cells = np.stack(divmod(np.arange(side**2), side), -1)[:, None]
+    ahead = np.clip(cells + np.array([(-1, 0), (0, 1), (1, 0), (0, -1)]), 0, side - 1) @ [side, 1]
+    ahead[-1] = side**2
+    ways = np.stack([np.roll(ahead, turn, 1) for turn in (0, 1, -1)], -1)
+    return _costing_1(ways, [1 - 2 * slip, slip, slip]) if slip else _costing_1(ways[..., :1], 1.0)

@@ -1,9 +1,11 @@
-"""Games with loops: planning on a ring, training on soccer, and solving Pig to 100.
+"""Games with loops: planning on a ring, training on soccer, solving Pig to 100, and growth.
 
-Each checkout is timed in a process of its own. SEJAX_RELEASE may name a second one.
+In the first table each checkout is timed in a process of its own. SEJAX_RELEASE may name a second
+one.
 """
 
 import functools
+import itertools
 import json
 import subprocess
 import sys
@@ -21,6 +23,8 @@ from scipy.sparse.linalg import spsolve
 import sejax
 
 STATES, DISCOUNTS = 2_000, (0.9, 0.99, 0.999)
+SIZES = 10**4, 10**5, 10**6
+PATIENCE = 20  # seconds, after which SciPy starts no further round
 
 
 def ring() -> tuple[Any, np.ndarray]:
@@ -90,6 +94,40 @@ def timings() -> Iterator[tuple[str, float]]:
     yield "Pig to 100, the first `solve`", seconds(lambda: sejax.solve(game), again=False)
 
 
+def scipy_seconds(arrays: dict[str, Any], discount: float) -> tuple[float, float, bool]:
+    """One player's policy iteration from uniform play, which gives that one's NashConv too.
+
+    Returns the time, the value at the start, and whether it finished.
+    """
+    start, (states, actions) = time.perf_counter(), np.subtract(arrays["rewards"].shape[:2], (1, 0))
+    edges, firsts = arrays["transitions"][: states * actions, :states], np.arange(states) * actions
+    moves, gains = sum(edges[own::actions] for own in range(actions)) / actions, np.inf
+    while np.max(gains) > 1e-9 and time.perf_counter() < start + PATIENCE:
+        values = spsolve((sparse.eye(states) - discount * moves).tocsc(), -np.ones(states))
+        q = (discount * (edges @ values) - 1).reshape(states, actions)
+        moves, gains = edges[firsts + q.argmax(1)], (q.max(1) - values) / abs(values)
+    return time.perf_counter() - start, values @ arrays["initial"][:-1], np.max(gains) <= 1e-9
+
+
+def growth() -> Iterator[tuple[str, ...]]:
+    yield "game", "discount", "states", "`solve`", "`nash_conv`", "SciPy"
+    from tests import loops
+
+    families: list[Any] = [loops.corridor, loops.walk, loops.open_grid]
+    for family, discount, size in itertools.product(families, (0.99, 1), SIZES):
+        game = sejax.Game.from_stationary(**(arrays := family(size)), discount=discount)
+        solving = seconds(functools.partial(sejax.solve, game))
+        responding = seconds(functools.partial(sejax.nash_conv, game, sejax.uniform_policy(game)))
+        rival, value, finished = scipy_seconds(arrays, discount)
+        if rival < 1:
+            rival = min(scipy_seconds(arrays, discount)[0] for _ in range(3))
+        if finished:
+            np.testing.assert_allclose(sejax.solve(game).value, value, rtol=1e-4)
+        times = [f"{1e3 * own:,.1f} ms" for own in (solving, responding, rival)]
+        times[-1] = "over " * (not finished) + times[-1]
+        yield family.__name__.replace("_", " "), str(discount), f"{size:,}", *times
+
+
 def main() -> None:
     from experiments.benchmarks.measure import ROOT, print_table, python_of, release, with_caches_in
 
@@ -107,6 +145,7 @@ def main() -> None:
         for name, ours in own.items()
     ]
     print_table([("", "time", "of the release's"), *rows])
+    print_table(growth())
 
 
 if __name__ == "__main__":

@@ -1,208 +1,165 @@
-"""Sparse Markov chains, and the linear system whose solution is a chain's discounted return.
+"""The linear system `(I - P) x = right`, whose solution is a Markov chain's expected return."""
 
-Vectors over states start with an entry for the end of an episode, which is always 0. The states
-follow in groups, each with its own number of outcomes.
-"""
-
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import indexing
+from sejax.indexing import get, put
+from sejax.planning.components import Order
+from sejax.planning.elimination import Factors, eliminate
+from sejax.planning.moves import Chain, loop
 
 _DIVERGED = 2.0**40  # a residual that has grown by this factor leaves too few correct digits
-_NEGLIGIBLE = 2.0**-20  # the chance of a path that is not followed any further
-
-
-class Transitions(NamedTuple):
-    """The outcomes of a group of `n` states. The axes `...` run over actions, if there are any."""
-
-    rewards: Array  # [..., n], expected
-    successors: Array  # [K, ..., n], places in a vector over states
-    probabilities: Array  # [K, ..., n]
-
-    def drift(self, values: Array, own: Any) -> Array:
-        """`[..., n]`: the expected change of `values` in one step, from the states' `own` entries.
-
-        Summing differences keeps the digits that matter when the discount is close to 1.
-        """
-        return jnp.sum(
-            self.probabilities * (indexing.gather(values, self.successors) - own), axis=0
-        )
-
-
-def split(groups: Sequence[Transitions], vector: Array) -> Sequence[Array]:
-    """Each group's entries of a vector over states."""
-    return lax.split(vector, [1, *(group.rewards.shape[-1] for group in groups)])[1:]
-
-
-def join(parts: Sequence[Array]) -> Array:
-    """The inverse of `split`."""
-    return jnp.concatenate([jnp.zeros(1, parts[0].dtype), *parts])
+_FACTORING = 12  # what an elimination and its round cost, in steps of `solve`
 
 
 class Effort(NamedTuple):
-    """The linear solver's choice of method and remaining budget, kept between solves."""
+    """How hard the linear solver tries, and for how much longer."""
 
-    use_paths: Array  # [], whether to start with `_along_paths`, or else with BiCGSTAB
-    patience: Array  # [], the iterations that one of them gets before the other has a turn
-    left: Array  # [], the iterations before the solver gives up
+    level: Array  # [], the number of failures
+    work: Array  # [], for an elimination
+    left: Array  # [], steps
 
     @classmethod
-    def of(cls, groups: Sequence[Transitions]) -> "Effort":
-        """Allow about a minute of a CPU's time, so that a hopeless solve ends."""
-        outcomes = sum(group.successors.size for group in groups)
-        iterations = min(max(10**10 // outcomes, 2_000), 500_000)
-        return cls(jnp.bool_(False), jnp.int32(128), jnp.int32(iterations))
+    def of(cls, outcomes: int, is_slow: bool) -> "Effort":
+        """Allow about a minute of a CPU's time. Where play may end slowly, eliminate more."""
+        steps = min(max(10**10 // outcomes, 8_000), 200_000)
+        return cls(jnp.int32(0), jnp.int32(2**18 if is_slow else 2**8), jnp.int32(steps))
+
+    def after(self, steps: Any, failed: Any = False) -> "Effort":
+        work = jnp.where(failed, 32 * jnp.minimum(self.work, 2**24), self.work)
+        return Effort(self.level + failed, work, self.left - steps)
+
+
+def factorise(chain: Chain, order: Order, effort: Effort) -> tuple[Factors, Effort]:
+    """Eliminate as much as the effort allows.
+
+    A full loss suits chains that drift or mix fast, and a small one those that diffuse, as on a
+    grid. So each failure changes from one to the other.
+    """
+    loss = jnp.where(effort.level % 2 == 0, 1, 1 / (4 + len(order.states)))
+    return eliminate(chain, order, effort.work, loss), effort.after(_FACTORING)
 
 
 class _Iterate(NamedTuple):
-    solution: Array  # [1 + N]
-    residual: Array  # [1 + N]
-    error: Array  # [], the residual's norm
-    iterations: Array  # []
+    steps: Array  # []
+    solution: Array  # [S]
+    residual: Array  # [S]
+    error: Array  # [], the residual's squared norm
+    direction: Array  # [S]
+    moved: Array  # [S], its image
+    sigma: Array  # [], the product of that and the shadow
 
 
 def solve(
-    chain: Sequence[Transitions],
-    discount: Any,
-    right: Array,  # [1 + N]
-    norm: Array,  # [], of `right`
-    tolerance: Array,  # []
+    chain: Chain,
+    factors: Factors,
+    right: Array,  # [S]
+    share: Array,  # []
     effort: Effort,
     transposed: bool = False,
 ) -> tuple[Array, Effort]:
-    """Solve `(I - discount * P) x = right` until the residual's norm is within the tolerance.
+    """Solve the system. Exact factors do it at once, and others precondition BiCGSTAB.
 
-    BiCGSTAB is fast where chance mixes the states, but can diverge on long deterministic paths.
-    The second method, which follows each state's likeliest path, always converges and is exact on
-    just those. They take turns until one
-    succeeds or no effort is left, so the caller has to check the result.
+    That goes on until a `share` of the residual is left. If it is slow, the effort's level rises.
     """
-    times = _bellman_matrix(chain, discount, transposed)
+    count, largest = len(right), abs(right).max()
+    unit = jnp.where(factors.is_exact | (largest == 0), 1, largest)  # or squares could underflow
+    right /= unit
+    first = jnp.where(factors.is_exact, largest, jnp.sum(right * right))
+    aim = share * share * first
+    patience = jnp.where(
+        effort.level == 0, 48, (32 + int(count**0.5)) << jnp.minimum(effort.level, 9)
+    )
+    patience = jnp.minimum(patience, effort.left)
     # BiCGSTAB needs a vector that is not orthogonal to the residual. The usual one, the first
-    # residual, soon is where residuals are sparse. That is why JAX's own solver breaks down here.
-    places = lax.iota(jnp.uint32, len(right))
+    # residual, soon is where residuals are sparse.
+    places = lax.iota(jnp.uint32, count)
     shadow = ((places * places + places) * np.uint32(0x9E3779B1) >> 8).astype(jnp.float64)
 
-    def attempt(loop: tuple[_Iterate, Effort]) -> tuple[_Iterate, Effort]:
-        start, (use_paths, patience, left) = loop
+    def step(last: _Iterate) -> _Iterate:
+        """Do either half of an iteration, so that the factors are compiled once."""
+        is_first = last.steps % 2 == 0
+        change = factors.solve(jnp.where(is_first, last.direction, last.residual), transposed)
+        done = last._replace(steps=last.steps + 1, solution=change, error=jnp.float64(0))
+        return lax.cond(factors.is_exact, lambda: done, lambda: along(last, change, is_first))
 
-        def goes_on(loop: tuple[_Iterate, Array]) -> Array:
-            error, iterations = loop[0][2:]
-            return (error > tolerance) & (error < _DIVERGED * start.error) & (iterations < patience)
+    def along(last: _Iterate, change: Array, is_first: Array) -> _Iterate:
+        image = times(chain, change, transposed)
+        test, sigma = jnp.where(is_first, shadow, image), jnp.sum(shadow * image)
+        length = _ratio(jnp.sum(test * last.residual), jnp.sum(test * image))
+        residual = last.residual - length * image
+        turned = residual - _ratio(sigma, last.sigma) * (last.direction - length * last.moved)
+        return _Iterate(
+            last.steps + 1,
+            last.solution + length * change,
+            residual,
+            jnp.sum(residual * residual),
+            jnp.where(is_first, last.direction, turned),
+            image,
+            sigma,
+        )
 
-        def improve(loop: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
-            """Do one iteration of BiCGSTAB, or of the second method, which takes full steps."""
-            (solution, residual, _, iterations), direction = loop
-            along_paths = functools.partial(_along_paths, chain, discount, residual, transposed)
-            direction = lax.cond(use_paths, along_paths, lambda: direction)
-            moved = times(direction)
-            rho, sigma = _sums(shadow * residual, shadow * moved)
-            alpha = jnp.where(use_paths, 1, _ratio(rho, sigma))
-            half = residual - alpha * moved
-            turned = times(half)
-            hh, ht, tt, tau = _sums(half * half, half * turned, turned * turned, turned * shadow)
-            omega = jnp.where(use_paths, 1, _ratio(ht, tt))
-            error = jnp.sqrt(abs(hh - omega * (2 * ht - omega * tt)))
-            solution, residual = solution + alpha * direction + omega * half, half - omega * turned
-            direction = residual - _ratio(tau, sigma) * (direction - omega * moved)
-            return _Iterate(solution, residual, error, iterations + 1), direction
+    def goes_on(last: _Iterate) -> Array:
+        return (last.error > aim) & (last.error / _DIVERGED**2 < first) & (last.steps < patience)
 
-        found = lax.while_loop(goes_on, improve, (start, start.residual))[0]
-        failed = ~(found.error <= tolerance)
-        longer = jnp.minimum(jnp.where(failed & ~use_paths, 2 * patience, patience), left)
-        effort = Effort(use_paths ^ failed, longer, left - jnp.maximum(found.iterations, 1))
-        kept = indexing.select(use_paths | (found.error < start.error), found, start)
-        return kept._replace(iterations=jnp.int32(0)), effort
-
-    start = _Iterate(jnp.zeros_like(right), right, norm, jnp.int32(0))
-    found, effort = lax.while_loop(
-        lambda loop: (loop[0].error > tolerance) & (loop[1].left > 0), attempt, (start, effort)
+    zeros = jnp.zeros(count)
+    found = lax.while_loop(
+        goes_on, step, _Iterate(jnp.int32(0), zeros, right, first, right, zeros, first)
     )
-    return found.solution, effort
+    effort = effort.after(found.steps + 1, ~(found.error <= jnp.maximum(aim, 2.0**-24 * first)))
+    return jnp.where(found.error < first, found.solution * unit, 0), effort
 
 
-def solve_checked(
-    chain: Sequence[Transitions], discount: float, right: Array, transposed: bool
-) -> Array:
-    """Solve the same system to 12 digits of `right`, or to rounding. NaN if that fails."""
-    times, aim = _bellman_matrix(chain, discount, transposed), 2.0**-40 * norms(right)[0]
+def solve_checked(chain: Chain, order: Order, right: Array, transposed: bool) -> Array:
+    """Solve the system exactly, to 12 digits of `right`, or to rounding. NaN if that fails."""
 
-    def refine(loop: tuple[Array, Array, Array, Effort]) -> tuple[Array, Array, Array, Effort]:
-        solution, residual, (error, _), effort = loop
-        step, effort = solve(chain, discount, residual, error, aim / 2, effort, transposed)
-        residual = right - times(solution + step)
-        return solution + step, residual, norms(residual, solution + step), effort
+    def size(vector: Array) -> Array:
+        return abs(vector).sum() if transposed else abs(vector).max()
 
-    def is_solved(sizes: Array) -> Array:
-        return sizes[0] <= jnp.maximum(aim, 2.0**-48 * sizes[1])
+    def refine(now: tuple[Array, Array, Array, Array, Effort]) -> Any:
+        solution, residual, _, _, effort = now
+        factors, effort = factorise(chain, order, effort)
+        change, effort = solve(chain, factors, residual, jnp.float64(2**-42), effort, transposed)
+        solution += change
+        residual = right - times(chain, solution, transposed)
+        error = jnp.where(factors.is_exact, 0, size(residual) + 2.0**-53 * size(solution))
+        is_done = error <= jnp.maximum(2.0**-40 * size(right), 2.0**-49 * size(solution))
+        error = jnp.where(factors.is_too_slow, jnp.nan, error)
+        return solution, residual, error, ~is_done & ~jnp.isnan(error) & (effort.left > 0), effort
 
-    def goes_on(loop: tuple[Array, Array, Array, Effort]) -> Array:
-        return ~is_solved(loop[2]) & jnp.isfinite(loop[2][0]) & (loop[3].left > 0)
-
-    zeros = jnp.zeros_like(right)
-    start = zeros, right, norms(right, zeros), Effort.of(chain)
-    solution, _, sizes, _ = lax.while_loop(goes_on, refine, start)
-    return jnp.where(is_solved(sizes), solution, jnp.nan)
-
-
-def norms(*vectors: Array) -> Array:
-    """The Euclidean norm of each vector."""
-    return jnp.sqrt(_sums(*(vector * vector for vector in vectors)))
-
-
-def _bellman_matrix(
-    chain: Sequence[Transitions], discount: Any, transposed: bool
-) -> Callable[[Array], Array]:
-    """The function that multiplies a vector by `I - discount * P`, or by its transpose."""
-
-    def times(vector: Array) -> Array:
-        pairs = zip(chain, split(chain, vector), strict=True)
-        parts = [(1 - discount) * own - discount * group.drift(vector, own) for group, own in pairs]
-        return join(parts)
-
-    def transposed_times(vector: Array) -> Array:
-        return jax.linear_transpose(times, vector)(vector)[0].at[0].set(0)
-
-    return transposed_times if transposed else times
-
-
-def _along_paths(
-    chain: Sequence[Transitions], discount: Any, right: Array, transposed: bool
-) -> Array:
-    """Solve the system of the chain that keeps only each state's likeliest outcome."""
-
-    def likelier(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
-        wins = (one[0] > other[0]) | ((one[0] == other[0]) & (one[1] > other[1]))
-        return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
-
-    outcomes = ((group.probabilities, group.successors) for group in chain)
-    first = jnp.zeros((), jnp.float64), jnp.int32(0)
-    chances, successors = zip(
-        *(lax.reduce(own, first, likelier, (0,)) for own in outcomes), strict=True
+    start = (
+        jnp.zeros_like(right),
+        right,
+        jnp.float64(0),
+        jnp.bool_(True),
+        Effort.of(chain.most, True),
     )
-
-    def double(loop: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """Extend sums over the next `k` steps of each path to sums over the next `2 k`."""
-        sums, weights, ahead = loop
-        if transposed:
-            sums = sums.at[ahead].add(weights * sums).at[0].set(0)
-        else:
-            sums += weights * indexing.gather(sums, ahead)
-        return sums, weights * indexing.gather(weights, ahead), indexing.gather(ahead, ahead)
-
-    start = right, discount * join(chances), join(successors)
-    return lax.while_loop(lambda loop: loop[1].max() > _NEGLIGIBLE, double, start)[0]
+    solution, _, error, _, _ = lax.while_loop(lambda now: now[3], refine, start)
+    return jnp.where(error <= 2.0**-17 * size(right), solution, jnp.nan)
 
 
-def _sums(*vectors: Array) -> Array:
-    return jnp.stack([vector.sum() for vector in vectors])
+def times(chain: Chain, x: Array, transposed: bool) -> Array:
+    """Multiply by `I - P`, or by its transpose."""
+
+    def gathered(state: Array, image: Array) -> Array:
+        own = get(x, state)  # differences from it keep their digits where play ends slowly
+        total = chain.over(
+            state, lambda to, p, sum_: sum_ + p * (own - get(x, to)), get(image, state)
+        )
+        return put(image, state, total)
+
+    def scattered(state: Array, image: Array) -> Array:
+        def move(target: Array, chance: Array, image: Array) -> Array:
+            flow = chance * get(x, state)
+            image = put(image, state, get(image, state) + flow)
+            return put(image, target, get(image, target) - flow)
+
+        return chain.over(state, move, image)
+
+    return loop(0, len(x), scattered if transposed else gathered, chain.leaks * x)
 
 
 def _ratio(above: Array, below: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from sejax import indexing
 from sejax._compile import execution
+from sejax._compile.kernel import CPU_ONLY, ON_HOST
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 
@@ -121,5 +122,9 @@ def exact(function: Callable[..., T]) -> Callable[..., T]:
         results = function(game, *arguments)
         return jax.tree.map(lambda result: result.astype(game.rewards.dtype), results)
 
-    compiled = jax.jit(execution.run_kernel(narrowed, batched=True))
+    @jax.jit
+    def compiled(game: Game, *arguments: Any) -> T:
+        platforms = CPU_ONLY if game.horizon else ON_HOST
+        return execution.run_kernel(narrowed, True, platforms)(game, *arguments)
+
     return functools.wraps(function)(lambda *arguments: compiled(*lax.stop_gradient(arguments)))

@@ -8,10 +8,13 @@ from jax import Array
 
 from sejax.model.game import Game
 from sejax.model.policy import Policy, jit_with_checks
+from sejax.planning.accuracy import Fault
 from sejax.planning.gradients import q_values
+from sejax.planning.refusals import refusing
 from sejax.planning.returns import expected_return, state_values
 
 
+@refusing()
 @jit_with_checks
 def action_values(game: Game, policy: Policy | None = None) -> Array:
     """Compute Q: the max player's expected return from each joint action, if `policy` follows.
@@ -35,6 +38,7 @@ def action_values(game: Game, policy: Policy | None = None) -> Array:
     return q_values(game, values)
 
 
+@refusing(otherwise=Fault.SLOW)
 @jit_with_checks
 def occupancy(game: Game, policy: Policy) -> Array:
     """Compute the expected number of times that `policy` plays each joint action.

@@ -33,7 +33,7 @@ def attach(values: Array, game: Game, policy: Policy) -> Array:
 @attach.defjvp
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, game, policy), values = primals, attach(*primals)
-    finite = jnp.where(jnp.isinf(values), 0, values)  # or they would spoil all other states
+    finite = jnp.where(jnp.isfinite(values), values, 0)  # or they would spoil all other states
     _, direct = jax.jvp(lambda *given: _gain(finite, *given), primals[1:], tangents[1:])
     return values, _accumulate(game, policy, direct)
 

@@ -10,6 +10,7 @@ from sejax.model.policy import Policy, jit_with_checks
 from sejax.planning import gradients
 from sejax.planning.dynamics import Bounds, Dynamics, at_start, exact
 from sejax.planning.planner import for_game
+from sejax.planning.refusals import refusing
 
 
 class BestResponse(NamedTuple):
@@ -20,6 +21,7 @@ class BestResponse(NamedTuple):
     policy: Policy  # both responses, uniform over ties
 
 
+@refusing(responds=True)
 @jit_with_checks
 def best_response(game: Game, policy: Policy) -> BestResponse:
     """Compute what each player can get against the other's half of a policy, and how.
@@ -42,6 +44,7 @@ def best_response(game: Game, policy: Policy) -> BestResponse:
     return _respond(game, policy)[0]
 
 
+@refusing(responds=True)
 @jit_with_checks
 def nash_conv(game: Game, policy: Policy) -> Array:
     """Compute a policy's distance from equilibrium: what both players gain by best responses.
@@ -54,8 +57,12 @@ def nash_conv(game: Game, policy: Policy) -> Array:
         policy: both players' strategies.
 
     Returns:
-        A number in the game's units, which is 0 exactly at an equilibrium. It is NaN if the solver
-        cannot reach its accuracy, and with a discount of 1 it can be infinite.
+        A number in the game's units, which is 0 exactly at an equilibrium. With a discount of 1
+        it can be infinite.
+
+    Raises:
+        ValueError: in a game with loops, if the solver cannot reach its accuracy. Under `jit` the
+            result is NaN instead.
 
     Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])

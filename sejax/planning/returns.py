@@ -16,12 +16,14 @@ from sejax.model.policy import Policy, checked_policy, jit_with_checks
 from sejax.planning import gradients
 from sejax.planning.dynamics import Dynamics, at_start, exact
 from sejax.planning.planner import for_game
+from sejax.planning.refusals import refusing
 from sejax.planning.solution import equilibrium
 
 _LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the default room
 _START, _MAX, _MIN, _CHANCE, _CUT = range(5)
 
 
+@refusing()
 @jit_with_checks
 def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) -> Array:
     """Compute the max player's exact expected return. It is differentiable in all arguments.
@@ -45,6 +47,7 @@ def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) 
     return gradients.attach_start(*_evaluate(game, policy), game, policy)
 
 
+@refusing()
 @jit_with_checks
 def state_values(game: Game, policy: Policy | None = None) -> Array:
     """Compute the max player's expected return from every state.

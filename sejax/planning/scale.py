@@ -24,7 +24,9 @@ class Scale(NamedTuple):
 def scale(game: Game) -> Scale:
     """Compute the range of expected returns, which tolerances refer to, and NashConv's error."""
     extremes = for_game(game).extreme_values(game, Dynamics.of(game))
-    if game.discount == 1:  # endless play may pay without bound
+    if game.discount == 1:  # endless play may pay without bound, or end too slowly to compute
+        pairs = zip(extremes, game.return_bounds, strict=True)
+        extremes = Bounds(*(jnp.where(jnp.isnan(table), bound, table) for table, bound in pairs))
         extremes = Bounds(*(jnp.clip(table, *game.return_bounds) for table in extremes))
     spread = jnp.maximum(at_start(game, extremes.upper - extremes.lower), 0)
     size = jnp.maximum(-extremes.lower.min(), extremes.upper.max())

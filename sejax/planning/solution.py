@@ -1,6 +1,5 @@
 """The exact solution of a known game."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -8,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import checks
 from sejax._text import brief
 from sejax.model.game import Game
 from sejax.model.policy import Policy, as_if_jitted
 from sejax.planning import gradients
 from sejax.planning.dynamics import Dynamics, at_start, exact
 from sejax.planning.planner import for_game
+from sejax.planning.refusals import cause_of_refusal, has_nan, refuse
 
 
 class Solution(NamedTuple):
     """A game's value and an equilibrium, as `solve` returns them."""
 
-    value: Array  # [], to the max player; NaN if a Nash solve failed or values did not converge
+    value: Array  # [], to the max player; NaN if a Nash solve failed, or under `jit` if refused
     policy: Policy  # an equilibrium from every state
 
 
@@ -36,12 +35,12 @@ def solve(game: Game) -> Solution:
 
     Returns:
         A pair `(value, policy)`. The value is the max player's expected return. The policy is an
-        equilibrium from every state, and at a turn it is uniform over the best actions. Both are
-        NaN if the solver cannot reach its accuracy.
+        equilibrium from every state, and at a turn it is uniform over the best actions. With
+        simultaneous moves and a discount of 1, it is only sure to be one from the start.
 
     Raises:
-        ValueError: with a discount of 1, if a state's value is infinite or no policy was found to
-            attain it. Under `jit` the results are NaN instead.
+        ValueError: in a game with loops, if the value is infinite, if no policy was found to attain
+            it, or if the solver cannot reach its accuracy. Under `jit` the results are NaN instead.
 
     Examples:
         >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
@@ -50,8 +49,8 @@ def solve(game: Game) -> Solution:
         (0.143, [0.429, 0.571])
     """
     solution, values = _solve(game)
-    if game.horizon is None and not checks.is_traced(values):
-        _explain_failure(game, np.asarray(values)[:-1])
+    if has_nan(game, solution.value):
+        _explain_failure(game, np.asarray(values))
     return solution
 
 
@@ -68,7 +67,7 @@ def _solve(game: Game) -> tuple[Solution, Array]:
     value = gradients.attach_start(value, values, game, policy)
     solution = Solution(value, gradients.attach_equilibrium(policy, values, game))
     if game.horizon is None:
-        failed = ~jnp.isfinite(values).all()
+        failed = ~jnp.isfinite(value)
         solution = jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), solution)
     return solution, lax.stop_gradient(values)
 
@@ -77,20 +76,12 @@ as_if_jitted(solve, _solve)
 
 
 def _explain_failure(game: Game, values: np.ndarray) -> None:
-    """Raise an error if a game without a discount was not solved. With one, warn."""
-    if np.isfinite(values).all():
-        return
-    if game.discount != 1:
-        problem = "solve could not reach its accuracy, and gives NaN. Try a lower discount."
-        warnings.warn(problem, RuntimeWarning, stacklevel=3)
-        return
-    if np.isinf(values).any():
-        node = int(np.isinf(values).argmax())
-        problem = f"is worth {values[node]}, as play from there can go on paying for ever"
-    else:
-        node = int(np.isnan(values).argmax())
-        problem = "has no value that a policy was found to attain"
-    raise ValueError(
-        f"with discount=1, the state {brief(game.states[node])} {problem}. Give a discount "
-        "below 1, such as 0.999."
-    )
+    """Raise an error that says why the `[N + 1]` values give the start no finite one."""
+    starts = np.flatnonzero(game.initial)
+    if len(infinite := starts[np.isinf(values[starts])]):
+        state, value = brief(game.states[infinite[0]]), values[infinite[0]]
+        raise ValueError(
+            f"with discount=1, the state {state} is worth {value}, as play from there can go on "
+            "paying for ever. Give a discount below 1, such as 0.999."
+        )
+    refuse(game, cause_of_refusal(game))

@@ -1,215 +1,197 @@
-"""Planning in a game with loops: each problem is laid out as groups for `policy_iteration`.
+"""Planning in a game with loops.
 
 `layered` has the same functions for games with a horizon, and says what each computes.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import indexing
+from sejax.indexing import gather, get, select
 from sejax.model.game import Game
-from sejax.model.layout import NEARLY_ONE, Layout, Shape, ranks
+from sejax.model.layout import NEARLY_ONE
 from sejax.model.policy import Policy
-from sejax.model.stage import Stage, Strategies, stage_of
-from sejax.planning import chains, policy_iteration
-from sejax.planning.chains import Transitions
+from sejax.planning import chains, components, policy_iteration, simultaneous
+from sejax.planning.accuracy import Fault, Scales, ends_slowly
+from sejax.planning.chains import Effort
 from sejax.planning.dynamics import Bounds, Dynamics, exact
-from sejax.planning.policy_iteration import Problem, Solved, as_chain, mixed
+from sejax.planning.moves import Moves, list_moves
 
-_ATTAINED = 1e-5  # the most that best responses may gain, as a share of the largest value
+T = TypeVar("T")
+
+_CLOSE, _ATTAINED = 2.0**-22, 1e-5  # what best responses may gain, as shares of the values' size
+_LEAKS = 2.0 ** -np.arange(8, 49, 8)  # 1 less the discounts whose policies are tried
+_STEPS_FOR_A_LEAK = 4_000
+
+
+def _in_float64(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace a function so that Python's numbers are float64 too."""
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> T:
+        with jax.enable_x64(True):
+            return function(*arguments)
+
+    return traced
 
 
 def equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy]:
-    """Solve the game. With a discount of 1, a value is NaN unless best responses confirm it."""
-    stages, groups = _groups(game, dynamics)
-    problem = _problem(game, groups)._replace(stages=stages)
-    solved = policy_iteration.solve(problem)
-    played = [
-        own
-        if isinstance(own, Strategies)
-        else Strategies(_uniform(turns, 0, tied.any(1)), _uniform(turns, 1, tied.any(0)))
-        for turns, own, tied in zip(
-            stages, solved.choices, policy_iteration.ties(problem, solved), strict=True
-        )
-    ]
-    policy = _as_policy(game, played)
-    values = _by_node(game.layout, solved.values)
-    if game.discount == 1:
-        # A small residual proves nothing, as a loop that pays nothing makes wrong values fixed.
-        start = jnp.concatenate([-solved.discounted, solved.discounted[1:]])
-        lower, upper = _bounds(
-            game, policy_iteration.solve(_faced(game, stages, groups, policy), start)
-        )
-        largest = jnp.maximum(abs(values).max(), problem.least_reward)
-        attained = jnp.maximum(abs(upper - values), abs(lower - values)) <= _ATTAINED * largest
-        values = jnp.where(attained | jnp.isinf(values), values, jnp.nan)
-    return values, policy
+    return _equilibrium(game, dynamics)[:2]
 
 
 def policy_values(game: Game, dynamics: Dynamics, policy: Policy) -> Array:
-    groups = jax.tree.map(lambda table: table[..., None, None, :], _chain(game, dynamics, policy))
-    solved = policy_iteration.solve(_problem(game, groups))
-    return _by_node(game.layout, solved.values)
+    return _evaluated(game, dynamics, policy).values
 
 
 def response_values(game: Game, dynamics: Dynamics, policy: Policy) -> Bounds:
-    return _bounds(game, policy_iteration.solve(_faced(game, *_groups(game, dynamics), policy)))
+    return _responses(game, dynamics, policy)[0]
 
 
 def responses(game: Game, dynamics: Dynamics, policy: Policy) -> tuple[Bounds, Policy]:
-    stages, groups = _groups(game, dynamics)
-    problem = _faced(game, stages, groups, policy)
-    solved = policy_iteration.solve(problem)
-    ties = policy_iteration.ties(problem, solved)
-    played = [
-        Strategies(_uniform(own, 0, upper[:, 0]), _uniform(own, 1, lower[:, 0]))
-        for own, lower, upper in zip(stages, ties[: len(groups)], ties[len(groups) :], strict=True)
-    ]
-    return _bounds(game, solved), _as_policy(game, played)
+    return _responses(game, dynamics, policy)[:2]
 
 
+@_in_float64
 def extreme_values(game: Game, dynamics: Dynamics) -> Bounds:
-    groups = _groups(game, dynamics)[1]
-    worst, best = (
-        jax.tree.map(lambda t, shape=shape: t.reshape(*t.shape[:-3], *shape, t.shape[-1]), groups)
-        for shape in ((1, -1), (-1, 1))
-    )
-    return _bounds(game, policy_iteration.solve(_side_by_side(game, worst, best)))
+    moves, scales = list_moves(game, dynamics, _leak(game)), Scales.of(game)
+
+    def extreme(sign: Array) -> Array:
+        return policy_iteration.solve(moves, jnp.full(moves.num_states, sign), scales).values
+
+    return Bounds(*lax.map(extreme, jnp.array([-1.0, 1.0])))
 
 
 def linear_solvers(game: Game, policy: Policy) -> tuple[Any, Any]:
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-        solve = exact(functools.partial(_solve_linear, transposed=transposed))
+        solve = exact(lambda *given: _solve_linear(*given, transposed))
         return lambda _, right: solve(game, policy, right).astype(right.dtype)
 
     return solver(False), solver(True)
 
 
-def _solve_linear(game: Game, policy: Policy, right: Array, transposed: bool) -> Array:
-    assert game.discount is not None
-    chain = _chain(game, Dynamics.of(game), policy)
-    own = indexing.gather(right.astype(jnp.float64), _nodes(game.layout)).at[0].set(0)
-    found = chains.solve_checked(chain, min(game.discount, NEARLY_ONE), own, transposed)
-    return _by_node(game.layout, found)
+def fault(game: Game, policy: Policy | None, responds: bool) -> Array:
+    """Compute the `Fault` of `equilibrium`, or with a policy of `responses` or `policy_values`."""
+    dynamics = Dynamics.of(game)
+    if policy is None:
+        return _equilibrium(game, dynamics)[-1]
+    return (_responses if responds else _evaluated)(game, dynamics, policy)[-1]
 
 
-def _groups(game: Game, dynamics: Dynamics) -> tuple[list[Stage], list[Transitions]]:
-    """The stages and transitions of each of `layout.groups`. Padding repeats a legal action."""
-    rewards, likeliest, successors, probabilities = dynamics
-    if successors is None or probabilities is None:
-        successors, probabilities = likeliest[:, None], jnp.ones((len(rewards), 1), jnp.float64)
-    places = indexing.gather(_places(game.layout), successors)
-    tables = Transitions(rewards.astype(jnp.float64), places, probabilities)
-
-    def read(shape: Shape, node: Array) -> tuple[Stage, Transitions]:
-        stage = stage_of(game.layout, node, shape)
-        # A padded row must equal a legal row in every column, or it would be a new action.
-        row, column = (jnp.where(mask, lax.iota(jnp.int32, len(mask)), 0) for mask in stage.masks)
-        rewards, *outcomes = indexing.gather(tables, stage.edge(row[:, None], column))
-        return stage, Transitions(rewards, *(jnp.moveaxis(table, -1, 0) for table in outcomes))
-
-    both = [
-        jax.vmap(functools.partial(read, shape), out_axes=(0, -1))(jnp.asarray(nodes))
-        for shape, nodes in game.layout.groups.items()
-    ]
-    return [stages for stages, _ in both], [group for _, group in both]
+@_in_float64
+def _evaluated(game: Game, dynamics: Dynamics, policy: Policy) -> policy_iteration.Solved:
+    moves = list_moves(game, dynamics, _leak(game), policy)
+    return policy_iteration.solve(moves, None, Scales.of(game))
 
 
-def _strategies(stages: Stage, policy: Policy) -> Strategies:  # [A, n] and [B, n]
-    return jax.vmap(lambda stage: stage.read_strategies(policy), out_axes=-1)(stages)
+@_in_float64
+def _responses(game: Game, dynamics: Dynamics, policy: Policy) -> tuple[Bounds, Policy, Array]:
+    scales = Scales.of(game)
+
+    def respond(player: Array) -> tuple[Array, Array, Array]:
+        moves = list_moves(game, dynamics, _leak(game), policy, player)
+        solved = policy_iteration.solve(moves, jnp.full(moves.num_states, 1.0 - 2 * player), scales)
+        return solved.values, _uniform(game, moves, solved.ties), solved.fault
+
+    (upper, lower), tables, faults = lax.map(respond, jnp.arange(2, dtype=jnp.int32))
+    return Bounds(lower, upper), Policy(*tables), faults.max()
 
 
-def _chain(game: Game, dynamics: Dynamics, policy: Policy) -> list[Transitions]:
-    pairs = zip(*_groups(game, dynamics), strict=True)
-    return [as_chain(group, _strategies(stages, policy)) for stages, group in pairs]
+@_in_float64
+def _equilibrium(game: Game, dynamics: Dynamics) -> tuple[Array, Policy, Array]:
+    layout, leak, scales = game.layout, _leak(game), Scales.of(game)
+    if layout.is_turn_based:
+        moves, min_moves = list_moves(game, dynamics, leak), layout.columns > 1
+        signs = jnp.where(np.append(min_moves, [False]), -1.0, 1.0)
+        alternate = bool(min_moves.any() and (layout.rows > 1).any())
+        movers = signs if layout.num_edges > game.num_states else None
+        values, ties, fault = policy_iteration.solve(moves, movers, scales, alternate)
+        waits = lax.iota(jnp.int32, len(ties)) == gather(moves.first_actions, moves.states)
+        is_max = gather(signs, moves.states) > 0
+        tables = (_uniform(game, moves, jnp.where(own, ties, waits)) for own in (is_max, ~is_max))
+        return values, Policy(*tables), fault
+    if ends_slowly(leak):
+        return _from_discounts(game, dynamics, scales)
+    zeros, effort = game.node_table(0, jnp.float64), Effort.of(game.successors.size, False)
+    found = simultaneous.solve(game, dynamics, scales, leak, zeros, effort)
+    fault = jnp.where(jnp.isnan(found.excess), Fault.INPUT, Fault.EFFORT)
+    values = jnp.where(found.is_solved, found.values, jnp.nan)
+    return values, _stored(game, found.policy), jnp.where(found.is_solved, Fault.NONE, fault)
 
 
-def _faced(
-    game: Game, stages: Sequence[Stage], groups: Sequence[Transitions], policy: Policy
-) -> Problem:
-    """Build the two one-player problems of responding best to `policy`, side by side."""
-    played = [_strategies(own, policy) for own in stages]
-    lower, upper = (
-        [mixed(group, both[fixed], fixed) for group, both in zip(groups, played, strict=True)]
-        for fixed in (0, 1)
-    )
-    return _side_by_side(game, lower, upper)
+class _Trial(NamedTuple):
+    """A policy, and what best responses show of it."""
+
+    values: Array  # [N + 1], NaN where the responses are too far apart
+    policy: Policy
+    fault: Array  # []
+    gaps: Array  # [2], between the responses: at the start, and the largest
 
 
-def _side_by_side(game: Game, lower: list[Transitions], upper: list[Transitions]) -> Problem:
-    """The min player's problem and the max player's as one, so that the solver is compiled once.
+def _from_discounts(game: Game, dynamics: Dynamics, scales: Scales) -> tuple[Array, Policy, Array]:
+    """Try the equilibria at discounts ever closer to the game's, and keep the best.
 
-    It has twice the states. The first half have their rewards negated, so that both maximise.
+    With simultaneous moves and no discount an optimal policy need not exist. But each state's value
+    lies between those of the two best responses to any policy.
     """
+    leaks = np.unique(np.maximum(_LEAKS, _leak(game)))[::-1]
 
-    def negated(group: Transitions) -> Transitions:
-        group = jax.tree.map(lambda table: table.swapaxes(-3, -2), group)
-        return group._replace(rewards=-group.rewards)
+    def try_one(now: tuple[Array, Array, _Trial, Array]) -> tuple[Array, Array, _Trial, Array]:
+        number, start, best, _ = now
+        effort = Effort.of(game.successors.size, False)
+        effort = effort._replace(left=jnp.minimum(effort.left, _STEPS_FOR_A_LEAK))
+        found = simultaneous.solve(game, dynamics, scales, get(leaks, number), start, effort)
+        policy = _stored(game, found.policy)
+        (lower, upper), _, fault = _responses(game, dynamics, policy)
+        sure = jnp.minimum(abs(lower), abs(upper))
+        size = jnp.maximum(jnp.where(jnp.isfinite(sure), sure, 0).max(), scales.least)
+        gaps = jnp.nan_to_num(jnp.where(lower == upper, 0, (upper - lower) / size), nan=jnp.inf)
+        first = jnp.where(game.initial > 0, gaps[: len(game.initial)], 0).max()
+        values = jnp.where(gaps <= _ATTAINED, lower / 2 + upper / 2, jnp.nan)
+        fault = jnp.where(fault == Fault.NONE, Fault.UNATTAINED, fault)
+        trial = _Trial(values, policy, fault, jnp.stack([first, gaps.max()]))
+        old, new = (jnp.maximum(own.gaps[0], _CLOSE) for own in (best, trial))
+        is_better = (new < old) | ((new == old) & (trial.gaps[1] <= best.gaps[1]))
+        best = select(is_better, trial, best)
+        is_good = (best.gaps[1] <= _CLOSE) | (~found.is_solved & (best.gaps[0] <= _ATTAINED))
+        return number + 1, found.values, best, ~is_good & (number + 1 < len(leaks))
 
-    def moved(group: Transitions) -> Transitions:
-        places = group.successors
-        return group._replace(successors=jnp.where(places > 0, places + game.num_states, 0))
-
-    return _problem(game, [*map(negated, lower), *map(moved, upper)])
-
-
-def _bounds(game: Game, solved: Solved) -> Bounds:
-    """The values by node of both problems of `_side_by_side`."""
-    end, negated, upper = lax.split(solved.values, [1, game.num_states, game.num_states])
-    return Bounds(*(_by_node(game.layout, jnp.append(end, own)) for own in (0 - negated, upper)))
-
-
-def _uniform(stages: Stage, player: int, tied: Array) -> Array:
-    """`[actions, n]`: a player's strategies that are uniform over its legal `tied` actions."""
-    chosen = jax.vmap(lambda stage: stage.masks[player], out_axes=-1)(stages) & tied
-    return chosen.astype(jnp.float64) / chosen.sum(0, jnp.int32)
-
-
-def _as_policy(game: Game, played: Sequence[Strategies]) -> Policy:
-    """Lay out each group's `[A, n]` and `[B, n]` probabilities as a policy."""
-    layout = game.layout
-
-    def table(player: int) -> Array:
-        counts = (layout.rows, layout.columns)[player]
-        sources, first = np.zeros(layout.padded_edges, np.int32), 1
-        for shape, nodes in layout.groups.items():
-            actions = ranks(counts[nodes])
-            members = np.repeat(np.arange(len(nodes)), counts[nodes])
-            slots = layout.first_edges[nodes[members]] + actions
-            sources[slots] = first + actions * len(nodes) + members
-            first += shape[player] * len(nodes)
-        weights = chains.join([own[player].ravel() for own in played])
-        return indexing.gather(weights, sources).astype(game.rewards.dtype)
-
-    return Policy(table(0), table(1))
+    zeros, blank = game.node_table(0, jnp.float64), Policy(*(game.edge_table(0),) * 2)
+    none = _Trial(zeros, _stored(game, blank), jnp.int32(Fault.NONE), jnp.full(2, jnp.inf))
+    start = jnp.int32(0), zeros, none, jnp.bool_(True)
+    values, policy, fault, _ = lax.while_loop(lambda now: now[3], try_one, start)[2]
+    return values, policy, jnp.where(jnp.isnan(values).any(), fault, Fault.NONE)
 
 
-def _problem(game: Game, groups: Sequence[Transitions]) -> Problem:
+@_in_float64
+def _solve_linear(game: Game, policy: Policy, right: Array, transposed: bool) -> Array:
+    chain = list_moves(game, Dynamics.of(game), _leak(game), policy).chain()
+    order = components.components(chain)
+    if game.discount == 1:  # or a loop that play never leaves would be played infinitely often
+        chain = chain._replace(leaks=(1 - NEARLY_ONE) * components.is_closed(chain, order))
+    chain = chain.ending_at(lax.iota(jnp.int32, len(right)) == game.num_states)
+    right = right.astype(jnp.float64)
+    return chains.solve_checked(chain, order, right.at[-1].set(0), transposed).at[-1].set(0)
+
+
+def _leak(game: Game) -> float:
     assert game.discount is not None
-    real = slice(game.num_edges)
-    possible, rewards = game.probabilities[real] > 0, game.rewards[real].astype(jnp.float64)
-    ends = game.successors[real] == game.num_states
-    sizes = jnp.where(rewards == 0, jnp.inf, abs(rewards))
-    signed = (jnp.where(ends, jnp.minimum(own, 0), own) for own in (rewards, -rewards))
-    least, low, negated_high = jnp.where(possible, jnp.stack([sizes, *signed]), jnp.inf).min((1, 2))
-    return Problem(groups, game.discount, least, -negated_high - low)
+    return 1 - game.discount
 
 
-def _nodes(layout: Layout) -> np.ndarray:
-    """`[1 + N]`: the node at each place of a vector over states."""
-    return np.argsort(_places(layout)).astype(np.int32)
+def _stored(game: Game, policy: Policy) -> Policy:
+    return Policy(*(table.astype(game.rewards.dtype) for table in policy))
 
 
-def _places(layout: Layout) -> np.ndarray:
-    """`[N + 1]`: each node's place in a vector over states."""
-    return np.argsort(np.concatenate([[layout.end], *layout.groups.values()])).astype(np.int32)
-
-
-def _by_node(layout: Layout, vector: Array) -> Array:
-    return indexing.gather(vector, _places(layout))
+def _uniform(game: Game, moves: Moves, chosen: Array) -> Array:
+    """A player's table of a policy that is uniform over the `[A]` chosen actions."""
+    chosen &= moves.states < game.num_states
+    counts = jax.ops.segment_sum(chosen.astype(jnp.int32), moves.states, moves.num_states)
+    shifts = game.layout.first_edges - moves.first_actions[:-1]
+    slots = lax.iota(jnp.int32, len(chosen)) + gather(shifts, moves.states)
+    weights = jnp.where(chosen, 1 / gather(counts, moves.states), 0).astype(game.rewards.dtype)
+    return jnp.zeros(game.layout.padded_edges, weights.dtype).at[slots].add(weights, mode="drop")

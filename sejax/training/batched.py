@@ -13,7 +13,7 @@ from jax import Array, lax
 from sejax import indexing
 from sejax._compat import float64_allowed
 from sejax._compile import execution
-from sejax._compile.kernel import CPU_ONLY, kernel
+from sejax._compile.kernel import CPU_ONLY, EVERYWHERE, kernel
 from sejax.learners import Learner
 from sejax.model.episode import Step
 from sejax.model.game import Game
@@ -58,7 +58,9 @@ def evaluator(learner: Learner, game: Game) -> Any:
             policy = tabulate(game, lambda stage: learner.strategies(game, progress.state, stage))
         else:
             policy = Learner.policy(learner, game, progress.state)
-        return policy, kernel(respond, CPU_ONLY)(game, policy), None
+        # With loops the solver is scalar, so on a GPU each run needs a thread of its own.
+        platforms = CPU_ONLY if game.horizon else EVERYWHERE
+        return policy, kernel(respond, platforms)(game, policy), None
 
     return evaluate
 

@@ -5,6 +5,8 @@ of any other. Policies are `[S, A]` and `[S, B]` probabilities.
 """
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from tests.oracle.planning import minimax
 
@@ -87,6 +89,32 @@ def best_response(game, other, player):
         if (gains.max(1) <= gains[np.arange(len(own)), own] + 1e-11).all():
             return values
         own = gains.argmax(1)
+    raise AssertionError("policy iteration cycles")
+
+
+def sparse_response(game, other, player, discount):
+    """The same at the start of a large `sejax.Game`, whose states must have all actions."""
+    chances, successors, rewards = (
+        np.asarray(table)[: game.num_edges]
+        for table in (game.probabilities, game.successors, game.rewards)
+    )
+    size, shape = game.num_states, (game.num_states, *game.layout.action_counts, chances.shape[1])
+    weights = np.expand_dims(other / other.sum(1, keepdims=True), (1 + player, 3))
+    weights = (weights * (chances / chances.sum(1, float, keepdims=True)).reshape(shape)).ravel()
+    states, *actions, _ = np.indices(shape).reshape(4, -1)
+    own, sign = states * shape[1 + player] + actions[player], 1 - 2 * player
+    moves = discount * sparse.csr_array((weights, (own, successors.ravel())))[:, :size]
+    paid, firsts = (
+        sign * np.bincount(own, weights * rewards.ravel()),
+        np.unique(own)[:: shape[1 + player]],
+    )
+    chosen = firsts
+    for _ in range(100):
+        values = spsolve((sparse.eye(size) - moves[chosen]).tocsc(), paid[chosen])
+        q = (paid + moves @ values).reshape(size, -1)
+        if not (is_better := q.max(1) > values + 1e-13).any():
+            return sign * values[: len(game.initial)] @ np.asarray(game.initial)
+        chosen = np.where(is_better, firsts + q.argmax(1), chosen)
     raise AssertionError("policy iteration cycles")
 
 

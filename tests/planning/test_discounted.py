@@ -9,6 +9,7 @@ from hypothesis import given, settings, strategies
 
 import sejax
 from sejax import Game, Policy
+from sejax._compile import lowering
 from tests.oracle import games, stationary
 
 
@@ -61,12 +62,14 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
         assert abs(ahead - behind) > 1e-6
 
 
-def test_values_that_do_not_converge_are_nan(monkeypatch):
-    monkeypatch.setattr("sejax.planning.policy_iteration._ROUND", 10**6)  # one round only
+def test_values_that_do_not_converge_are_refused(monkeypatch):
+    monkeypatch.setattr("sejax.planning.chains._FACTORING", 10**6)  # one round only
     game = Game.from_stationary(**games.with_loops(0, 0.95))
-    assert np.isnan(sejax.nash_conv(game, sejax.uniform_policy(game)))
-    with pytest.warns(RuntimeWarning, match="could not reach its accuracy"):
-        assert np.isnan(sejax.solve(game).value)
+    uniform = sejax.uniform_policy(game)
+    assert np.isnan(jax.jit(sejax.nash_conv)(game, uniform))
+    for function, *policy in [sejax.solve], [sejax.nash_conv, uniform]:
+        with pytest.raises(ValueError, match="did not reach its accuracy within its limit"):
+            function(game, *policy)
 
 
 def test_a_huge_penalty_elsewhere_costs_no_digits():
@@ -119,3 +122,24 @@ def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
     value = stationary.value(plain)
     assert (full.lower <= value + 1e-6).all() and (value - 1e-6 <= full.upper).all()
     assert (full.nash_conv <= full.gap + 1e-6).all() and full.gap[-1] < full.gap[0] / 2 + 1e-6
+
+
+@pytest.mark.slow
+def test_a_solver_that_is_handed_to_the_cpu_gives_the_same(monkeypatch):
+    """As on a GPU. The slopes of strategies pass float64 to it."""
+    game = Game.from_stationary(**games.with_loops(0, 0.9))
+
+    def both(rewards):
+        def solved(rewards):
+            return sejax.solve(dataclasses.replace(game, rewards=rewards))
+
+        return jax.vmap(lambda own: jax.jvp(solved, (own,), (own * own,)))(rewards)
+
+    batch = np.stack([game.rewards, -game.rewards])
+    expected = jax.jit(both)(batch)
+    jax.clear_caches()
+    monkeypatch.setattr("sejax.planning.dynamics.ON_HOST", (lowering.HOST,))
+    program = jax.jit(both).lower(batch)
+    assert "callback" in program.as_text()
+    jax.tree.map(np.testing.assert_array_equal, program.compile()(batch), expected)
+    jax.clear_caches()

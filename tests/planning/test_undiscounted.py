@@ -1,6 +1,7 @@
 """Games with loops and a discount of 1, against known values and exact fractions."""
 
 import dataclasses
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import example, given, settings, strategies
 import sejax
 from sejax import Game, Policy
 from tests import loops
-from tests.oracle import undiscounted
+from tests.oracle import stationary, undiscounted
 
 LEARNABLE = {"return_bounds": (0, 1), "effective_horizon": 50}
 
@@ -53,18 +54,6 @@ def test_the_gambler_never_stakes_nothing(least_stake):
     assert not any(policy.by_name(game, money)[0].get(0) for money in game.states)
 
 
-@pytest.mark.slow
-def test_the_chain_on_which_value_iteration_crawls():
-    def outcomes(place, _):
-        if place == 0:
-            return [(0.7, 1, 0), (0.3, -1, 0)]
-        further = place + (1 if place > 0 else -1)
-        return [(0.5, 0, 0), (0.5, None, int(place > 0)) if abs(place) == 20 else (0.5, further, 0)]
-
-    game = loops.alone(0, lambda _: [], outcomes)
-    assert sejax.solve(game).value == pytest.approx(0.7, abs=1e-7)
-
-
 @pytest.mark.parametrize(
     ("goal", "value"), [(20, 0.6155586), pytest.param(100, 0.5305927, marks=pytest.mark.slow)]
 )
@@ -93,38 +82,100 @@ def test_a_loop_that_pays_nothing_does_not_keep_a_wrong_value():
     assert abs(value) < 1e-9 and policy.by_name(game, "A")[0]["stay"] == 1
 
 
-def test_an_infinite_value_is_named_or_under_jit_is_nan():
-    table = {"leave": [(1, None, -1)], "enter": [(1, "pit", -1)], None: [(1, "pit", -1)]}
-    game = loops.alone("start", lambda s: ["leave", "enter"] * (s != "pit"), lambda _, a: table[a])
-    with pytest.raises(ValueError, match=r"'pit' is worth -inf.*Give a discount"):
+def test_an_infinite_value_at_the_start_is_named_or_under_jit_is_nan():
+    game = loops.from_table(
+        {"start": {"enter": [(1, "pit", 0)]}, "pit": {"stay": [(1, "pit", -1)]}}
+    )
+    with pytest.raises(ValueError, match=r"'start' is worth -inf.*Give a discount"):
         sejax.solve(game)
     assert np.isnan(jax.jit(sejax.solve)(game).value)
-    assert sejax.state_values(game).tolist() == [-1, -np.inf]
+
+
+def test_a_pit_that_play_avoids_does_not_matter():  # moves-rwth/storm, issue 624
+    table = {"rest": [(1, "start", 0)], "enter": [(1, "pit", 0)], None: [(1, "pit", 1)]}
+    game = Game.from_rules(
+        "start",
+        lambda s: ([], ["rest", "enter"] * (s != "pit")),
+        lambda *edge: table[edge[2]],
+        discount=1,
+    )
+    value, policy = sejax.solve(game)
+    assert value == 0 and policy.by_name(game, "start")[1] == {"rest": 1, "enter": 0}
+    assert sejax.state_values(game).tolist() == [0, np.inf]
 
 
 @pytest.mark.slow
-def test_a_value_that_no_strategy_attains_is_refused():
-    with pytest.raises(ValueError, match="'start' has no value that a policy was found to attain"):
-        sejax.solve(loops.repeated([[None, 1], [1, 0]]))
+def test_a_value_that_strategies_only_approach():
+    value, policy = sejax.solve(game := loops.repeated([[None, 1], [1, 0]]))
+    rows = policy.at(game, 0, 0)[0]
+    assert value == pytest.approx(1, abs=1e-5) and 0 < rows[1] < 1e-5
 
 
-def as_game(plain):
-    """Every game has room for two outcomes, so all share one compiled program."""
+@pytest.mark.slow
+def test_a_value_that_no_policy_approaches_is_refused():
+    """The Big Match of Blackwell and Ferguson, in which max needs a memory not to lose for ever."""
+
+    def outcomes(state, a, b):
+        paid = {"won": 1, "lost": -1}.get(state, 1 if a == b else -1)
+        return [(1, ("won" if b else "lost") if a else state, paid)]
+
+    game = Game.from_rules("start", lambda s: [[0, 1] * (s == "start")] * 2, outcomes, discount=1)
+    with pytest.raises(ValueError, match="no policy was found to attain the value"):
+        sejax.solve(game)
+
+
+@pytest.mark.slow
+def test_random_simultaneous_games_with_free_loops_against_fractions():
+    """Both best responses to the policy, which bracket the value, must be close to it."""
     template = Game.from_rules(
-        dict.fromkeys(range(len(plain)), 1 / len(plain)),
-        lambda state: ([], [0, 1]) if plain[state][0] else ([0, 1], []),
-        lambda state, *_: [(0.5, state, 0), (0.5, None, 1)],
-        discount=1,
+        0, lambda _: ([0, 1], [0, 1]), lambda state, *_: [(1, (state + 1) % 5, 0)], discount=1
     )
-    listed = [action for _, actions in plain for action in actions]
-    tables = np.array([[(p, len(plain) if s is None else s, r) for p, s, r in a] for a in listed])
-    changes = {}
-    for name, table in zip(
-        ("probabilities", "successors", "rewards"), np.moveaxis(tables, -1, 0), strict=True
-    ):
-        old = getattr(template, name)
-        changes[name] = old.at[: len(listed)].set(table.astype(old.dtype))
-    return dataclasses.replace(template, **changes)
+    solve, solved = jax.jit(sejax.solve), 0
+    for seed in range(50):
+        rng = np.random.default_rng(seed)
+        targets = np.where(rng.random((5, 2, 2)) < 0.3, 5, rng.integers(5, size=(5, 2, 2)))
+        rewards = np.where(targets == 5, rng.integers(-3, 4, (5, 2, 2)), 0)
+        game = dataclasses.replace(
+            template,
+            successors=template.successors.at[:20, 0].set(targets.ravel()),
+            rewards=template.rewards.at[:20, 0].set(rewards.ravel()),
+        )
+        value, policy = solve(game)
+        if np.isnan(value):
+            continue
+        solved += 1
+        for player in 0, 1:
+            faced = []
+            for state, own in enumerate(np.stack([targets, rewards], -1)):
+                weights = [*map(Fraction, policy.at(game, 0, state)[1 - player].tolist())]
+                actions = [
+                    [
+                        (weight / sum(weights), None if target == 5 else target, reward)
+                        for weight, (target, reward) in zip(weights, row, strict=True)
+                    ]
+                    for row in own.swapaxes(0, player).tolist()
+                ]
+                faced.append((player, actions))
+            response = undiscounted.by_iteration(faced, 1 - Fraction(1, 10**200))[0]
+            assert response == pytest.approx(float(value), abs=2e-5)
+    assert solved >= 40
+
+
+@pytest.mark.slow
+def test_oshi_zumo():
+    value, policy = sejax.solve(game := loops.oshi_zumo())
+    assert abs(value) < 1e-7 and sejax.nash_conv(game, policy) < 1e-6
+
+
+@pytest.mark.slow
+def test_markov_soccer():
+    pytest.importorskip("pyspiel")
+    game = sejax.games.from_openspiel("markov_soccer", discount=1)
+    value, policy = sejax.solve(game)
+    assert abs(value) < 1e-6  # as both players have the same chances
+    for player in 0, 1:
+        other = np.asarray(policy.to_dense(game)[1 - player][0], float)
+        assert abs(stationary.sparse_response(game, other, player, 1 - 1e-9)) < 1e-5
 
 
 @pytest.mark.parametrize("rewards", [(0,), (-1, 0, 0), (-1, 0, 0, 1), (-1, 1)])
@@ -134,8 +185,8 @@ def as_game(plain):
 @example(seed=148)
 def test_random_games_of_turns_against_fractions(rewards, seed):
     plain = undiscounted.random_game(seed, rewards)
-    game, values = as_game(plain), undiscounted.values(plain)
-    close = {"abs": 1e-5 if 1 in rewards else 1e-6}  # rewards around a loop may cancel
+    game, values = loops.as_game(plain), undiscounted.values(plain)
+    close = {"abs": 1e-6}
     assert sejax.state_values(game) == pytest.approx(values, **close)
     if np.isfinite(values).all():
         policy = sejax.solve(game).policy
