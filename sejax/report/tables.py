@@ -91,7 +91,7 @@ def _written(sections: Sequence[Section]) -> list[Section]:
         (place, x) for section in sections for row in section.rows for place, x in enumerate(row)
     )
     sizes = (
-        (place, abs(cell.value.value))
+        (place, abs(cell.value.value or cell.value.high))  # a 0 is written to its interval's digits
         for place, cell in cells
         if isinstance(cell, Number) and not isinstance(cell.value, str) and not cell.is_count
     )

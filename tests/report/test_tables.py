@@ -166,6 +166,11 @@ def test_a_column_has_one_style():
     ]
 
 
+def test_a_median_of_0_with_a_tiny_interval_has_a_power_of_ten():
+    section = Section("", ["name", "value"], [["a", Number(report.Estimate(0, 0, 4e-13))]])
+    assert "0 [0, 4.00e-13]" in render([section], [], "text")
+
+
 def test_columns_and_a_baseline(tmp_path):
     results = made_up(tmp_path, {"iql": [40], "iql:epsilon=1": [80], "nash_vi": [10]})
     summary = report.format_summary(results, columns=["Final NashConv", "ratio"], baseline="iql")
