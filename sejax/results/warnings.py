@@ -22,8 +22,9 @@ def list_warnings(pairs: Sequence[Runs], protocol: Protocol) -> Iterator[str]:
     for runs in pairs:
         if runs.failed.any():
             yield (
-                f"A Nash solve failed in {runs.failed.sum():,} of the runs of {runs.learner} "
-                f"on {runs.game}. They are marked as failed, and their curves end in NaN."
+                f"A solver failed in {runs.failed.sum():,} of the runs of {runs.learner} on "
+                f"{runs.game}, so their curves end in NaN. In a game with loops, play may end too "
+                "slowly to compute NashConv: give a lower discount. Otherwise it was a Nash solve."
             )
     if unproven := [runs for runs in pairs if has_unproven_certificates(runs)]:
         yield (

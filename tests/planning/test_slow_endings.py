@@ -53,6 +53,16 @@ def test_play_that_ends_too_slowly_is_refused(name):
 
 
 @pytest.mark.slow
+def test_a_sweep_says_that_play_may_end_too_slowly(tmp_path):
+    game = loops.lock(1000, return_bounds=(0, 1), effective_horizon=5)
+    with pytest.warns(UserWarning, match="play may end too slowly"):
+        results = sejax.run_sweep(
+            games={"lock": game}, learners=["strategic_ulcb"], episodes=2, instances=1, out=tmp_path
+        )
+    assert results["lock", "strategic_ulcb"].failed.all()
+
+
+@pytest.mark.slow
 def test_a_spread_that_cannot_be_computed_is_that_of_the_return_bounds():
     table = {at: {"on": [(0.5, (at + 1) % 1000 or None, -1), (0.5, 0, -1)]} for at in range(1000)}
     table[0]["out"] = [(1, None, -1)]
