@@ -50,6 +50,7 @@ nav:
       - docs/how-to/sweeps.md
       - docs/how-to/resume.md
       - docs/how-to/results.md
+      - docs/how-to/data.md
       - docs/how-to/tuning.md
       - docs/how-to/stuck-run.md
       - docs/how-to/clusters.md

@@ -16,6 +16,7 @@ SECTIONS = {
     "discounted": "solving soccer beside Shapley's iteration and sGameSolver",
     "loops": "policy iteration on a ring, soccer and Pig, beside SciPy's",
     "versus": "two learners in one game, beside each alone",
+    "data": "offline data and a generative model beside self-play, and the metrics of play",
     "littman": "Littman's comparison of minimax-Q and Q-learning on soccer",
     "scaling": "a sweep's time and memory against its runs, and the demonstration's",
     "solvers": "the matrix-game solvers' accuracy and speed",

@@ -47,6 +47,8 @@ def add_command(commands: Any) -> None:
     about = "episodes between evaluations, or log (default: about episodes / 200)"
     add("--eval-every", metavar="N|log", help=about)
     add("--eval-at", metavar="N,N,...", help="the episodes after which to evaluate")
+    about = "self_play (the default), uniform, generative, or module.function(game) for a policy"
+    add("--data", metavar="SOURCE", help=about)
     add("--base-seed", help="the source of all randomness (default: 0)", **count)
     about = "the NashConv that counts as solved, in the game's units (default: 1e-6)"
     add("--tolerance", metavar="NASH_CONV", help=about)
@@ -56,8 +58,8 @@ def add_command(commands: Any) -> None:
     add = sweep.add_argument_group("what to keep").add_argument
     add("--out", metavar="FOLDER", help="the results folder (default: one under results/)")
     about = (
-        "also record regret (cumulative NashConv), exploitability, return or "
-        "module.function(game, state); repeats"
+        "also record regret (cumulative NashConv), exploitability, return, "
+        "exploration_nash_conv, exploration_regret or module.function(game, state); repeats"
     )
     add("--metric", dest="metrics", action="append", metavar="NAME", help=about)
     add("--save-policies", help="keep each run's final policy", **switch)

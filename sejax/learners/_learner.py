@@ -37,6 +37,8 @@ class Learner(abc.ABC):
         local: set it to True to make the learner many times faster. It promises that the methods
             take a stage of any size, and that a state's `strategies` change only when that state is
             visited or backed up by a `Model`.
+        on_policy: set it to True if the learner can learn only from its own play. `train` then
+            refuses other `data`.
 
     Examples:
         >>> @jax.tree_util.register_dataclass
@@ -59,6 +61,7 @@ class Learner(abc.ABC):
     """
 
     local: ClassVar[bool] = False
+    on_policy: ClassVar[bool] = False
 
     def __init_subclass__(cls, **named: Any) -> None:
         super().__init_subclass__(**named)

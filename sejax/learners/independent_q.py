@@ -56,6 +56,7 @@ class IndependentQ(Learner):
     """
 
     local = True
+    on_policy = True  # as each player takes the other's play for a part of the game
 
     planner: str = setting("auto", "full", "incremental")
     epsilon: ArrayLike = setting(0.05, least=0, most=1)

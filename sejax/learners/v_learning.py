@@ -52,6 +52,7 @@ class VLearning(Learner):
     """
 
     local = True
+    on_policy = True
 
     planner: str = setting("auto", "full", "incremental")
     bonus: ArrayLike | None = setting(None, least=0)

@@ -57,6 +57,11 @@ class Versus(Learner):
         return all(side.local for side in self._sides)
 
     @property
+    def on_policy(self) -> bool:  # type: ignore[override]
+        """Whether either side is `on_policy`."""
+        return any(side.on_policy for side in self._sides)
+
+    @property
     def planner(self) -> str:
         """The `planner` that the sides ask for. If they differ it is `"full"`."""
         asked = {getattr(side, "planner", "auto") for side in self._sides} - {"auto"}

@@ -29,6 +29,8 @@ _CURVES = {
     "nash_conv": "NashConv",
     "regret": "Cumulative NashConv",
     "return": "Return",
+    "exploration_nash_conv": "NashConv of the policy played",
+    "exploration_regret": "Regret of the policy played",
     "max_exploitability": "Exploitability of max",
     "min_exploitability": "Exploitability of min",
     "gap": "Gap between the bounds",

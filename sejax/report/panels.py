@@ -71,5 +71,6 @@ def _of_each_game(results: Results, y: str | None) -> Panels:
             cut = f" ({_MAX_LEARNERS} of {len(pairs)} learners)" * (len(pairs) > _MAX_LEARNERS)
             panel = {"pairs": pairs[:_MAX_LEARNERS], "title": game + cut, "y": curve}
             # With both axes logarithmic, regret's rate of growth is its slope.
-            panels.append(panel | {"log_x": log_x or curve == "regret", "log_y": curve == "regret"})
+            is_regret = curve in ("regret", "exploration_regret")
+            panels.append(panel | {"log_x": log_x or is_regret, "log_y": is_regret})
     return panels

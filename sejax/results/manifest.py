@@ -57,6 +57,7 @@ _RULES = {
         "save_policies": bool,
         "eval_at": _is_schedule,
         "metrics": [_TEXT],
+        "data": _TEXT,
         "tolerance_of": lambda value: value in TOLERANCE_KINDS,
     },
     "pairs": [

@@ -34,6 +34,7 @@ class Protocol:
     eval_at: tuple[int, ...] | None = None  # increasing, and ending with `episodes`
     metrics: tuple[str, ...] = ()  # the names of the user's own, sorted
     tolerance_of: str = "spread"  # one of TOLERANCE_KINDS
+    data: str = "self_play"  # as `train` names it, or the label of the user's function
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Protocol":

@@ -51,6 +51,7 @@ def fresh_command(folder: Path, pairs: Sequence[Runs], protocol: Protocol) -> st
     if protocol.tolerance_of != "spread_up_to_1":  # which is the default
         relative = "" if protocol.tolerance_of == "absolute" else "relative-"
         words.append(f"--{relative}tolerance={protocol.tolerance}")
+    words += [f"--data={protocol.data}"] * (protocol.data != Protocol.data)
     words += ["--stop-early"] * protocol.stop_early + ["--save-policies"] * protocol.save_policies
     folder = folder if folder.name not in ("", "..") else folder.resolve()
     return shlex.join([*words, f"--base-seed={protocol.base_seed + 1}", f"--out={folder}-fresh"])

@@ -27,7 +27,7 @@ from sejax.sweep import instances, program, user_code
 from sejax.sweep.batches import Batch, Finished
 from sejax.sweep.families import Family, shape_of
 from sejax.sweep.instances import Instance
-from sejax.sweep.pairs import signature, too_large
+from sejax.sweep.pairs import behaviour, signature, too_large
 
 _PROGRAMS_KEPT = 32  # enough for one game's learners, as batches come game by game
 
@@ -57,6 +57,9 @@ class Trainer:
                 built = instances.one_by_one(family, numbers, self._first(family))
             if family.calls_python:
                 built = iter(list(built))
+            if callable(data := batch.pair.data):
+                with user_code.blaming("Data", batch.protocol.data):
+                    built = iter([x._replace(behaviour=behaviour(data, x.game)) for x in built])
         return functools.partial(self._run, batch, compiling, built)
 
     def fitted(self, batch: Batch) -> Batch:
@@ -115,7 +118,8 @@ class Trainer:
         self, batch: Batch, compiled: Any, runs: np.ndarray, built: list[Instance]
     ) -> dict[str, np.ndarray]:
         """Call the compiled program once, and return its outputs with each run's threshold."""
-        games, scales, digests = zip(*built, strict=True)
+        games, scales, digests, _ = zip(*built, strict=True)
+        policies = [one.behaviour for one in built if one.behaviour is not None]
         spread = np.array([scale.spread for scale in scales], float)
         asked = batch.protocol.asked(spread, np.ptp([g.return_bounds for g in games], axis=1))
         measure = functools.partial(self._rounding, batch.pair.family)
@@ -127,7 +131,7 @@ class Trainer:
         stop_gaps = np.where(stop_gaps <= thresholds, stop_gaps, np.nextafter(stop_gaps, -1))
         if batch.pair.record["caveat"]:
             stop_gaps[:] = -np.inf
-        outputs = compiled(*program.arguments(batch, runs, games, stop_gaps, batch.width))
+        outputs = compiled(*program.arguments(batch, runs, games, policies, stop_gaps, batch.width))
         arrays = {name: np.asarray(array)[: len(runs)] for name, array in outputs.items()}
         arrays |= {"tolerance": thresholds, "spread": spread, "rounding": least}
         return arrays | {"game_digest": np.array(digests)}

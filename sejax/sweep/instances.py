@@ -10,6 +10,7 @@ from jax import lax
 
 from sejax import planning
 from sejax.model.game import Game
+from sejax.model.policy import Policy
 from sejax.results import keys
 from sejax.sweep import fingerprint
 from sejax.sweep.families import Family
@@ -19,6 +20,7 @@ class Instance(NamedTuple):
     game: Game
     scale: planning.Scale
     game_digest: str  # empty where the folder keeps none
+    behaviour: Policy | None = None  # that plays it, if the user's function makes one
 
 
 def one_by_one(family: Family, numbers: Sequence[int], first: Instance) -> Iterator[Instance]:

@@ -17,6 +17,7 @@ from sejax._text import format_bytes
 from sejax.errors import InputError
 from sejax.learners import LEARNERS, Learner, Versus
 from sejax.model.game import Game, check_learnable
+from sejax.model.policy import Policy, checked_policy
 from sejax.parsing import values
 from sejax.parsing.entries import SIDES, Entry, format_label
 from sejax.results import manifest
@@ -24,9 +25,11 @@ from sejax.results.protocol import MAX_EPISODES
 from sejax.sweep import fingerprint, user_code
 from sejax.sweep.families import Family, Source, find_source
 from sejax.sweep.spec import Spec
-from sejax.training.metrics import Metric
+from sejax.training.data import GENERATIVE, as_data
+from sejax.training.metrics import Metric, as_static
 
 Metrics = dict[str, Metric]
+Data = str | Callable[[Game], Policy]
 Labelled = TypeVar("Labelled", Source, "_Learner")
 
 
@@ -37,9 +40,12 @@ class Pair:
     family: Family
     learner: Learner
     metrics: Metrics
+    data: Data
     record: dict[str, Any]  # its entry in sweep.json
     run_bytes: int  # a rough count of one run's memory, by which batches are sized
-    own_learner: bool  # its name and settings do not determine the learner, or there are metrics
+    own_learner: (
+        bool  # its name and settings do not determine the learner, or metrics or data are own
+    )
 
     @property
     def id(self) -> str:
@@ -80,6 +86,7 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
     listed = [*_find_all("Learner", _find_learner, spec.learners)]
     functions = _find_all("Metric", _find_metric, spec.own_metrics.values())
     metrics = dict(zip(spec.own_metrics, functions, strict=True))
+    (data,) = _find_all("Data", _find_data, [spec.data])
     sources = [*_find_all("Game", find_source, spec.games)]
     learners, sources = _distinct("learner", listed), _distinct("game", sources)
     if any(map(callable, metrics.values())) or any(found.is_own for found in (*learners, *sources)):
@@ -108,14 +115,24 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
         sizes: dict[Hashable, int] = {}  # tracing finds one, so a numeric grid shares the answer
         for found in learners:
             if (key := signature(found.learner)) not in sizes:
-                sizes[key] = _run_bytes(family, found, metrics, spec, budget)
-            pair = _make_pair(family, found, metrics, sizes[key], spec.episodes)
+                sizes[key] = _run_bytes(family, found, metrics, data, spec, budget)
+            pair = _make_pair(family, found, metrics, data, sizes[key], spec.episodes)
             texts = {
                 "game": typed.get(("game", source.label)),
                 "learner": typed.get(("learner", found.label)),
             }
             pairs.append(pair.with_record(typed=texts, **of_game))
     return pairs
+
+
+def behaviour(data: Callable[[Game], Policy], game: Game) -> Policy:
+    """Call the user's function for the policy that plays a game, and check what it gives."""
+    policy = data(game)
+    if not isinstance(policy, Policy):
+        raise InputError(
+            f"the data's function must give a sejax.Policy, not {type(policy).__name__}."
+        )
+    return checked_policy(game, policy)
 
 
 def signature(learner: Learner) -> Hashable:
@@ -184,16 +201,24 @@ def _versus(label: str, both: list[_Learner]) -> _Learner:
 
 
 def _find_metric(entry: Entry) -> Metric:
+    return _find_function(entry, "metric", "a game and a learner's state", arguments=2)
+
+
+def _find_data(entry: Entry) -> Data:
+    return _find_function(entry, "data", "a game", arguments=1)
+
+
+def _find_function(entry: Entry, kind: str, of: str, arguments: int) -> Any:
     found = entry.source
     if isinstance(found, str) and "." not in found:
         return found  # one of `train`'s own
     if isinstance(found, str):
-        found = user_code.look_up(found, {}, "metric")
+        found = user_code.look_up(found, {}, kind)
     if not callable(found):
-        raise InputError(f"{found!r} is not a function of a game and a learner's state.")
+        raise InputError(f"{found!r} is not a function of {of}.")
     if not entry.settings:
         return found
-    return functools.partial(found, **values.check_settings(found, entry.settings, skip=2))
+    return functools.partial(found, **values.check_settings(found, entry.settings, arguments))
 
 
 def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
@@ -234,10 +259,13 @@ def _identity(entry: Source | _Learner) -> Hashable:
     return id(code), frozenset((name, of(value)) for name, value in items)
 
 
-def _run_bytes(family: Family, found: _Learner, metrics: Metrics, spec: Spec, budget: int) -> int:
+def _run_bytes(
+    family: Family, found: _Learner, metrics: Metrics, data: Data, spec: Spec, budget: int
+) -> int:
     """Count one run's memory roughly, and refuse a run that is too long or too large."""
     name, examples = f"{found.label} on {family.label}", family.examples
-    most = MAX_EPISODES // math.ceil(max(game.effective_horizon for game in examples))
+    steps = (game.num_edges if data == GENERATIVE else game.effective_horizon for game in examples)
+    most = MAX_EPISODES // math.ceil(max(steps))
     if spec.episodes > most:
         raise InputError(
             f"{family.label} allows at most {most:,} episodes, "
@@ -246,6 +274,8 @@ def _run_bytes(family: Family, found: _Learner, metrics: Metrics, spec: Spec, bu
     largest, evaluations = max(examples, key=lambda g: g.rewards.size), spec.protocol.evaluations
     with user_code.blaming("The pair", name):
         found.learner.check_game(largest)
+        source = behaviour(data, largest) if callable(data) else data
+        as_static(metrics, as_data(found.learner, largest, source))
         size = training.run_bytes(found.learner, largest, evaluations)
         for label, metric in metrics.items():
             if callable(metric):
@@ -277,7 +307,7 @@ def _check_metric(name: str, metric: Callable[..., Any], learner: Learner, game:
 
 
 def _make_pair(
-    family: Family, found: _Learner, metrics: Metrics, run_bytes: int, episodes: int
+    family: Family, found: _Learner, metrics: Metrics, data: Data, run_bytes: int, episodes: int
 ) -> Pair:
     of_game = family.definition | manifest.record_settings(family.jax_settings)
     of_learner = _define(found.learner)
@@ -297,8 +327,8 @@ def _make_pair(
         "first_format": manifest.FORMAT,
         "possible_faults": [],
     }
-    is_own = found.is_own or any(map(callable, metrics.values()))
-    return Pair(family, found.learner, metrics, record, run_bytes, is_own)
+    is_own = found.is_own or any(map(callable, (*metrics.values(), data)))
+    return Pair(family, found.learner, metrics, data, record, run_bytes, is_own)
 
 
 def _caveat(family: Family, learner: Learner, episodes: int, name: str) -> str | None:

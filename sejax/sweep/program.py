@@ -8,6 +8,7 @@ import numpy as np
 
 from sejax import training
 from sejax.model.game import Game
+from sejax.model.policy import Policy, uniform_policy
 from sejax.results import keys
 from sejax.results.runs import CURVES
 from sejax.sweep.batches import Batch
@@ -21,8 +22,8 @@ def trace(batch: Batch) -> Any:
     when: Any = {"eval_every": protocol.eval_every} if protocol.eval_every else {}
 
     def train_batch(settings: list[Any], shared: dict[int, Any], each: Any) -> dict[str, Any]:
-        def one_run(own: tuple[dict[int, Any], Any, Any]) -> dict[str, Any]:
-            tables, key_data, stop_gap = own
+        def one_run(own: tuple[dict[int, Any], Any, Any, Any]) -> dict[str, Any]:
+            tables, key_data, stop_gap, policy = own
             tables = tables | shared
             run = training.train(
                 jax.tree.unflatten(of_learner, settings),
@@ -31,6 +32,7 @@ def trace(batch: Batch) -> Any:
                 episodes=protocol.episodes,
                 stop_gap=stop_gap if protocol.stop_early else None,
                 metrics=pair.metrics or None,
+                data=policy if callable(pair.data) else pair.data,
                 **(when or {"eval_at": protocol.eval_at}),
             )
             outputs = {name: getattr(run, name) for name in ("episodes", "failed", "gap", *CURVES)}
@@ -41,7 +43,8 @@ def trace(batch: Batch) -> Any:
 
         return jax.vmap(one_run)(each)
 
-    settings, shared, each = arguments(batch, batch.runs[:1], [example], np.zeros(1), width=1)
+    policies = [uniform_policy(example)] * callable(pair.data)
+    settings, shared, each = arguments(batch, batch.runs[:1], [example], policies, np.zeros(1), 1)
     each = jax.tree.map(lambda x: jax.ShapeDtypeStruct((batch.width, *x.shape[1:]), x.dtype), each)
     shared = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shared)
     return jax.jit(train_batch).trace(settings, shared, each)
@@ -51,6 +54,7 @@ def arguments(
     batch: Batch,
     runs: np.ndarray,  # [runs, 2]: instance and seed
     games: Sequence[Game],  # each run's
+    policies: Sequence[Policy],  # that plays each, or none if the data has a name
     stop_gaps: np.ndarray,  # [runs]
     width: int,
 ) -> tuple[list[Any], dict[int, Any], Any]:
@@ -69,4 +73,8 @@ def arguments(
             shared[place] = np.asarray(copies[0])
     key_data = [keys.run_key_data(batch.protocol.base_seed, *run) for run in runs.tolist()]
     gaps = [*stop_gaps.astype(games[0].rewards.dtype)]
-    return jax.tree.leaves(batch.pair.learner), shared, (own, stacked(key_data), stacked(gaps))
+    played: Any = None
+    if policies:
+        played = jax.tree.map(lambda *each: stacked(each).astype(games[0].rewards.dtype), *policies)
+    each = own, stacked(key_data), stacked(gaps), played
+    return jax.tree.leaves(batch.pair.learner), shared, each

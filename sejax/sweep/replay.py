@@ -125,6 +125,7 @@ class Replay:
             if not pair.own_learner:
                 raise resume.changed(self.spec, "game", pair.labels[0], how)
             how += f" on {pair.labels[0]!r}" + ", or a metric changed" * bool(protocol.metrics)
+            how += ", or the data changed" * callable(pair.data)
             how += ", or that game changed" * (oldest == 1 and pair.family.source.is_own)
             raise resume.changed(self.spec, "learner", pair.labels[1], how)
         if not agrees:

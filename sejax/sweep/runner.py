@@ -47,12 +47,12 @@ def run_sweep(
         file: A TOML sweep file, which `settings` override.
         quiet: Show no progress bar and no notes. Warnings are still issued.
         **settings: The keys of a sweep file: `games`, `learners`, `out`, `instances`, `seeds`,
-            `episodes`, `eval_every`, `eval_at`, `metrics`, `base_seed`, `tolerance` (in the game's
-            units) or `relative_tolerance`, `stop_early`, `save_policies`, `device`, `workers`,
-            `memory`, `batch_size` and `scheduler`. `games`, `learners` and `metrics` are lists, or
-            mappings from labels. Besides text as on the command line, a game can be a `Game` or a
-            function from a key to one, a learner can be a `Learner`, and a metric a function of
-            the game and the learner's state.
+            `episodes`, `eval_every`, `eval_at`, `metrics`, `data`, `base_seed`, `tolerance` (in the
+            game's units) or `relative_tolerance`, `stop_early`, `save_policies`, `device`,
+            `workers`, `memory`, `batch_size` and `scheduler`. `games`, `learners` and `metrics` are
+            lists, or mappings from labels. Besides text as on the command line, a game can be a
+            `Game` or a function from a key to one, a learner can be a `Learner`, a metric a
+            function of the game and the learner's state, and `data` one from a game to a policy.
 
     Raises:
         ValueError: For bad input, or a folder that holds a conflicting sweep or is in use.
@@ -134,7 +134,7 @@ def _started(spec: Spec, notify: _Tell) -> Iterator[tuple[Executor, list[Pair]]]
     stored, _ = resume.read_folder(spec)  # the quickest refusal comes first
     with contextlib.ExitStack() as stack:
         stack.enter_context(compilation_cache(notify))
-        entries = (*spec.games, *spec.learners, *spec.metrics)
+        entries = (*spec.games, *spec.learners, *spec.metrics, spec.data)
         if any(user_code.is_dotted(entry.source) for entry in entries):
             stack.enter_context(user_code.importing_afresh(spec.folders))
         executor: Executor

@@ -27,7 +27,8 @@ from sejax.results.protocol import (
 from sejax.results.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
-from sejax.training.metrics import EXPLOITABILITIES, RETURN
+from sejax.training import data as data_sources
+from sejax.training.metrics import EXPLOITABILITIES, OF_PLAY
 
 PAPER_LEARNERS = (
     "strategic_ulcb",
@@ -43,7 +44,7 @@ _DEFAULT_EVALUATIONS = 200  # at least
 _LOG_STEPS = 20  # evaluations for each tenfold of episodes
 _BUILT_IN_METRICS: dict[str, tuple[str, ...]] = {  # with the curves that each adds
     "exploitability": EXPLOITABILITIES,
-    **{name: (name,) for name in ("regret", RETURN, *EXPLOITABILITIES)},
+    **{name: (name,) for name in ("regret", *OF_PLAY, *EXPLOITABILITIES)},
 }
 _TAKEN = (
     *CURVES,
@@ -76,6 +77,7 @@ class Spec:
     eval_every: int | Literal["log"] | None = None
     eval_at: tuple[int, ...] | None = None
     metrics: tuple[Entry, ...] = ()
+    data: Entry = Entry(data_sources.SELF_PLAY, data_sources.SELF_PLAY)  # noqa: RUF009
     base_seed: int = 0
     tolerance: float | None = None
     relative_tolerance: float | None = None
@@ -150,6 +152,7 @@ class Spec:
             tuple(sorted({*listed, self.episodes})) if listed else None,
             tuple(self.own_metrics),
             kind,
+            self.data.label,
         )
 
 
@@ -197,6 +200,8 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
         checked[name] = parse_entries(checked[name], file.parent if file else Path())
     if "metrics" in checked:
         checked["metrics"] = _parse_metrics(checked["metrics"])
+    if "data" in checked:
+        checked["data"] = _parse_data(checked["data"])
     if "eval_at" in checked:
         if checked.get("eval_every"):
             raise InputError("eval_at and eval_every both say when to evaluate. Keep one.")
@@ -231,7 +236,7 @@ def _parse_metrics(given: Any) -> tuple[Entry, ...]:
             if normalise(entry.source) in (*CURVES, "gap"):
                 continue  # always recorded
             if normalise(entry.source) not in _BUILT_IN_METRICS:
-                known = ["exploitability", "regret", "return", "your own module.function"]
+                known = ["exploitability", "regret", *OF_PLAY, "your own module.function"]
                 raise unknown("metric", entry.source, known)
             metrics |= {
                 name: Entry(name, name) for name in _BUILT_IN_METRICS[normalise(entry.source)]
@@ -244,6 +249,24 @@ def _parse_metrics(given: Any) -> tuple[Entry, ...]:
         else:
             metrics[label] = dataclasses.replace(entry, label=label)
     return tuple(metrics.values())
+
+
+def _parse_data(given: Any) -> Entry:
+    entries = parse_entries(given)
+    if len(entries) != 1:
+        raise InputError("A folder holds one kind of data. Give each its own sweep and --out.")
+    (entry,) = entries
+    if callable(entry.source):
+        return dataclasses.replace(
+            entry, label=entry.label or getattr(entry.source, "__name__", "own")
+        )
+    if not isinstance(entry.source, str):
+        raise InputError("data is a name, or a function that makes a policy from a game.")
+    if "." in entry.source:
+        return entry
+    if (name := normalise(entry.source)) not in data_sources.NAMES or entry.settings:
+        raise unknown("data", entry.label, [*data_sources.NAMES, "your own module.function"])
+    return Entry(name, name)
 
 
 def _parse_schedule(given: Any) -> tuple[int, ...]:

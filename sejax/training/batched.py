@@ -22,6 +22,8 @@ from sejax.model.stage import group_of, stage_or_end
 from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds, Dynamics
 from sejax.planning.planner import for_game
+from sejax.training.data import Data, Generative, actor
+from sejax.training.generative import draw_every_edge
 from sejax.training.step import Progress, Streams, Walk, play_step
 
 
@@ -30,12 +32,18 @@ def start(game: Game, progress: Progress) -> None:
 
 
 def play(
-    learner: Learner, game: Game, streams: Streams, progress: Progress, count: Array, stopped: Any
+    learner: Learner,
+    game: Game,
+    data: Data,
+    streams: Streams,
+    progress: Progress,
+    count: Array,
+    stopped: Any,
 ) -> Progress:
     """Play `count` episodes, unless the run has `stopped`."""
 
     def play_one(_: Array, progress: Progress) -> Progress:
-        walk = _play_steps(learner, game, streams, Walk.start(game, streams, progress))
+        walk = _play_steps(learner, game, data, streams, Walk.start(game, streams, progress))
         return walk.finish(learner, game)
 
     if stopped is None:
@@ -65,16 +73,20 @@ def evaluator(learner: Learner, game: Game) -> Any:
     return evaluate
 
 
-def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> Walk:
+def _play_steps(learner: Learner, game: Game, data: Data, streams: Streams, walk: Walk) -> Walk:
     """Play one episode in lockstep. A run with nothing to do takes a step past the end."""
     layout = game.layout
 
     def observe(state: Any, memory: None, step: Step) -> tuple[Any, None]:
         return learner.observe(game, state, step), None
 
+    if isinstance(data, Generative):
+        return draw_every_edge(learner, game, streams, walk, observe)
+    act = actor(learner, game, data)
+
     def step(walk: Walk) -> Walk:
         layer, node = walk.layer, walk.node
-        play = functools.partial(play_step, learner, game, streams, observe=observe)
+        play = functools.partial(play_step, act, game, streams, observe=observe)
         if not learner.local:
             return play(walk, game.stage(node), node != layout.end)
         for group, shape in enumerate(layout.groups):

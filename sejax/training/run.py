@@ -23,7 +23,20 @@ from sejax.model.policy import Policy
 from sejax.planning.backups import blank_policy
 from sejax.planning.responses import gain_from
 from sejax.training import batched, sequential
-from sejax.training.metrics import RETURN, Metric, Metrics, as_static, finish, measure
+from sejax.training.data import SELF_PLAY, Data, Generative, as_data
+from sejax.training.metrics import (
+    EXPLORATION_NASH_CONV,
+    EXPLORATION_REGRET,
+    OF_PLAY,
+    RETURN,
+    Metric,
+    Metrics,
+    as_static,
+    finish,
+    measure,
+    played_nash_conv,
+    regret_so_far,
+)
 from sejax.training.record import Run
 from sejax.training.resuming import checksums, first_progress, resumable
 from sejax.training.schedule import interval_lengths
@@ -43,6 +56,7 @@ def train(
     stop_gap: ArrayLike | None = None,
     metrics: Mapping[str, Metric] | None = None,
     resume: Run | None = None,
+    data: Policy | str = SELF_PLAY,
 ) -> Run:
     """Let a learner play a game, and evaluate its policy exactly at intervals.
 
@@ -61,18 +75,23 @@ def train(
         stop_gap: stop at the first evaluation whose bounds are this close. Later entries of the
             record repeat that one.
         metrics: what else to record at each evaluation, by name. Each is a function of the game and
-            the learner's state, or one of three texts. `"return"` is the mean return of the
+            the learner's state, or one of five texts. `"return"` is the mean return of the
             episodes since the last evaluation. `"max_exploitability"` and `"min_exploitability"`
             are what that player's policy loses to a best response, compared with the game's value.
+            `"exploration_nash_conv"` is the NashConv of the policy that plays the next episode, and
+            `"exploration_regret"` is its sum over all the episodes played.
         resume: an earlier run of this learner, game and key, to continue for `episodes` more. The
             record, `eval_every` and `eval_at` all count from that run's start.
+        data: what the learner observes. In `"self_play"` it chooses the actions. With a `Policy`
+            or `"uniform"`, that policy plays instead. With `"generative"`, an episode draws one
+            outcome of every joint action, from the last step to the first.
 
     Returns:
         A `Run`, with an entry for each evaluation.
 
     Raises:
-        ValueError: if a setting does not suit the game, the run could exceed 2³¹ steps, or its
-            record would not fit in memory.
+        ValueError: if a setting does not suit the game, `data` does not suit either, the run could
+            exceed 2³¹ steps, or its record would not fit in memory.
 
     Examples:
         >>> game, learner = sejax.games.deep_sea(size=3), sejax.StrategicULCB()
@@ -81,6 +100,7 @@ def train(
         ([10, 20], [0.0, 0.0])
     """
     check_arguments(learner, game, episodes, eval_every)
+    source = as_data(learner, game, data)
     checks.number_within("stop_gap", stop_gap, 0)
     if isinstance(stop_gap, numbers.Real):
         stop_gap = float(stop_gap)  # so that 0 and 0.1 share a program
@@ -90,9 +110,11 @@ def train(
         played = resume.episodes[-1]
         if not checks.is_traced(played):
             played = int(played)
-            check_arguments(learner, game, played + episodes)
+    check_length(game, source, episodes + (0 if checks.is_traced(played) else played))
     lengths = interval_lengths(int(episodes), int(eval_every), eval_at, played)
-    run = train_with(learner, game, key, lengths, stop_gap, resume, as_static(metrics))
+    run = train_with(
+        learner, game, key, lengths, stop_gap, resume, as_static(metrics, source), data=source
+    )
     run._origin = type(learner).__name__, game.layout
     return run
 
@@ -114,13 +136,14 @@ def train_with(
     resume: Run | None = None,
     metrics: Metrics = (),
     is_batched: bool | None = None,  # by default, what suits the learner
+    data: Data = None,
 ) -> Run:
     """Compile a run for the batched executor, or else for the sequential one."""
     is_batched = runs_batched(learner) if is_batched is None else is_batched
     plain = functools.partial(_run, batched if is_batched else sequential, metrics)
     # A learner that is not `local` works on large arrays, for which XLA is the better compiler.
     run = execution.run_kernel(plain, is_batched) if learner.local else kernel(plain, platforms=())
-    result = run(learner, game, key, lengths, stop_gap, resume)
+    result = run(learner, game, data, key, lengths, stop_gap, resume)
     return result._replace(metrics=finish(metrics, game, result.metrics))
 
 
@@ -129,21 +152,39 @@ def _run(
     metrics: Metrics,
     learner: Learner,
     game: Game,
+    data: Data,
     key: Array,
     lengths: Array,
     stop_gap: Any,
     resume: Run | None,
 ) -> Run:
     streams, evaluate = Streams.from_key(key), executor.evaluator(learner, game)
-    Carry = tuple[Progress, Policy, Any, Any]
+    wanted = [name for name in OF_PLAY if any(metric == name for _, metric in metrics)]
+    Carry = tuple[Progress, Policy, Any, dict[str, Array]]
+
+    def play(progress: Progress, count: Array, stopped: Any, regret: Any) -> tuple[Progress, Any]:
+        if regret is None:
+            return executor.play(learner, game, data, streams, progress, count, stopped), None
+
+        def play_one(_: Array, now: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            before, regret = now
+            after, _ = play(before, jnp.int32(1), stopped, None)
+            loss = played_nash_conv(learner, game, data, before.state)
+            return after, regret + jnp.where(after.episodes > before.episodes, loss, 0)
+
+        return lax.fori_loop(jnp.int32(0), count, play_one, (progress, regret))
 
     def play_and_evaluate(carry: Carry, count: Array) -> tuple[Carry, dict[str, Any]]:
-        before, policy, stopped, mean_return = carry
-        progress = executor.play(learner, game, streams, before, count, stopped)
-        if mean_return is not None:
+        before, policy, stopped, of_play = carry
+        progress, regret = play(before, count, stopped, of_play.get(EXPLORATION_REGRET))
+        of_play = of_play | ({} if regret is None else {EXPLORATION_REGRET: regret})
+        if RETURN in wanted:
             played = progress.episodes - before.episodes
-            mean_return = jnp.where(played > 0, progress.rewards / played, mean_return)
-            progress = progress._replace(rewards=jnp.zeros_like(mean_return))
+            of_play[RETURN] = jnp.where(played > 0, progress.rewards / played, of_play[RETURN])
+            progress = progress._replace(rewards=jnp.zeros_like(progress.rewards))
+        if EXPLORATION_NASH_CONV in wanted:
+            loss = played_nash_conv(learner, game, data, progress.state)
+            of_play[EXPLORATION_NASH_CONV] = loss.astype(of_play[EXPLORATION_NASH_CONV].dtype)
         policy, responses, memory = evaluate(progress, policy)
         with float64_allowed():
             nash_conv = gain_from(game, responses).astype(game.rewards.dtype)
@@ -164,20 +205,22 @@ def _run(
             "samples": progress.samples,
             "target_share": None if game.target is None else share,
             "target_episodes": None if game.target is None else progress.on_target,
-            "metrics": measure(metrics, game, progress, responses, mean_return),
+            "metrics": measure(metrics, game, progress, responses, of_play),
         }
         progress = progress._replace(failed=failed, memory=memory)
-        return (progress, policy, stopped, mean_return), record
+        return (progress, policy, stopped, of_play), record
 
     progress, stopped = first_progress(learner, game, key, resume), None
     if stop_gap is not None:
         stopped = jnp.bool_(False) if resume is None else resume.gap[-1] <= stop_gap
-    mean_return = None
-    if any(metric == RETURN for _, metric in metrics):
-        mean_return = jnp.full((), jnp.nan, jnp.float64 if learner.local else game.rewards.dtype)
-        progress = progress._replace(rewards=jnp.zeros_like(mean_return))
+    zero = jnp.zeros((), jnp.float64 if learner.local else game.rewards.dtype)
+    of_play = dict.fromkeys(wanted, zero + jnp.nan)
+    if RETURN in wanted:
+        progress = progress._replace(rewards=zero)
+    if EXPLORATION_REGRET in wanted:
+        of_play[EXPLORATION_REGRET] = zero + regret_so_far(metrics, resume)
     progress = progress._replace(memory=executor.start(game, progress))
-    start = progress, blank_policy(game), stopped, mean_return
+    start = progress, blank_policy(game), stopped, of_play
     (progress, policy, *_), curves = lax.scan(play_and_evaluate, start, lengths)
     policy = jax.tree.map(lambda weights: jnp.where(progress.failed, jnp.nan, weights), policy)
     ends = {"failed": progress.failed, "policy": policy, "state": progress.state}
@@ -206,7 +249,12 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
     learner.check_game(game)
     checks.whole_number("episodes", episodes)
     checks.whole_number("eval_every", eval_every)
+
+
+def check_length(game: Game, data: Data, episodes: int) -> None:
+    """Refuse a run whose samples could not be counted."""
     # So many episodes of a stationary game are not twice as long as expected.
     steps = game.horizon or math.ceil(2 * game.effective_horizon)
+    steps = game.num_edges if isinstance(data, Generative) else steps
     if episodes > (most := checks.MOST_INDICES // steps):
         raise ValueError(f"samples are counted in 32 bits, so play at most {most:,} episodes")

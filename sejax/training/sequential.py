@@ -23,6 +23,8 @@ from sejax.planning.dynamics import Bounds, Dynamics, zero_values
 from sejax.planning.predecessors import Predecessors
 from sejax.planning.worklist import LogPosition, Worklist
 from sejax.training import changes
+from sejax.training.data import Data, Generative, actor
+from sejax.training.generative import draw_every_edge
 from sejax.training.step import Progress, Streams, Walk, play_step
 
 
@@ -42,12 +44,18 @@ def start(game: Game, progress: Progress) -> Memory:
 
 
 def play(
-    learner: Learner, game: Game, streams: Streams, progress: Progress, count: Array, stopped: Any
+    learner: Learner,
+    game: Game,
+    data: Data,
+    streams: Streams,
+    progress: Progress,
+    count: Array,
+    stopped: Any,
 ) -> Progress:
     """Play `count` episodes, unless the run has `stopped`."""
 
     def play_one(_: Array, progress: Progress) -> Progress:
-        walk = _play_steps(learner, game, streams, Walk.start(game, streams, progress))
+        walk = _play_steps(learner, game, data, streams, Walk.start(game, streams, progress))
         return walk.finish(learner, game)
 
     count = count if stopped is None else jnp.where(stopped, 0, count)
@@ -92,7 +100,7 @@ def evaluator(learner: Learner, game: Game) -> Any:
     return evaluate
 
 
-def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> Walk:
+def _play_steps(learner: Learner, game: Game, data: Data, streams: Streams, walk: Walk) -> Walk:
     layout, shapes = game.layout, list(game.layout.groups)
     spans = [
         (layout.layers[nodes[0]], layout.layers[nodes[-1]]) for nodes in layout.groups.values()
@@ -105,10 +113,14 @@ def _play_steps(learner: Learner, game: Game, streams: Streams, walk: Walk) -> W
         state, changed = changes.watching(lambda s: learner.observe(game, s, step), state, read)
         return state, visited.add(layout, step.node, changed)
 
+    if isinstance(data, Generative):
+        return draw_every_edge(learner, game, streams, walk, observe)
+    act = actor(learner, game, data)
+
     def steps_in(walk: Walk, group: int) -> Walk:
         def step(walk: Walk) -> Walk:
             stage = stage_of(layout, walk.node, shapes[group])
-            return play_step(learner, game, streams, walk, stage, True, observe)
+            return play_step(act, game, streams, walk, stage, True, observe)
 
         return lax.while_loop(lambda walk: group_of(layout, walk.node) == group, step, walk)
 

@@ -1,4 +1,4 @@
-"""One step of self-play, which both executors share."""
+"""One step of play, which both executors share."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage
+
+Observe = Callable[[Any, Any, Step], tuple[Any, Any]]  # updates the state and the memory
 
 
 class Progress(NamedTuple):
@@ -59,17 +61,17 @@ class Walk(NamedTuple):
 
 
 def play_step(
-    learner: Learner,
+    act: Callable[[Any, Stage, Noise], Array],  # chooses an edge, given the learner's state
     game: Game,
     streams: Streams,
     walk: Walk,
     stage: Stage,
     playing: Any,  # false for a step past the end
-    observe: Callable[[Any, Any, Step], tuple[Any, Any]],  # updates the state and the memory
+    observe: Observe,
 ) -> Walk:
-    """Let the learner choose a joint action at `stage`, draw its outcome, and learn from it."""
+    """Choose a joint action at `stage`, draw its outcome, and let the learner observe it."""
     state, episodes, samples, on_target, failed, memory, rewards = walk.progress
-    edge = jnp.int32(learner.explore(game, state, stage, streams.exploration.skip(samples)))
+    edge = jnp.int32(act(state, stage, streams.exploration.skip(samples)))
     legal = stage.owns(edge) & playing
     edge = indexing.at_most(jnp.where(legal, edge, game.num_edges), game.num_edges)
     reward, successor = outcome_of(game, edge, streams.chance.skip(samples))

@@ -28,21 +28,24 @@ class Annealing(NamedTuple):
     # Brent's search for a cycle: it looks for the state of the last step that was a power of 2.
     steps: Array  # [], in this episode
     anchor: Array  # [], that state
+    node: Array  # [], where the last step led
     sums: Array  # [2], of the rewards since then, and of their sizes
 
     @classmethod
     def start(cls) -> "Annealing":
         zero = jnp.int32(0)
-        return cls(jnp.bool_(False), zero, zero, zero, zero, jnp.zeros(2, jnp.float64))
+        return cls(jnp.bool_(False), zero, zero, zero, zero, zero, jnp.zeros(2, jnp.float64))
 
     def after_step(self, game: Game, step: Step, is_news: Array | bool) -> "Annealing":
         moves_on = lax.population_count(self.steps + 1) == 1
         anchor = jnp.where(moves_on, step.node, self.anchor)
         sums = jnp.where(moves_on, 0, self.sums) + jnp.stack([step.reward, abs(step.reward)])
         loops = (step.successor == anchor) & (abs(sums[0]) <= _ROUNDING * sums[1])
+        loops |= (self.steps > 0) & (step.node != self.node)  # a generative model shows no loop
         last_news = jnp.where(is_news | (loops & ~self.has_looped), self.episodes, self.last_news)
-        new = self.has_looped | loops, self.episodes, last_news, self.steps + 1, anchor, sums
-        return indexing.select(step.node != game.num_states, Annealing(*new), self)
+        walk = self.steps + 1, anchor, jnp.int32(step.successor), sums
+        new = Annealing(self.has_looped | loops, self.episodes, last_news, *walk)
+        return indexing.select(step.node != game.num_states, new, self)
 
     def after_episode(self) -> "Annealing":
         return self._replace(episodes=self.episodes + 1, steps=jnp.int32(0))

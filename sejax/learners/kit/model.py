@@ -19,7 +19,6 @@ from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 from sejax.planning.backups import BackUp
-from sejax.planning.dynamics import Bounds
 from sejax.planning.planner import Planner
 from sejax.planning.worklist import BackupLog
 
@@ -27,6 +26,14 @@ T = TypeVar("T")
 
 _ROUNDING = 1e-5  # of a simulator's returns, as a share of the return bounds
 _WAIT = 0.01  # the longest between passes, as a share of `replan` times the episodes so far
+
+
+class _Allowance(NamedTuple):
+    """Bounds on the rest of this episode's return."""
+
+    lower: Array  # []
+    upper: Array  # []
+    node: Array  # [], from which they count. A generative model's next step starts elsewhere.
 
 
 class _Pace(NamedTuple):
@@ -64,7 +71,7 @@ class Model:
     _tally: Tally
     _planned: Tally | None  # what planning sees, if that lags
     _pace: Any  # likewise
-    _allowance: Bounds | None  # [] each, on the rest of this episode's return, if strict
+    _allowance: _Allowance | None  # if strict
     _annealing: Annealing | None
     _planner: Planner
     _strict: bool = field(metadata={"static": True})
@@ -240,13 +247,15 @@ class Model:
             return self, step
         low, high = (bound.astype(jnp.float64) for bound in game.return_bounds)
         slack = _ROUNDING * jnp.maximum(abs(low), abs(high))
-        least = jnp.maximum(self._allowance.lower, low - slack) - step.reward
-        most = jnp.minimum(self._allowance.upper, high + slack) - step.reward
+        left = indexing.select(step.node == self._allowance.node, self._allowance, _no_limits())
+        least = jnp.maximum(left.lower, low - slack) - step.reward
+        most = jnp.minimum(left.upper, high + slack) - step.reward
         weight = 1 if game.discount is None else max(game.discount, 1e-30)
         rest: Any = indexing.select(step.done, (0, 0), (weight * low, weight * high))
         playing = step.node != game.num_states
         broken = playing & ((most < rest[0]) | (least > rest[1]))
-        allowance = indexing.select(playing, Bounds(least / weight, most / weight), self._allowance)
+        left = _Allowance(least / weight, most / weight, jnp.int32(step.successor))
+        allowance = indexing.select(playing, left, self._allowance)
         step = step._replace(reward=jnp.where(broken, jnp.nan, step.reward))
         return dataclasses.replace(self, _allowance=allowance), step
 
@@ -257,5 +266,6 @@ def backup_logs(state: Any) -> list[BackupLog]:
     return [part._planner.log for part in parts if isinstance(part, Model) and part._planner.log]
 
 
-def _no_limits() -> Bounds:
-    return Bounds(*(jnp.full((), limit, jnp.float64) for limit in (-jnp.inf, jnp.inf)))
+def _no_limits() -> _Allowance:
+    lower, upper = (jnp.full((), limit, jnp.float64) for limit in (-jnp.inf, jnp.inf))
+    return _Allowance(lower, upper, jnp.int32(-1))
