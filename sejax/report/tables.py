@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -181,7 +182,9 @@ def _latex(sections: Sequence[Section]) -> list[str]:
     for index, (title, header, rows, labels, subtitle) in enumerate(sections):
         if not index or header != sections[index - 1].header:
             columns = "l" * labels + "r" * (len(header) - labels)
-            heads = [_latex_head(text, side) for text, side in zip(header, columns, strict=True)]
+            heads = [
+                _wrapped(text, 10, "b", side) for text, side in zip(header, columns, strict=True)
+            ]
             lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
         across = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}"
         lines += [r"\hline", _latex_row([rf"{across}{{\textit{{{_latex_text(title)}}}}}"])]
@@ -204,19 +207,16 @@ def _latex_row(cells: Sequence[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _latex_head(text: str, side: str) -> str:
-    """Format a heading for LaTeX, on two lines if it is long."""
-    spaces = [match.start() for match in re.finditer(" ", text)]
-    if len(text) < 10 or not spaces:
-        return _latex_text(text)
-    cut = min(spaces, key=lambda place: abs(2 * place - len(text)))
-    return _stacked([_latex_text(text[:cut]), _latex_text(text[cut + 1 :])], "b", side)
+def _wrapped(text: str, width: int, level: str, side: str) -> str:
+    """Format text for LaTeX, on several lines if it is wider than so many letters."""
+    lines = textwrap.wrap(one_line(text), width, break_long_words=False, break_on_hyphens=False)
+    return _stacked([*map(_latex_text, lines)], level, side) if lines[1:] else _latex_text(text)
 
 
 def _latex_cell(cell: Any) -> str:
     """An estimate, with its interval in small type below it."""
     if isinstance(cell, str):
-        return _latex_text(cell)
+        return _wrapped(cell, 28, "t", "l")
     value = _latex_number(cell.value)
     lines = [f"{_latex_text(cell.mark)}\\,{value}" if cell.mark else value]
     if cell.interval:
