@@ -100,7 +100,6 @@ def test_every_learner_runs_with_one_table_and_is_evaluated_exactly(name, most):
     seed = 5 if name == "iql" else 2  # IQL's greedy policy needs a pure equilibrium
     plain, learner = games.with_loops(seed, 0.8), sejax.learners.LEARNERS[name]()
     game = Game.from_stationary(**plain)
-    learner = dataclasses.replace(learner, **learner.practical_settings(game))
     episodes = 120_000 if name == "v_learning" else 30_000  # a bandit learns slowly
     run = sejax.train(learner, game, jax.random.key(0), episodes=episodes, eval_every=10_000)
     tables = (np.asarray(table[0], float) for table in run.policy.to_dense(game))

@@ -275,7 +275,7 @@ def test_episodes_are_cut_by_the_effective_horizon():
     ("make", "learner", "settings"),
     [
         (loops.pig, "strategic_ulcb", {}),
-        # The practical bonus is too small here: most runs settle on a stake that looked lucky.
+        (loops.gambler, "strategic_ulcb", {}),
         (loops.gambler, "strategic_ulcb:confidence=0.95", {"episodes": 50_000}),
     ],
 )
