@@ -9,6 +9,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sejax.indexing import gather
@@ -18,7 +19,9 @@ from sejax.planning.evaluation import ROUNDING, Evaluation, System, evaluate
 from sejax.planning.improvement import Improve, Search
 from sejax.planning.moves import Moves
 
-_STALE_ROUNDS = 8  # after so many that change no value, the smallest advantages count as ties
+# After so many rounds that change no value, the smallest advantages count as ties. They may be
+# real, so a game gets as many rounds as it can afford.
+_STALE_ROUNDS, _STALE_OUTCOMES = (16, 500), 10**7
 _LOOSE_ROUNDS = 3  # that try loops whose rewards cancel only up to their storage's rounding
 
 
@@ -66,18 +69,21 @@ def one_round(moves: Moves, signs: Array, scales: Scales, last: Search, improve:
     system, effort = System.of(moves, last.choices, last.effort)
     choices, is_exact, memory = last.choices, system.factors.is_exact, last.memory
     rewards, loop_gains, is_doubtful = _loop_gains(moves, system, scales, memory.rewards)
-    is_coarse = memory.stale >= _STALE_ROUNDS  # or rounding could switch actions for ever
+    patience = int(np.clip(_STALE_OUTCOMES // len(moves.targets), *_STALE_ROUNDS))
+    largest = gather(moves.sizes, choices).max()
+    is_coarse = memory.stale >= patience  # or rounding could switch actions for ever
     looseness = jnp.where(memory.delays < _LOOSE_ROUNDS, scales.cancelling, 0)
 
     def rank(now: _Ranking) -> _Ranking:
         criterion, search = now.criterion, now.search
-        is_risk, _, is_value, is_delay, is_error = _flags(criterion)
+        is_risk, is_gain, is_value, is_delay, is_error = _flags(criterion)
         found, tolerance = _evaluated(moves, system, scales, rewards, loop_gains, now)
         x, decides = found.values, found.is_accurate & ~is_risk & ~is_error
 
         fine = 16 * (ROUNDING * found.terms + gather(tolerance, moves.states))
-        coarse = gather(2.0**-40 * abs(x) + 2.0**-52 * abs(x).max(), moves.states)
-        margins = fine + jnp.where(is_coarse, coarse, 0)
+        coarse = 2.0**-40 * jnp.where(is_gain, now.risks, abs(x) + 2.0**-12 * abs(x).max())
+        coarse = jnp.where(is_value, jnp.minimum(coarse, 2.0**-30 * largest), coarse)
+        margins = fine + jnp.where(is_coarse, gather(coarse, moves.states), 0)
         better, _, is_best = improve(found.advantages, margins, now.allowed & decides)
         advantages = found.advantages * gather(signs, moves.states)
         is_tied = advantages >= -margins / 4 - jnp.where(is_value, looseness, 0)
@@ -93,7 +99,7 @@ def one_round(moves: Moves, signs: Array, scales: Scales, last: Search, improve:
         )
 
         # The error's own evaluation may be short by half.
-        bound = ACCURACY / 2 * jnp.maximum(abs(search.values), gather(moves.sizes, choices).max())
+        bound = ACCURACY / 2 * jnp.maximum(abs(search.values), largest)
         is_slow = is_error & found.is_accurate & (now.is_finite(scales) & (x > bound)).any()
         is_slow |= ~jnp.isfinite(total) | (is_exact & ~found.is_accurate)
         is_slow |= is_risk & _is_unsure(x, is_exact, loop_gains)
@@ -105,7 +111,7 @@ def one_round(moves: Moves, signs: Array, scales: Scales, last: Search, improve:
         return _Ranking(
             jnp.where(goes_on, criterion + 1 + skips_delay, Criterion.DONE),
             jnp.where(is_risk, x, now.risks),
-            jnp.where(criterion == Criterion.GAIN, x, now.gains),
+            jnp.where(is_gain, x, now.gains),
             jnp.where(is_value, _noise(moves, system, found, ignored), now.noise),
             allowed,
             now.is_new.at[criterion].set(is_new),

@@ -154,6 +154,14 @@ def test_no_wrong_number_against_fractions(rewards, states, games, ends):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("seed", "state", "value"), [(110, 0, np.inf), (137, 33, -2)])
+def test_improvements_that_show_in_no_value_for_many_rounds(seed, state, value):
+    """The values are those of `by_iteration` at a discount of `1 - 1e-900`, in 2,800 digits."""
+    plain = undiscounted.slow_game(seed, [state % 2 for state in range(60)], (0, 0, 1))
+    assert sejax.state_values(loops.as_game(plain))[state] == value
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("states", "discount", "value"), [(200_000, 0.99, -100), (16_000, 1, -16_000)]
 )
