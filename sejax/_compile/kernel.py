@@ -21,10 +21,7 @@ T = TypeVar("T")
 
 EVERYWHERE = "cpu", "cuda"
 CPU_ONLY = ("cpu",)  # for work on whole tables, which is too much for one thread of a GPU
-ON_HOST = (
-    *EVERYWHERE,
-    lowering.HOST,
-)  # for long scalar loops, which a GPU hands to the CPU if it can
+ON_HOST = (*EVERYWHERE, lowering.HOST)  # for long scalar loops, which a GPU hands to the CPU
 
 
 def kernel(function: Callable[..., T], platforms: Sequence[str] = EVERYWHERE) -> Callable[..., T]:

@@ -29,11 +29,10 @@ _reported: set[str] = set()
 class KernelWarning(UserWarning):
     """The warning that a computation runs on XLA, where it is right but slow, and why.
 
-        Examples:
-            >>> import functools
-    import warnings
-            >>> with warnings.catch_warnings():
-            ...     warnings.simplefilter("error", sejax.KernelWarning)
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", sejax.KernelWarning)
     """
 
 
