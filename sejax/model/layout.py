@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-NEARLY_ONE = 1 - 2.0**-32  # the discount from which solvers approach the limit at 1
+NEARLY_ONE = 1 - 2.0**-32  # the discount under which endless play is counted, in place of 1
 # Each shape compiles its own copy of the per-state code.
 _MOST_SHAPES_PER_KIND = 3
 

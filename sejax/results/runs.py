@@ -47,7 +47,7 @@ class Runs:
     """
 
     finished: np.ndarray  # [instance, seed] bool, like the two below
-    failed: np.ndarray  # a Nash solve failed
+    failed: np.ndarray  # a solver failed
     withheld: np.ndarray  # sejax 0.2.0 gave no verdicts, as rounding could have decided them
     solved_episode: np.ndarray  # [instance, seed], like all below
     solved_samples: np.ndarray

@@ -18,7 +18,7 @@ class _Items(NamedTuple):
     lower: Array  # [T], the learner's bounds at the start of the game
     upper: Array  # [T]
     target_share: Array | None  # [T], of the episodes so far; None unless the game has a target
-    failed: Array  # [], whether a Nash solve failed; NashConv and the bounds are NaN from then on
+    failed: Array  # [], whether a solver failed; NashConv and the bounds are NaN from then on
     policy: Policy  # the last evaluation policy
     state: Any  # the learner's last state
 
