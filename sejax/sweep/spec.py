@@ -12,6 +12,7 @@ from typing import Any, Literal
 from sejax._files import as_path
 from sejax._text import normalise
 from sejax.errors import InputError, unknown
+from sejax.learners import LEARNERS
 from sejax.parsing import values
 from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
 from sejax.parsing.values import check_fields, convert, parameters
@@ -27,6 +28,7 @@ from sejax.results.protocol import (
 from sejax.results.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.panels import parse_panel
 from sejax.sweep.sweep_file import read_toml
+from sejax.sweep.user_code import is_dotted
 from sejax.training import data as data_sources
 from sejax.training.metrics import EXPLOITABILITIES, OF_PLAY
 
@@ -170,6 +172,8 @@ def make_spec(file: str | os.PathLike[str] | None = None, **arguments: Any) -> S
     if path and "games" not in given:
         raise InputError(f'{path} names no games. Add a line such as games = ["decoy"].')
     defaults: dict[str, Any] = {"learners": PAPER_LEARNERS, "out": "results"}
+    if "data" in given and given["data"].source != data_sources.SELF_PLAY:
+        defaults["learners"] = [name for name in PAPER_LEARNERS if not LEARNERS[name].on_policy]
     if "games" not in given:
         defaults |= _DEMONSTRATION | ({} if "episodes" in given else _DEMONSTRATION_LENGTH)
     spec = Spec(**(_check(defaults) | given), file=path)
@@ -262,7 +266,7 @@ def _parse_data(given: Any) -> Entry:
         )
     if not isinstance(entry.source, str):
         raise InputError("data is a name, or a function that makes a policy from a game.")
-    if "." in entry.source:
+    if is_dotted(entry.source):
         return entry
     if (name := normalise(entry.source)) not in data_sources.NAMES or entry.settings:
         raise unknown("data", entry.label, [*data_sources.NAMES, "your own module.function"])

@@ -7,6 +7,7 @@ import pytest
 import sejax
 from examples import offline
 from sejax.errors import InputError
+from sejax.sweep.spec import PAPER_LEARNERS, make_spec
 from tests.sweep.support import HERE
 
 GAME = "stochastic:states=3,actions=2,successors=2,discount=0.5"
@@ -88,6 +89,11 @@ def test_pessimism_beats_the_empirical_equilibrium_on_experts_data(command, tmp_
     assert "final NashConv of the policy played" in printed
     pessimistic, plain = (runs.final_nash_conv.mean() for runs in sejax.load_results(tmp_path))
     assert pessimistic < plain / 3
+
+
+def test_the_default_learners_can_all_learn_from_the_data():
+    names = {entry.label for entry in make_spec(games="tree", data="uniform").learners}
+    assert names == set(PAPER_LEARNERS) - {"iql"}
 
 
 def test_the_experts_make_as_many_mistakes_as_asked():
