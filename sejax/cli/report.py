@@ -5,11 +5,13 @@ from __future__ import annotations
 import argparse
 import contextlib
 import gc
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from sejax._text import normalise
 from sejax.cli.arguments import FAILED, number
 
 if TYPE_CHECKING:
@@ -50,16 +52,15 @@ def add_command(commands: Any) -> None:
 
     add = report.add_argument_group("tables").add_argument
     add("--baseline", metavar="LEARNER", help="compare every other learner with this one")
-    add(
-        "--columns", metavar="NAME,...", help="of the main table, such as solved,episodes,nash_conv"
-    )
-    styles: dict[str, Any] = {"choices": ("latex", "markdown"), "type": _lower_case}
-    add("--table", help="print only the main table, in this form", **styles)
+    about = "of the main table, such as solved,episodes,nash_conv"
+    add("--columns", metavar="NAME,...", help=about)
+    about = "print only the main table, in this form"
+    add("--table", choices=("latex", "markdown"), type=normalise, help=about)
     add("--cross-play", action="store_true", help="tabulate the saved policies against each other")
 
     add = report.add_argument_group("plots").add_argument
-    repeated: dict[str, Any] = {"action": "append", "metavar": "SETTING"}
-    add("--against", help="draw against a game's or a learner's setting; repeats", **repeated)
+    about = "draw against a game's or a learner's setting; repeats"
+    add("--against", action="append", metavar="SETTING", help=about)
     add("--y", metavar="NAME", help="a curve or metric; with --against, also episodes or samples")
     for axis in "xy":
         add(f"--log-{axis}", action=argparse.BooleanOptionalAction, help="a logarithmic axis")
@@ -75,10 +76,8 @@ def run(
     best: str | None,
     **options: Any,
 ) -> int:
-    from sejax.results.loading import read_results
-    from sejax.results.protocol import Protocol
-    from sejax.results.tuning import fresh_command
-    from sejax.results.warnings import caveats, has_unproven_certificates
+    from sejax.results.caveats import caveats, has_unproven_certificates
+    from sejax.results.results import read_results
 
     results = read_results(folder).select(games, learners)
     if (tolerance, relative_tolerance) != (None, None):
@@ -91,9 +90,8 @@ def run(
             print(note, file=sys.stderr)
     status = present(results, in_full=True, is_whole=is_whole, **options)
     if best is not None:
-        command = fresh_command(results.folder, list(results), Protocol.from_json(results.protocol))
         stream = sys.stderr if options["table"] else sys.stdout
-        print(f"To try these winners on fresh instances:\n{command}", file=stream)
+        print(f"To try these winners on fresh instances:\n{_fresh_command(results)}", file=stream)
     return status
 
 
@@ -113,14 +111,12 @@ def present(
 
     gc.freeze()  # or Python spends its exit searching Matplotlib for garbage
     plot_flags = {name: value for name, value in plot_flags.items() if value is not None}
-    one_table = table or cross_play
+    one_table, style = table or cross_play, table or "text"
     with _warnings_as_lines(results.warnings):
         if cross_play:
-            text = report.format_cross_play(results, table or "text")
+            text = report.format_cross_play(results, style)
         else:
-            text = report.format_summary(
-                results, table or "text", columns=columns, baseline=baseline
-            )
+            text = report.format_summary(results, style, columns=columns, baseline=baseline)
         figures = _draw(results, **plot_flags) if plot_flags or not one_table else {}
         # The tables come before the files, so that a read-only folder still has a report.
         print(text if table else f"\n{text}\n")
@@ -147,8 +143,7 @@ def _draw(
     **scales: bool,
 ) -> dict[str, Figure]:
     """The pictures that the flags ask for, by the stems of their files."""
-    from sejax.report.figure import draw_figure
-    from sejax.report.panels import choose_panels
+    from sejax.report.figure import choose_panels, draw_figure
 
     pictures = dict(choose_panels(results, setting, y) for setting in against)
     return {
@@ -180,5 +175,26 @@ def _warnings_as_lines(known: Sequence[str]) -> Iterator[None]:
         print(f"sejax: warning: {message}", file=sys.stderr)
 
 
-def _lower_case(text: str) -> str:
-    return text.strip().lower()
+def _fresh_command(results: Results) -> str:
+    """Write the command that repeats these pairs with another base seed, in a folder of its own."""
+    from sejax.results.protocol import Protocol
+    from sejax.results.runs import largest_shape
+    from sejax.results.selection import as_typed
+
+    protocol, (instances, seeds) = Protocol.from_json(results.protocol), largest_shape(results)
+    words = ["sejax", "sweep"]
+    words += dict.fromkeys(f"--game={as_typed(runs.record, 'game')}" for runs in results)
+    words += dict.fromkeys(f"--learner={as_typed(runs.record, 'learner')}" for runs in results)
+    words += [f"--metric={name}" for name in next(iter(results)).asked_curves]
+    words += [f"--instances={instances}", f"--seeds={seeds}", f"--episodes={protocol.episodes}"]
+    if protocol.eval_at:
+        words.append(f"--eval-at={','.join(map(str, protocol.eval_at))}")
+    else:
+        words.append(f"--eval-every={protocol.eval_every}")
+    if protocol.tolerance_of != "spread_up_to_1":  # which is the default
+        relative = "" if protocol.tolerance_of == "absolute" else "relative-"
+        words.append(f"--{relative}tolerance={protocol.tolerance}")
+    words += [f"--data={protocol.data}"] * (protocol.data != Protocol.data)
+    words += ["--stop-early"] * protocol.stop_early + ["--save-policies"] * protocol.save_policies
+    folder = results.folder.resolve() if results.folder.name in ("", "..") else results.folder
+    return shlex.join([*words, f"--base-seed={protocol.base_seed + 1}", f"--out={folder}-fresh"])

@@ -1,10 +1,9 @@
 """Statistics, tables and plots from stored results, and drawings of small games."""
 
-from sejax.report.against import plot_against
 from sejax.report.curves import MeanCurve, MedianCurve, mean_curve, median_curve
 from sejax.report.drawing import draw_game
 from sejax.report.figure import draw_figure
-from sejax.report.plots import plot_curves
+from sejax.report.plots import learner_colour, plot_against, plot_curves
 from sejax.report.statistics import (
     Comparison,
     Estimate,
@@ -17,7 +16,6 @@ from sejax.report.statistics import (
     median_time_to_solve,
     time_to_solve,
 )
-from sejax.report.styles import learner_colour
 from sejax.report.summaries import format_comparisons, format_cross_play, format_summary
 
 __all__ = [

@@ -10,7 +10,7 @@ from sejax.errors import unknown
 from sejax.report.statistics import mean_interval, median_interval
 from sejax.results import Results, Runs
 from sejax.results.panel import BUILT_IN_CURVES, Band, Clock
-from sejax.results.tables import number_cells, text_cell, write_csv
+from sejax.results.store import number_cells, text_cell, write_csv
 
 _MOST_VALUES = 2**24  # that a median holds in memory at once
 
@@ -112,7 +112,7 @@ def mean_curve(
 
 
 def drawn_curve(runs: Runs, y: str, x: Clock, band: Band) -> np.ndarray:  # [4, point]
-    """The points, the line and its band, which stays within the runs and so what `y` can be."""
+    """Compute a plot's points, its line and its band, cut to the range of the runs."""
     if band == "median":
         return np.array(median_curve(runs, y, x=x))
     if band not in typing.get_args(Band):
@@ -121,9 +121,9 @@ def drawn_curve(runs: Runs, y: str, x: Clock, band: Band) -> np.ndarray:  # [4, 
     return np.array([points, mean, *np.clip([low, high], moments.least, moments.most)])
 
 
-def known_curves(results: Results) -> list[str]:
-    """All that can be drawn: the built-in curves and the user's metrics."""
-    return _known(next(iter(results)))
+def known_curves(runs: Runs) -> list[str]:
+    """List all that can be drawn: the built-in curves and the user's metrics."""
+    return list(dict.fromkeys([*BUILT_IN_CURVES, *runs.curves]))
 
 
 def final_values(runs: Runs, y: str) -> np.ndarray:  # [instance, seed]
@@ -150,16 +150,19 @@ def write_curves_csv(results: Results) -> None:
     write_csv(results.folder / "curves.csv", header, table)
 
 
-def _known(runs: Runs) -> list[str]:
-    return list(dict.fromkeys([*BUILT_IN_CURVES, *runs.curves]))
-
-
 def _grid(runs: Runs, y: str, x: Clock) -> np.ndarray | None:
     """Check both names, and give the numbers of samples to draw at, or None for episodes."""
-    for name, value, known in ("x", x, typing.get_args(Clock)), ("y", y, _known(runs)):
+    for name, value, known in ("x", x, typing.get_args(Clock)), ("y", y, known_curves(runs)):
         if value not in known:
             raise unknown(name, value, known)
-    return _sample_grid(runs) if x == "samples" else None
+    if x == "episodes":
+        return None
+    # The grid ends at a number of samples that all runs have reached, but for early stops.
+    sound, last = runs.finished & ~runs.failed, runs.episodes[-1]
+    samples, episodes = runs.final_samples[sound], runs.final_episode[sound]
+    full = samples[episodes == last]
+    end = full.min() if full.size else np.max(samples * last / episodes, initial=1)
+    return np.ceil(runs.episodes * end / last)
 
 
 def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _Moments]:
@@ -179,7 +182,7 @@ def _mean_curve(runs: Runs, y: str, x: Clock, band: Band) -> tuple[MeanCurve, _M
 
 
 def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[np.ndarray]:
-    """Yield `[instance, seed, point]` values for ranges of instances that ignore batches."""
+    """Yield a curve's `[instance, seed, point]` values, for a range of instances at a time."""
     for block in runs.blocks():
         values = runs.curve("target_share" if name == "recent_target_share" else name, block)
         if name == "recent_target_share":  # since the previous evaluation
@@ -189,15 +192,6 @@ def _blocks(runs: Runs, name: str, grid: np.ndarray | None = None) -> Iterator[n
             values = _at_samples(values, runs.curve("samples", block), grid)
         values[runs.failed[block]] = np.nan  # dropping only their tails would bend the mean
         yield values
-
-
-def _sample_grid(runs: Runs) -> np.ndarray:  # [point]
-    """Choose numbers of samples that all runs have reached, but for early stops."""
-    sound, last = runs.finished & ~runs.failed, runs.episodes[-1]
-    samples, episodes = runs.final_samples[sound], runs.final_episode[sound]
-    full = samples[episodes == last]
-    end = full.min() if full.size else np.max(samples * last / episodes, initial=1)
-    return np.ceil(runs.episodes * end / last)
 
 
 def _at_samples(values: np.ndarray, samples: np.ndarray, grid: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
-"""A small game as a graph, with a policy's moves in bold."""
+"""Showing a game and a policy: as a graph, or as the text that `sejax solve` prints."""
 
 from __future__ import annotations
 
 import collections
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,12 +13,13 @@ from matplotlib.bezier import BezierSegment
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from sejax.report.axes import inches, own_axes
-from sejax.report.fonts import extent, set_text
+from sejax._text import counted
+from sejax.report.axes import extent, inches, own_axes, set_text
 
 if TYPE_CHECKING:
     from sejax.model.game import Game
     from sejax.model.policy import Policy
+    from sejax.planning import Solution
 
 _MAX_MOVES = 400
 _MOST_APART = 12  # moves from one state
@@ -72,8 +74,8 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     if game.rewards.ndim != 2:
         raise ValueError("draw_game takes one game, not a batch. Pick one with jax.tree.map.")
     starts = np.flatnonzero(np.asarray(game.initial) > 0).tolist()
-    moves = _reachable_moves(game, policy, starts)
-    if is_crowded := _is_crowded(moves):
+    moves = _reachable_moves(game, policy)
+    if is_crowded := max(collections.Counter(move.start for move in moves).values()) > _MOST_APART:
         moves = _merged(moves)
     places = _places(starts, moves)
     width, depth = np.ptp(list(places.values()), axis=0)
@@ -112,17 +114,73 @@ def draw_game(game: Game, policy: Policy | None = None, ax: Axes | None = None) 
     return ax
 
 
-def _reachable_moves(game: Game, policy: Policy | None, starts: list[int]) -> list[_Move]:
+def describe_solution(game: Game, solution: Solution, most_states: int) -> str:
+    """Give a game's value, and its equilibrium in the first states that it reaches."""
+    time = f"horizon {game.horizon}" if game.discount is None else f"discount {game.discount:g}"
+    # An iteration leaves an error of this size, which would show in place of a value of 0.
+    noise = 0 if game.horizon else 1e-12 * np.abs(game.rewards).max()
+    value = solution.value if abs(solution.value) > noise else 0
+    lines = [
+        f"{counted(game.num_states, 'state')}, {time}",
+        f"Value for the max player: {value:.7g}",
+    ]
+    for count, text in enumerate(_choices(game, solution.policy)):
+        if count == most_states:
+            lines.append("More states are reached. Show them with --states all.")
+            break
+        lines.append(text)
+    return "\n".join(lines)
+
+
+def _breadth_first(game: Game, policy: Policy | None) -> Iterator[tuple[int, int, int]]:
+    """Yield the node, step and state of all that `policy` reaches, or without one any play."""
+    layout = game.layout
+    successors, possible = np.asarray(game.successors), np.asarray(game.probabilities) > 0
+    waiting = collections.deque(np.flatnonzero(np.asarray(game.initial)).tolist())
+    seen = {*waiting, layout.end}
+    while waiting:
+        node = waiting.popleft()
+        step = int(layout.layers[node])
+        yield node, step, node - int(layout.layer_starts[step])
+        edges = np.arange(*layout.first_edges[node : node + 2])
+        if policy is not None:
+            edges = edges[np.flatnonzero(np.outer(*_mixes(game, policy, node)))]
+        for successor in successors[edges][possible[edges]].tolist():
+            if successor not in seen:
+                seen.add(successor)
+                waiting.append(successor)
+
+
+def _mixes(game: Game, policy: Policy, node: int) -> list[np.ndarray]:  # [rows] and [columns]
+    first, counts = game.layout.first_edges[node], (game.layout.rows, game.layout.columns)
+    return [np.asarray(own)[first : first + n[node]] for own, n in zip(policy, counts, strict=True)]
+
+
+def _choices(game: Game, policy: Policy) -> Iterator[str]:
+    """Describe the states with a choice that `policy` reaches, nearest to the start first."""
+    for node, step, state in _breadth_first(game, policy):
+        mixes = _mixes(game, policy, node)
+        if max(map(len, mixes)) == 1:
+            continue
+        name = game.state_name(step, state).strip()
+        name = f"\n{name}".replace("\n", "\n    ") if "\n" in name else name  # a board
+        lines = ["", f"State {name}" if game.horizon is None else f"Step {step}, state {name}"]
+        for who, names, mix in zip(
+            ("max", "min"), game.action_names(step, state), mixes, strict=True
+        ):
+            if len(mix) > 1:
+                named = zip(names.values(), mix.tolist(), strict=True)
+                lines.append(f"  {who}: " + ", ".join(f"{x} ({p:.4g})" for x, p in named if p > 0))
+        yield "\n".join(lines)
+
+
+def _reachable_moves(game: Game, policy: Policy | None) -> list[_Move]:
     """List the reachable moves breadth first, so that each state is first met by a shortest way."""
     moves: list[_Move] = []
-    queue = list(starts)
-    for node in queue:
-        for move in _moves_from(game, policy, node):
-            if move.end == game.num_states:
-                move = move._replace(end=-1 - len(moves))
-            elif move.end not in queue:
-                queue.append(move.end)
-            moves.append(move)
+    for node, step, state in _breadth_first(game, None):
+        for move in _moves_from(game, policy, node, step, state):
+            ends_play = move.end == game.num_states
+            moves.append(move._replace(end=-1 - len(moves)) if ends_play else move)
             if len(moves) > _MAX_MOVES:
                 raise ValueError(
                     f"draw_game shows up to {_MAX_MOVES} moves, and this game has more. "
@@ -131,30 +189,22 @@ def _reachable_moves(game: Game, policy: Policy | None, starts: list[int]) -> li
     return moves
 
 
-def _moves_from(game: Game, policy: Policy | None, node: int) -> Iterator[_Move]:
-    layout = game.layout
-    step = int(layout.layers[node])
-    state = node - int(layout.layer_starts[step])
+def _moves_from(
+    game: Game, policy: Policy | None, node: int, step: int, state: int
+) -> Iterator[_Move]:
     rows, columns = game.action_names(step, state)
     played = None if policy is None else policy.at(game, step, state)
-    successors, chances, rewards = map(
-        np.asarray, (game.successors, game.probabilities, game.rewards)
-    )
-    joint = ((a, b) for a in rows for b in columns)
-    for edge, (a, b) in enumerate(joint, int(layout.first_edges[node])):
+    tables = [np.asarray(table) for table in (game.successors, game.probabilities, game.rewards)]
+    joint = itertools.product(rows, columns)
+    for edge, (a, b) in enumerate(joint, int(game.layout.first_edges[node])):
         name = ", ".join(own[action] for own, action in ((rows, a), (columns, b)) if len(own) > 1)
         weight = 0.0 if played is None else float(played[0][a] * played[1][b])
         outcomes: dict[tuple[int, float], float] = collections.defaultdict(float)
-        for end, chance, reward in zip(successors[edge], chances[edge], rewards[edge], strict=True):
+        for end, chance, reward in zip(*(table[edge] for table in tables), strict=True):
             if chance > 0:
                 outcomes[int(end), float(reward)] += float(chance)
         for (end, reward), chance in outcomes.items():
             yield _Move(node, end, name, chance if len(outcomes) > 1 else 1, reward, weight)
-
-
-def _is_crowded(moves: list[_Move]) -> bool:
-    """Whether some state has more moves than can be told apart."""
-    return max(collections.Counter(move.start for move in moves).values()) > _MOST_APART
 
 
 def _merged(moves: list[_Move]) -> list[_Move]:

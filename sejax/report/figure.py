@@ -1,7 +1,8 @@
-"""Whole figures of panels, and their files."""
+"""Whole figures: which panels they have, their layout, and their files."""
 
-import math
+import re
 import string
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,23 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
-from matplotlib.transforms import Bbox
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from sejax._files import atomic_write
+from sejax._text import match_name
 from sejax.errors import InputError
-from sejax.report.against import plot_against
-from sejax.report.axes import hang_below, inches, share_legend
-from sejax.report.fonts import extent, missing_glyphs_reported, set_text
-from sejax.report.panels import choose_panels
-from sejax.report.plots import plot_curves
+from sejax.report.axes import extent, inches, missing_glyphs_reported, set_text, share_legend
+from sejax.report.curves import known_curves
+from sejax.report.plots import find_setting, plot_against, plot_curves
 from sejax.results import Results
 
-# The figure is laid out by hand, in inches: a layout engine would draw everything twice.
+Panels = list[dict[str, Any]]
+
+_MAX_GAMES = 12  # in the figure for a sweep without panels; curves.csv has every curve
+_MAX_LEARNERS = 12
+_MAX_PANELS = 36
+
+# Sizes in inches. A cell is a plot with its labels.
 _CELL_WIDTH, _LEAST_CELL_WIDTH, _MOST_WIDTH = 5.1, 2.2, 40
 _LEFT, _RIGHT, _MARGIN = 0.6, 0.16, 0.06
 _ASPECT, _LEAST_HEIGHT = 0.66, 1.3
@@ -52,24 +57,31 @@ def draw_figure(
         >>> results = sejax.load_results("results/example")
         >>> sejax.report.draw_figure(results, [{"y": "gap"}], width=3.3).savefig("figure.pdf")
     """
-    _check_width(width)
+    if width is not None and not _LEAST_CELL_WIDTH <= width <= _MOST_WIDTH:
+        raise InputError(
+            f"width is in inches, from {_LEAST_CELL_WIDTH} to {_MOST_WIDTH}, not {width:g}. "
+            "One column of a paper is about 3.3."
+        )
     panels = panels or choose_panels(results)[1]
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     if width is None:
         width = columns * _CELL_WIDTH
     columns = min(columns, int(width / _LEAST_CELL_WIDTH + 1e-9))
-    cell = width / columns
-    plot_width = cell - _LEFT - _RIGHT
+    plot_width = width / columns - _LEFT - _RIGHT
 
     figure = Figure(figsize=(width, max(_ASPECT * plot_width, _LEAST_HEIGHT)))
+    grid = figure.add_gridspec(-(-len(panels) // columns), columns)
     for index, panel in enumerate(panels):
-        ax = figure.add_axes((_LEFT / width, 0, plot_width / width, 1))
+        ax = figure.add_subplot(grid[index])
+        ax.set_position((_LEFT / width, 0, plot_width / width, 1))  # the size that text must fit
+        ax.set_in_layout(True)
         plot: Callable[..., Axes] = plot_against if "against" in panel else plot_curves
         plot(results, ax=ax, **panel | {"legend": "below"})
         if len(panels) > 1:
             title = f"({string.ascii_lowercase[index % 26]}) {ax.title.get_label()}".strip()
             set_text(ax.title, title, plot_width, ax.title.get_parse_math())
-    _arrange(figure, columns, share_legend(figure, width - 2 * _RIGHT))
+    share_legend(figure, width - 2 * _RIGHT)
+    _lay_out(figure, columns)
     return figure
 
 
@@ -84,43 +96,74 @@ def save_figure(figure: Figure, paths: Sequence[Path]) -> None:
             figure.savefig(stream, format=suffix, dpi=dpi, **options)
 
 
-def _check_width(width: float | None) -> None:
-    if width is not None and not _LEAST_CELL_WIDTH <= width <= _MOST_WIDTH:
-        raise InputError(
-            f"width is in inches, from {_LEAST_CELL_WIDTH} to {_MOST_WIDTH}, not {width:g}. "
-            "One column of a paper is about 3.3."
-        )
+def _lay_out(figure: Figure, columns: int) -> None:
+    """Make the figure tall enough for its rows and legends, and let Matplotlib arrange them."""
+    parts = (
+        [inches(ax), extent(ax.title), extent(ax.get_legend() or ax.xaxis)] for ax in figure.axes
+    )
+    heights = [max(x.y1 for x in own) - own[-1].y0 + 2 * _MARGIN for own in parts]
+    rows = (max(heights[first : first + columns]) for first in range(0, len(heights), columns))
+    figure.set_figheight(sum(rows) + sum(extent(x).height + 2 * _MARGIN for x in figure.legends))
+    # Once and for all, as a figure that keeps its engine is drawn twice for each file.
+    with missing_glyphs_reported():
+        ConstrainedLayoutEngine(h_pad=_MARGIN, w_pad=_MARGIN, hspace=0, wspace=0).execute(figure)
+    for ax in figure.axes:  # long tick labels can leave the axes narrower than their title
+        ax.title.set_x(min(0.5, 1 - extent(ax.title).width / inches(ax).width / 2))
 
 
-def _arrange(figure: Figure, columns: int, shared: Legend | None) -> None:
-    """Move the axes into rows, with room around each for what was written there."""
-    width, plot_height = figure.get_size_inches()
-    cell = width / columns
-    left, below, above = np.transpose([_surroundings(ax) for ax in figure.axes])
-    left = max(left.max(), _LEFT - 0.15)
-    rows = [
-        slice(row * columns, (row + 1) * columns) for row in range(math.ceil(len(below) / columns))
-    ]
-    foot = extent(shared).height + 3 * _MARGIN if shared else 0
-    top = height = foot + sum(above[row].max() + plot_height + below[row].max() for row in rows)
-    if shared:
-        shared.set(loc="lower center")
-    figure.set_size_inches(width, height)
-    for row in rows:
-        top -= above[row].max() + plot_height
-        for column, ax in enumerate(figure.axes[row]):
-            box = column * cell + left, top, cell - left - _RIGHT, plot_height
-            ax.set_position(Bbox.from_bounds(*np.divide(box, [width, height] * 2)))
-            # Long tick labels narrow the axes, and the title and legend were fitted before.
-            ax.title.set_x(0.5 - max(left - _LEFT, 0) / 2 / box[2])
-            if legend := ax.get_legend():
-                hang_below(ax, legend)
-        top -= below[row].max()
+def choose_panels(
+    results: Results, against: str | None = None, y: str | None = None
+) -> tuple[str, Panels]:
+    """Choose the panels to draw, from the sweep file if it has any, and their file's name."""
+    y = y and (match_name(y, [*known_curves(next(iter(results))), "episodes"]) or y)
+    panels = _stored(results)
+    # The labels are the same in panels that the sweep file does not list.
+    math = {"math": any(panel.get("math") for panel in results.manifest["panels"])}
+    if against is None:
+        stem = "curves"
+        if y:
+            panels = [p for p in panels if "against" not in p and p.get("y", "nash_conv") == y]
+        panels = panels or [panel | math for panel in _of_each_game(results, y)]
+    else:
+        side, setting = find_setting(results, against)
+        stem = f"against-{side}.{setting}" if "." in against else f"against-{setting}"
+        panels = [
+            panel
+            for panel in panels
+            if match_name(panel.get("against", ""), [against, setting, f"{side}.{setting}"])
+            and y in (None, panel.get("y"))
+        ] or [{"against": against, "y": y} | math]
+    return re.sub(r"[^\w.-]", "_", f"{stem}-{y}" if y else stem)[:60], panels
 
 
-def _surroundings(ax: Axes) -> np.ndarray:
-    """The inches that labels and the legend take to the left of the axes, below and above."""
-    box, y_axis = inches(ax), extent(ax.yaxis)
-    left, bottom = min(y_axis.x0, extent(ax.xaxis).x0), extent(ax.get_legend() or ax.xaxis).y0
-    top = max(y_axis.y1, extent(ax.title).y1 if ax.get_title() else box.y1)
-    return np.array([box.x0 - left, box.y0 - bottom, top - box.y1]) + _MARGIN
+def _stored(results: Results) -> Panels:
+    """Give the sweep file's panels, reduced to the games, learners and metrics that were run."""
+    panels = []
+    for panel in results.manifest["panels"]:
+        pairs = [pair for pair in panel["pairs"] if tuple(pair) in results]
+        if pairs and panel.get("y", "episodes") in ("episodes", *known_curves(next(iter(results)))):
+            panels.append(panel | {"pairs": pairs})
+    return panels
+
+
+def _of_each_game(results: Results, y: str | None) -> Panels:
+    """For each game, a panel of `y`, or else one of NashConv and one of each recorded metric."""
+    games = results.games[:_MAX_GAMES]
+    curves = (
+        [y] if y else ["nash_conv", *next(iter(results)).asked_curves][: _MAX_PANELS // len(games)]
+    )
+    if len(games) < len(results.games):
+        shown = f"The plot shows the first {len(games)} of {len(results.games):,} games"
+        warnings.warn(f"{shown}. Use --against, or a sweep file's panels.", stacklevel=2)
+    uneven = len(set(np.diff(results.episodes[:-1], prepend=0))) > 1
+    log_x = uneven or len(results.episodes) >= 30
+    panels = []
+    for curve in curves:
+        for game in games:
+            pairs = [(game, runs.learner) for runs in results if runs.game == game]
+            cut = f" ({_MAX_LEARNERS} of {len(pairs)} learners)" * (len(pairs) > _MAX_LEARNERS)
+            panel = {"pairs": pairs[:_MAX_LEARNERS], "title": game + cut, "y": curve}
+            # With both axes logarithmic, regret's rate of growth is its slope.
+            is_regret = curve in ("regret", "exploration_regret")
+            panels.append(panel | {"log_x": log_x or is_regret, "log_y": is_regret})
+    return panels

@@ -12,6 +12,7 @@ from scipy import special
 from sejax.errors import InputError, unknown
 from sejax.results import Runs
 from sejax.results.panel import Clock
+from sejax.results.runs import shared_runs
 
 
 class Estimate(NamedTuple):
@@ -207,7 +208,7 @@ def time_to_solve(
 
 
 def earliest_time_to_solve(runs: Runs, clock: Clock, stayed: bool = False) -> np.ndarray:
-    """`[instance, seed]`: the least that each time can be, given the evaluation before it."""
+    """Bound each time `[instance, seed]` from below, by the evaluation before it."""
     times, censored = time_to_solve(runs, clock, stayed=stayed)
     episodes, _ = time_to_solve(runs, "episodes", stayed=stayed)
     index = np.searchsorted(runs.episodes, np.nan_to_num(episodes))
@@ -272,7 +273,8 @@ def median_ratio(
         >>> sejax.report.median_ratio(first, second).value <= 1
         True
     """
-    ours, theirs = (_brackets(runs, clock)[_shared(first, second)] for runs in (first, second))
+    shared = shared_runs([first, second])
+    ours, theirs = (_brackets(runs, clock)[shared] for runs in (first, second))
     unpaired = np.isnan(ours + theirs)
     ours, theirs = (independent_values(np.where(unpaired, np.nan, x)) for x in (ours, theirs))
     return _bracketed_median(ours / theirs[:, ::-1], confidence)
@@ -314,7 +316,7 @@ def compare(
         >>> bool(sejax.report.compare(first, second).ratio.value < 1)
         True
     """
-    shared = _shared(first, second)
+    shared = shared_runs([first, second])
     paired = first.finished[shared] & second.finished[shared]
     a, a_censored = (array[shared] for array in time_to_solve(first, clock))
     b, b_censored = (array[shared] for array in time_to_solve(second, clock))
@@ -334,16 +336,11 @@ def compare(
 
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def ratio_interval(first: ArrayLike, second: ArrayLike, confidence: float = 0.95) -> Estimate:
-    """The ratio of two positive `[instance, seed]` means, by the delta method on its logarithm."""
+    """Divide two positive `[instance, seed, ...]` means, with the delta method on the logarithm."""
     mean, deviations = _deviations(np.stack([first, second], axis=-1))
     factor = np.exp(_margin((deviations / mean) @ [1, -1], confidence))
-    ratio = mean[0] / mean[1]
+    ratio = mean[..., 0] / mean[..., 1]
     return Estimate(ratio, ratio / factor, ratio * factor)
-
-
-def _shared(first: Runs, second: Runs) -> tuple[slice, ...]:
-    """Select the instances and seeds that both were asked for."""
-    return tuple(map(slice, np.minimum(first.finished.shape, second.finished.shape)))
 
 
 def _brackets(runs: Runs, clock: Clock, stayed: bool = False) -> np.ndarray:

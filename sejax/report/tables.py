@@ -1,5 +1,6 @@
 """Tables as plain text, Markdown or LaTeX. Whatever a label holds, it stays text."""
 
+import itertools
 import math
 import re
 import textwrap
@@ -9,8 +10,8 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 from sejax.errors import unknown
-from sejax.report.names import one_line
 from sejax.report.statistics import Estimate
+from sejax.report.wording import one_line
 
 Style = Literal["text", "markdown", "latex"]
 
@@ -41,21 +42,13 @@ _LATEX |= {
 
 
 class Number(NamedTuple):
-    """A cell with an estimate, or with a count that is already text."""
+    """A cell with an estimate, or with a number that is already text."""
 
     value: Estimate | str
     mark: str = ""  # "<", ">" or "?" if censoring leaves the value open
     remark: str = ""
     is_count: bool = False  # of episodes or samples, which need no decimals
-
-
-class _Written(NamedTuple):
-    """A `Number` with its digits chosen."""
-
-    value: str
-    interval: tuple[str, str] | None
-    mark: str
-    remark: str
+    interval: tuple[str, ...] = ()  # its two ends, once the value is text
 
 
 Cell = str | Number
@@ -68,13 +61,17 @@ class Section(NamedTuple):
     labels: int = 1  # the columns aligned left; the rest are aligned right
     subtitle: str = ""
 
+    @property
+    def heading(self) -> str:
+        return one_line(": ".join(filter(None, [self.title, self.subtitle])))
+
 
 def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> str:
     """Format a table's sections and notes in one style.
 
     LaTeX gets a `tabular` that needs no package, and the notes are comments above it.
     """
-    sections = _written(sections)
+    sections, notes = _written(sections), [note for note in notes if note]
     if style == "text":
         return "\n\n".join([*map(_text, sections), "\n".join(notes)])
     if style == "markdown":
@@ -87,44 +84,41 @@ def render(sections: Sequence[Section], notes: Sequence[str], style: Style) -> s
 
 
 def _written(sections: Sequence[Section]) -> list[Section]:
-    """The sections with their numbers as text. A column has powers of ten throughout, or none."""
-    cells = (
-        (place, x) for section in sections for row in section.rows for place, x in enumerate(row)
-    )
-    sizes = (
-        (place, abs(cell.value.value or cell.value.high))  # a 0 is written to its interval's digits
-        for place, cell in cells
-        if isinstance(cell, Number) and not isinstance(cell.value, str) and not cell.is_count
-    )
-    scientific = {place for place, size in sizes if 0 < size < 1e-5 or 1e10 <= size < math.inf}
+    """Turn the sections' estimates into text. A column has powers of ten throughout, or none."""
+    rows = [row for section in sections for row in section.rows]
+    scientific = {i for row in rows for i, cell in enumerate(row) if _needs_exponent(cell)}
 
-    def row_of(row: Sequence[Any]) -> list[Any]:
-        return [x if isinstance(x, str) else _write(x, i in scientific) for i, x in enumerate(row)]
+    def written(row: Sequence[Cell]) -> list[Cell]:
+        return [_write(cell, i in scientific) for i, cell in enumerate(row)]
 
-    return [section._replace(rows=[*map(row_of, section.rows)]) for section in sections]
+    return [section._replace(rows=[*map(written, section.rows)]) for section in sections]
 
 
-def _write(cell: Number, scientific: bool) -> _Written:
+def _needs_exponent(cell: Cell) -> bool:
+    if isinstance(cell, str) or isinstance(cell.value, str) or cell.is_count:
+        return False
+    size = abs(cell.value.value or cell.value.high)  # a 0 is written to its interval's digits
+    return 0 < size < 1e-5 or 1e10 <= size < math.inf
+
+
+def _write(cell: Cell, scientific: bool) -> Cell:
     """Format a number with three digits, or with more if its interval's ends would look equal."""
-    if isinstance(cell.value, str):
-        return _Written(cell.value, None, cell.mark, cell.remark)
+    if isinstance(cell, str) or isinstance(cell.value, str):
+        return cell
     value, low, high = map(float, cell.value)
     if not math.isfinite(value):
-        return _Written("none" if math.isnan(value) else str(value), None, "", cell.remark)
+        return Number("none" if math.isnan(value) else str(value), remark=cell.remark)
     size, spread = abs(value) or high - low, high - low
     size = size if 0 < size < math.inf else 1
     digits = max(3, int(math.log10(size / spread)) + 2) if size > spread > 1e-9 * size else 3
     decimals = 0 if cell.is_count else max(digits - 1 - math.floor(math.log10(size)), 0)
     form = f"z.{digits - 1}e" if scientific else f"z,.{decimals}f"
     text, *ends = (format(x, form) if x else "0" for x in (value, low, high))
-    if (
-        math.isnan(spread)
-        or ends[0] == ends[1]
-        or (cell.mark and ends in ([text, "inf"], ["0", text]))
-    ):
+    mark_says_it = cell.mark and ends in ([text, "inf"], ["0", text])
+    if math.isnan(spread) or ends[0] == ends[1] or mark_says_it:
         text = text.rstrip("0").rstrip(".") if decimals and value and not scientific else text
-        return _Written(text, None, cell.mark, cell.remark)
-    return _Written(text, (ends[0], ends[1]), cell.mark, cell.remark)
+        return cell._replace(value=text)
+    return cell._replace(value=text, interval=tuple(ends))
 
 
 def _plain(cell: Any) -> str:
@@ -153,8 +147,7 @@ def _width(text: str) -> int:
 
 def _text(section: Section) -> str:
     rows = [list(map(_plain, row)) for row in (section.header, *section.rows)]
-    title = ": ".join(filter(None, [one_line(section.title), section.subtitle]))
-    return "\n  ".join([title, *map("  ".join, _aligned(rows, section.labels))])
+    return "\n  ".join([section.heading, *map("  ".join, _aligned(rows, section.labels))])
 
 
 def _markdown(section: Section) -> str:
@@ -168,8 +161,7 @@ def _markdown(section: Section) -> str:
         for column, cell in enumerate(header)
     ]
     lines = (f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    title = ": ".join(filter(None, [section.title, section.subtitle]))
-    return "\n".join([f"### {_markdown_text(title)}", "", *lines])
+    return "\n".join([f"### {_markdown_text(section.heading)}", "", *lines])
 
 
 def _markdown_text(text: str) -> str:
@@ -179,20 +171,17 @@ def _markdown_text(text: str) -> str:
 def _latex(sections: Sequence[Section]) -> list[str]:
     """Format sections as LaTeX. Those with one header share a `tabular`, so columns line up."""
     lines: list[str] = []
-    for index, (title, header, rows, labels, subtitle) in enumerate(sections):
-        if not index or header != sections[index - 1].header:
-            columns = "l" * labels + "r" * (len(header) - labels)
-            heads = [
-                _wrapped(text, 10, "b", side) for text, side in zip(header, columns, strict=True)
-            ]
-            lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
+    for (header, labels), alike in itertools.groupby(sections, lambda x: (x.header, x.labels)):
+        columns = "l" * labels + "r" * (len(header) - labels)
+        heads = [_wrapped(text, 10, "b", side) for text, side in zip(header, columns, strict=True)]
         across = rf"\multicolumn{{{len(header)}}}{{@{{}}l@{{}}}}"
-        lines += [r"\hline", _latex_row([rf"{across}{{\textit{{{_latex_text(title)}}}}}"])]
-        if subtitle:
-            lines += [_latex_row([rf"{across}{{\scriptsize {_latex_text(subtitle)}}}"])]
-        lines += [_latex_row(list(map(_latex_cell, row))) for row in rows]
-        if index + 1 == len(sections) or header != sections[index + 1].header:
-            lines += [r"\hline", r"\end{tabular}", ""]
+        lines += [rf"\begin{{tabular}}{{@{{}}{columns}@{{}}}}", r"\hline", _latex_row(heads)]
+        for title, _, rows, _, subtitle in alike:
+            lines += [r"\hline", _latex_row([rf"{across}{{\textit{{{_latex_text(title)}}}}}"])]
+            if subtitle:
+                lines += [_latex_row([rf"{across}{{\scriptsize {_latex_text(subtitle)}}}"])]
+            lines += [_latex_row(list(map(_latex_cell, row))) for row in rows]
+        lines += [r"\hline", r"\end{tabular}", ""]
     # TeX's first encoding has the accented letters of western Europe, and little else.
     if foreign := sorted(set(re.findall(r"[^\0-\xff]|[«»ÐðÞþ]", "".join(lines)))):
         warnings.warn(

@@ -1,17 +1,16 @@
-"""sweep.json: what a results folder holds. docs/how-to/results.md describes its keys."""
+"""sweep.json: what a results folder holds. docs/reference/formats.md describes its keys."""
 
 import dataclasses
 import itertools
 import json
 import math
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from sejax._files import atomic_write
 from sejax.errors import InputError
-from sejax.results.faults import possible_faults
 from sejax.results.protocol import (
     MAX_EPISODES,
     MAX_EVALUATIONS,
@@ -24,6 +23,14 @@ from sejax.results.store import MANIFEST
 FORMAT = 3
 
 Manifest = dict[str, Any]
+
+# Faults of sejax 0.2.0 that stored runs may have. Only a sweep with the game and learner can tell.
+FAULTS = {
+    "padding": (
+        "could give a wrong NashConv in a game with loops whose simultaneous states differ in shape"
+    ),
+    "bonus_at": "skipped repeated visits of a ULCB that overrides bonus_at and has bonus=0",
+}
 
 # A game's definition holds those of these that had other values. It is part of a pair's id.
 _JAX_DEFAULTS = {
@@ -109,9 +116,8 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 def write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
     with atomic_write(folder / MANIFEST, "w", encoding="utf-8") as stream:
-        stream.write(
-            json.dumps({"format": FORMAT, **manifest} | {"format": FORMAT}, indent=1) + "\n"
-        )
+        versioned = {"format": FORMAT, **manifest} | {"format": FORMAT}  # as the first key
+        stream.write(json.dumps(versioned, indent=1) + "\n")
 
 
 def record_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -148,7 +154,7 @@ def _complete(manifest: Manifest) -> None:
     for key in ("jax_settings", "typed"):  # which a pair may lack
         _check([pair.get(key, {}) for pair in manifest["pairs"]], [dict], key)
     for pair in manifest["pairs"]:
-        faults = pair.setdefault("possible_faults", possible_faults(pair, manifest["versions"]))
+        faults = pair.setdefault("possible_faults", _possible_faults(pair, manifest["versions"]))
         _check(faults, [_TEXT], "possible_faults")
         _check(pair.get("practical", []), [_TEXT], "practical")
 
@@ -162,6 +168,21 @@ def _complete(manifest: Manifest) -> None:
         raise ValueError("it lists no pairs")
     if any(pair["instances"] * pair["seeds"] > 10 * MAX_RUNS for pair in manifest["pairs"]):
         raise ValueError("a pair has too many instances and seeds")
+
+
+def _possible_faults(record: Mapping[str, Any], versions: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The faults that cannot be ruled out for a pair whose entry in sweep.json lacks the list."""
+    if not any(made_by.get("sejax") == "0.2.0" for made_by in versions):
+        return []
+    game, learner = record["game_definition"], record["learner_definition"]
+    settings = learner["settings"]
+    lacks_bonus = any(  # only ULCB has both settings
+        settings.get(f"{side}bonus") == 0 and f"{side}confidence" in settings
+        for side in ("", "max_player.", "min_player.")
+    )
+    # The built-in games and learners, which have no digest, are free of both.
+    possible = {"padding": game["digest"], "bonus_at": learner["digest"] and lacks_bonus}
+    return [fault for fault in FAULTS if possible[fault]]
 
 
 def _check(value: Any, rule: Any, where: str = "") -> None:

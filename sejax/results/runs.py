@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sejax.errors import InputError, unknown
-from sejax.results import keys
-from sejax.results.batches import StoredBatch
-from sejax.results.outcomes import OUTCOMES, RUN_DTYPE, UNKNOWN, closed_wrongly
-from sejax.results.protocol import Protocol
+from sejax.results.protocol import (
+    OUTCOMES,
+    RUN_DTYPE,
+    UNKNOWN,
+    Protocol,
+    as_key,
+    closed_wrongly,
+    instance_key_data,
+    judge,
+    run_key_data,
+)
+from sejax.results.store import StoredBatch
 
 if TYPE_CHECKING:
     import jax
@@ -23,6 +32,9 @@ if TYPE_CHECKING:
 CURVES = ("samples", "nash_conv", "lower", "upper", "target_share")
 DERIVED_CURVES = ("gap", "regret")  # which follow from the others, and so every folder has
 _BLOCK_VALUES = 2**20
+_FINE = 2.0**-21  # below this share of the spread, rounding can put a tolerance out of reach
+
+Measure = Callable[[int], tuple[float, float]]  # an instance's spread and rounding
 
 
 class Runs:
@@ -89,9 +101,9 @@ class Runs:
             where = runs["instance"][rows], runs["seed"][rows]
             table[where], self.finished[where] = runs[rows], True
             self._batches.append((path, rows, *where))
-        self._show(table)
+        self._set_outcomes(table)
 
-    def _show(self, table: np.ndarray) -> None:
+    def _set_outcomes(self, table: np.ndarray) -> None:
         self.table = table  # [instance, seed] of RUN_DTYPE
         for name in (*OUTCOMES, "tolerance", "spread"):
             column = table[name].copy()
@@ -103,21 +115,6 @@ class Runs:
         self.outcomes = tuple(  # those that the stored runs determine
             name for name in OUTCOMES if table[name].dtype != "<i4" or UNKNOWN not in table[name]
         )
-
-    def with_table(self, table: np.ndarray, protocol: Protocol) -> Runs:
-        """Copy these runs with other verdicts. `Results.with_tolerance` uses it.
-
-        Args:
-            table: `[instance, seed]`, the new outcomes. They may have stopped runs sooner.
-            protocol: the settings under which they were reached.
-
-        Returns:
-            The copy.
-        """
-        changed = copy.copy(self)
-        changed._protocol, changed._is_rejudged = protocol, True
-        changed._show(table)
-        return changed
 
     @property
     def asked_curves(self) -> list[str]:
@@ -185,7 +182,7 @@ class Runs:
             >>> runs.curve("nash_conv", slice(0, 2)).shape
             (2, 1, 50)
         """
-        if name not in (known := dict.fromkeys((*self.curves, *DERIVED_CURVES))):
+        if name not in (known := curve_names(self)):
             raise unknown("curve", name, known)
         if name == "regret":
             losses = self.curve("nash_conv", instances)
@@ -243,8 +240,8 @@ class Runs:
             >>> sejax.games.deep_sea(runs.instance_key(3), **runs.game_settings).num_states
             6
         """
-        instance = keys.as_index("instance", instance)
-        return keys.as_key(keys.instance_key_data(self._protocol.base_seed, instance))
+        instance = as_index("instance", instance)
+        return as_key(instance_key_data(self._protocol.base_seed, instance))
 
     def run_key(self, instance: int = 0, seed: int = 0) -> jax.Array:
         """Give the key with which `sejax.train` repeats a run.
@@ -261,8 +258,8 @@ class Runs:
             >>> runs.run_key(instance=3, seed=0).shape
             ()
         """
-        instance, seed = keys.as_index("instance", instance), keys.as_index("seed", seed)
-        return keys.as_key(keys.run_key_data(self._protocol.base_seed, instance, seed))
+        instance, seed = as_index("instance", instance), as_index("seed", seed)
+        return as_key(run_key_data(self._protocol.base_seed, instance, seed))
 
     def __repr__(self) -> str:
         finished = f"{self.finished.sum():,} of {self.finished.size:,} finished"
@@ -287,3 +284,68 @@ class Runs:
             if name == "gap" and name not in batch:  # format 1
                 return batch["upper"] - batch["lower"]
             return batch.get(name)  # a game without a target has no target_share
+
+
+def curve_names(runs: Runs) -> list[str]:
+    """List the names that `runs.curve` takes."""
+    return list(dict.fromkeys((*runs.curves, *DERIVED_CURVES)))
+
+
+def largest_shape(pairs: Iterable[Runs]) -> np.ndarray:  # [2]
+    """Count the most instances, and the most seeds, that any of these pairs was asked for."""
+    return np.max([runs.finished.shape for runs in pairs], axis=0)
+
+
+def shared_runs(pairs: Iterable[Runs]) -> tuple[slice, ...]:
+    """Select the instances and seeds that all of these pairs were asked for."""
+    return tuple(map(slice, np.min([runs.finished.shape for runs in pairs], axis=0)))
+
+
+def as_index(name: str, number: Any) -> int:
+    """An instance's or a seed's number as an int. A row of a data frame gives it as a float."""
+    is_number = np.ndim(number) == 0 and np.asarray(number).dtype.kind in "iuf"
+    if not (is_number and number >= 0 and float(number).is_integer()):
+        raise InputError(f"{name} must be a whole number, counted from 0, not {number!r}.")
+    return int(number)
+
+
+def rejudged(runs: Runs, protocol: Protocol, measure: Measure) -> Runs:
+    """Copy the runs as a sweep under `protocol` would have judged and stopped them."""
+    table = runs.table.copy()
+    for block in runs.blocks():
+        finished = runs.finished[block]
+        if not finished.any():
+            continue
+        stored = table[block][finished]
+        _measure_missing(stored, protocol, measure)
+        curves = {
+            name: runs.curve(name, block)[finished] for name in ("nash_conv", "gap", "samples")
+        }
+        # An early stop repeats its last evaluation, and a failure does not.
+        last = np.where(stored["failed"], protocol.episodes, stored["final_episode"])
+        curves["episodes"] = np.minimum(runs.episodes, last[:, None])
+        thresholds = np.fmax(protocol.asked(stored["spread"]), stored["rounding"])
+        if protocol.stop_early and not runs.caveat:
+            stops = curves["gap"] <= thresholds[:, None]
+            stop = np.where(stops.any(1), stops.argmax(1), len(runs.episodes))[:, None]
+            reached = np.minimum(np.arange(len(runs.episodes)), stop)
+            curves = {name: np.take_along_axis(x, reached, 1) for name, x in curves.items()}
+        new = judge(curves, thresholds, is_proof=not runs.caveat)
+        for name in ("instance", "seed", "spread", "rounding", "game_digest"):
+            new[name] = stored[name]
+        new["failed"] = np.isnan(curves["nash_conv"][:, -1])
+        table[block][finished] = new
+    changed = copy.copy(runs)
+    changed._protocol, changed._is_rejudged = protocol, True
+    changed._set_outcomes(table)
+    return changed
+
+
+def _measure_missing(stored: np.ndarray, protocol: Protocol, measure: Measure) -> None:
+    """Fill in the spread and rounding of `[runs]` of RUN_DTYPE, where a threshold needs them."""
+    asked = protocol.asked(stored["spread"])
+    is_fine = np.isnan(stored["rounding"]) & (asked <= _FINE * stored["spread"])
+    for row in np.flatnonzero(is_fine | np.isnan(asked)):
+        # Without the game, a tolerance that is known holds as it was asked for.
+        with contextlib.suppress(InputError) if is_fine[row] else contextlib.nullcontext():
+            stored["spread"][row], stored["rounding"][row] = measure(int(stored["instance"][row]))

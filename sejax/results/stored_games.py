@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,12 @@ from sejax.model.game import Game
 from sejax.planning import expected_return, scale
 from sejax.results import manifest, store
 from sejax.results.rounding import rounding, rounding_bound
-from sejax.results.runs import Runs
+from sejax.results.runs import Runs, largest_shape
 
 
 def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
     """Compute returns `[max's learner, min's learner, instance, seed]` on a shared game."""
-    shape = np.max([runs.finished.shape for runs in pairs], axis=0)
+    shape = largest_shape(pairs)
     finished = np.zeros((len(pairs), *shape), bool)
     for row, runs in zip(finished, pairs, strict=True):
         row[tuple(map(slice, runs.finished.shape))] = runs.finished
@@ -36,10 +37,8 @@ def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:
             for seed in range(shape[1]):
                 playing = np.flatnonzero(finished[:, instance, seed]).tolist()
                 policies = {index: pairs[index].policy(instance, seed) for index in playing}
-                for row, column in np.ndindex(len(pairs), len(pairs)):
-                    if row in policies and column in policies:
-                        value = play(game, policies[row], policies[column])
-                        returns[row, column, instance, seed] = value
+                for a, b in itertools.product(playing, repeat=2):
+                    returns[a, b, instance, seed] = play(game, policies[a], policies[b])
     return returns
 
 

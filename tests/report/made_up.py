@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
+import sejax
 from sejax.parsing.entries import parse_entries
-from sejax.results import batches, load_results, outcomes, store
+from sejax.results import store
 from sejax.results.manifest import write_manifest
-from sejax.results.protocol import Protocol
+from sejax.results.protocol import Protocol, judge
 
 NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)
@@ -27,6 +28,7 @@ def made_up(
     caveats=None,
     failed=None,
     misled=(),
+    eval_every=10,
 ):
     """`solved` maps a learner, or game and learner, to when its runs' NashConv falls from 1 to 0.
 
@@ -37,34 +39,36 @@ def made_up(
     `failed` maps some to the runs that fail after the second evaluation.
     """
     metrics, caveats = metrics or {}, caveats or {}
-    protocol = Protocol(100, 10, 0, 1e-6, stop_early, False, None, tuple(metrics), "absolute")
-    pairs = []
+    protocol = Protocol(
+        100, eval_every, 0, 1e-6, stop_early, False, None, tuple(metrics), "absolute"
+    )
+    pairs, episodes = [], protocol.schedule
     folder.mkdir(exist_ok=True)
     for number, (key, first_hits) in enumerate(solved.items()):
         hit, last = (
             np.array(times)[:, None] for times in (first_hits, (stayed or {}).get(key, first_hits))
         )
-        loss = ((hit != EPISODES) & (last > EPISODES)).astype(float)
+        loss = ((hit != episodes) & (last > episodes)).astype(float)
         loss[(failed or {}).get(key, []), 2:] = np.nan
-        played = np.minimum(EPISODES, hit if stop_early else NEVER + hit)
+        played = np.minimum(episodes, hit if stop_early else NEVER + hit)
         arrays = {"nash_conv": loss, "samples": np.reshape(episode_lengths, (-1, 1)) * played}
-        arrays["target_share"] = np.maximum(EPISODES - hit, 0) / EPISODES
+        arrays["target_share"] = np.maximum(episodes - hit, 0) / episodes
         for index, metric in enumerate(metrics.values()):
-            arrays[f"metric_{index}"] = np.zeros(loss.shape) + metric(hit, EPISODES)
+            arrays[f"metric_{index}"] = np.zeros(loss.shape) + metric(hit, episodes)
         arrays["gap"] = loss * (key not in misled) if key in caveats else np.ones_like(loss)
         curves = arrays | {"episodes": played}
-        runs = outcomes.judge(curves, np.full(len(hit), 1e-6), not caveats.get(key))
+        runs = judge(curves, np.full(len(hit), 1e-6), not caveats.get(key))
         runs["spread"], runs["withheld"] = 1, (withheld or {}).get(key, False)
         runs["solved_episode"][runs["withheld"]] = runs["solved_samples"][runs["withheld"]] = -1
         runs["instance"], runs["failed"] = range(len(runs)), np.isnan(loss[:, -1])
-        content = batches.encode_batch(arrays | {"runs": runs}, protocol)
-        store.add_files(folder, {batches.batch_name(f"{number:012}", 0, 0): content})
+        content = store.encode_batch(arrays | {"runs": runs}, protocol)
+        store.add_files(folder, {store.batch_name(f"{number:012}", 0, 0): content})
         labels = key if isinstance(key, tuple) else (game, key)
         pairs.append({"id": f"{number:012}", "instances": len(runs), "seeds": 1} | record(*labels))
         pairs[-1]["caveat"] = caveats.get(key)
     manifest = {"protocol": dataclasses.asdict(protocol), "pairs": pairs, "panels": panels}
     write_manifest(folder, manifest | {"regret": regret, "metric_digests": {}, "versions": []})
-    return load_results(folder)
+    return sejax.load_results(folder)
 
 
 def record(game, learner):

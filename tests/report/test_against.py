@@ -119,12 +119,10 @@ def test_unknown_and_ambiguous_settings(tmp_path):
     assert lines_of(against(results, " Learner.Size")) == [[[3, 30], [4, 40]], [[3, 60], [4, 80]]]
 
 
-def test_too_many_lines_are_cut_with_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr("sejax.report.against._MAX_LINES", 1)
-    with pytest.warns(UserWarning, match="shows 1 of 2 lines"):
-        assert lines_of(against(made_up(tmp_path, SCALING), "decoys")) == [
-            [[1, 20], [4, 50], [16, 100]]
-        ]
+def test_too_many_lines_are_cut_with_a_warning(tmp_path):
+    results = made_up(tmp_path, {f"mine:rate=1,other={n}": [10 + n] for n in range(37)})
+    with pytest.warns(UserWarning, match="shows 36 of 37 lines"):
+        assert len(lines_of(against(results, "rate", legend="below"))) == 36
 
 
 def test_a_point_whose_verdicts_are_all_withheld_is_a_gap(tmp_path):

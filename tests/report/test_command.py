@@ -6,11 +6,11 @@ import shutil
 from pathlib import Path
 
 import pytest
+from matplotlib.font_manager import fontManager
 
-from sejax import report
+from sejax import load_results, report
 from sejax.cli import main
-from sejax.results import load_results
-from sejax.results.tables import write_runs_csv
+from sejax.results.results import write_runs_csv
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1
 
@@ -82,7 +82,8 @@ def test_users_text_stays_text(tmp_path):
 
 
 def test_a_letter_without_a_font_gets_one_line_of_warning(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("sejax.report.fonts._installed_fonts", list)
+    bundled = [font for font in fontManager.ttflist if "mpl-data" in font.fname]
+    monkeypatch.setattr(fontManager, "ttflist", bundled)
     made_up(tmp_path, {"学习": [10, 20]})
     assert main(["report", str(tmp_path)]) == 0
     (line,) = (line for line in capsys.readouterr().err.splitlines() if "font" in line)

@@ -1,12 +1,14 @@
 """Each interval of a default table or plot holds the truth as often as it claims."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 from sejax import report
-from sejax.results import Runs, outcomes
-from sejax.results.batches import StoredBatch
-from sejax.results.protocol import Protocol
+from sejax.results.protocol import NEVER, RUN_DTYPE, Protocol
+from sejax.results.store import StoredBatch
+from sejax.sweep import Runs
 from tests.report.made_up import record
 
 SIZES = 6, 7, 9, 10, 17, 30  # at 9 and 17 the exact coverage is nearest to 95%
@@ -37,11 +39,11 @@ class Simulated(Runs):
 def observed(times, episodes, eval_every):
     """What a sweep records of runs that solve after `[instance, seed]` episodes of 3 samples."""
     protocol = Protocol(episodes, eval_every, 0, 1e-6, False, False)
-    table = np.zeros(times.shape, outcomes.RUN_DTYPE)
+    table = np.zeros(times.shape, RUN_DTYPE)
     seen = np.ceil(times / eval_every) * eval_every
     for name, length in ("episode", 1), ("samples", 3):
         for kind in "solved", "stayed_solved":
-            table[f"{kind}_{name}"] = np.where(seen <= episodes, length * seen, outcomes.NEVER)
+            table[f"{kind}_{name}"] = np.where(seen <= episodes, length * seen, NEVER)
         table[f"final_{name}"] = length * episodes
     samples = np.broadcast_to(3.0 * protocol.schedule, (*times.shape, protocol.evaluations))
     return Simulated(protocol, table, {"samples": samples})
@@ -60,7 +62,7 @@ def test_final_values_and_curves(kind, seeds):
     truth = np.median(draw_values(kind, generator, (10**6, seeds)).mean(1))
     for size in SIZES:
         values = draw_values(kind, generator, (size, seeds, trials))  # each point is a trial
-        table = np.zeros((size, seeds), outcomes.RUN_DTYPE)
+        table = np.zeros((size, seeds), RUN_DTYPE)
         runs = Simulated(Protocol(trials, 1, 0, 1e-6, False, False), table, {"nash_conv": values})
         for *_, low, high in report.median_interval(values), report.median_curve(runs):
             assert np.mean((low <= truth) & (truth <= high)) >= LEAST
@@ -75,37 +77,32 @@ def test_the_seeds_of_one_instance(kind):
         assert np.mean((low <= truth) & (truth <= high)) >= LEAST
 
 
-def coverage_of_times(kind, schedule, size, seeds, trials):
-    """Of the median time and of the paired ratio, in episodes and in samples."""
+@pytest.mark.parametrize(("size", "seeds"), [(6, 1), (10, 3), (30, 1)])
+@pytest.mark.parametrize("kind", ["skewed", "two-valued"])
+def test_times_and_their_ratios_under_every_schedule(kind, size, seeds):
+    """Each interval contains the one that exact times would give, and so holds as often."""
     generator = np.random.default_rng(size)
 
-    def draw_times(instances):
-        first = 50 * draw_values(kind, generator, (instances, seeds))
-        return np.ceil([first, first * generator.lognormal(0.7, 0.5, (instances, 1))])
+    def draw_times(instances, trials):  # [learner, instance, seed, trial]
+        first = 50 * draw_values(kind, generator, (instances, seeds, trials))
+        return np.ceil([first, first * generator.lognormal(0.7, 0.5, (instances, 1, trials))])
 
-    first, second = draw_times(10**6).mean(-1)
-    time, ratio = np.median(first), np.median(first / second)
-    held = []
-    for _ in range(trials):
-        pair = [observed(times, *SCHEDULES[schedule]) for times in draw_times(size)]
-        medians = [
-            (time, report.median_time_to_solve(pair[0])),
-            (3 * time, report.median_time_to_solve(pair[0], "samples")),
-            (ratio, report.median_ratio(*pair)),
-            (ratio, report.median_ratio(*pair, "samples")),
-        ]
-        held.append([median.low <= truth <= median.high for truth, median in medians])
-    return np.mean(held, axis=0)
+    def quantities(times):  # the first learner's time, and its ratio to the second's
+        first, second = times.mean(2, keepdims=True)
+        return first, first / second
 
+    times, truths = draw_times(size, 10_000), map(np.median, quantities(draw_times(10**6, 1)))
+    exact = [report.median_interval(values) for values in quantities(times)]
+    for truth, (_, low, high) in zip(truths, exact, strict=True):
+        assert np.mean((low <= truth) & (truth <= high)) >= LEAST
 
-@pytest.mark.parametrize("kind", ["skewed", "two-valued"])
-def test_rough_and_censored_times_and_their_ratios(kind):
-    assert coverage_of_times(kind, "both", size=6, seeds=1, trials=300).min() >= LEAST
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("size", "seeds"), [(6, 1), (10, 3), (30, 1)])
-@pytest.mark.parametrize("schedule", SCHEDULES)
-@pytest.mark.parametrize("kind", ["skewed", "two-valued"])
-def test_times_and_their_ratios_under_every_schedule(kind, schedule, size, seeds):
-    assert coverage_of_times(kind, schedule, size, seeds, trials=1000).min() >= LEAST
+    for schedule, trial in itertools.product(SCHEDULES.values(), range(25)):
+        first, second = (observed(own, *schedule) for own in times[..., trial])
+        time, ratio = np.array(exact)[:, 1:, trial]
+        for (low, high), median in [
+            (time, report.median_time_to_solve(first)),
+            (3 * time, report.median_time_to_solve(first, "samples")),
+            (ratio, report.median_ratio(first, second)),
+            (ratio, report.median_ratio(first, second, "samples")),
+        ]:
+            assert median.low <= low * (1 + 1e-12) and high <= median.high * (1 + 1e-12)

@@ -10,7 +10,7 @@ import pytest
 
 import sejax
 from sejax.cli import main
-from sejax.results.outcomes import OUTCOMES
+from sejax.results.protocol import OUTCOMES
 from sejax.sweep.spec import make_spec
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1, FORMAT_2, HERE, snapshot
@@ -97,7 +97,10 @@ def assert_same_verdicts(ours, theirs, names=(*OUTCOMES, "tolerance", "nash_conv
 
 @pytest.mark.parametrize("stop_early", [False, True])
 def test_another_tolerance_gives_what_a_new_sweep_gives(tmp_path, stop_early):
-    sweep = {"games": "stochastic:states=3,depth=2", "learners": "strategic_ulcb:confidence=0.5"}
+    sweep = {
+        "games": "stochastic:states=3,depth=2,moves=turn_based",
+        "learners": "strategic_ulcb:confidence=0.5",
+    }
     sweep |= {"instances": 6, "seeds": 2, "episodes": 4000, "stop_early": stop_early, "quiet": True}
     with warnings.catch_warnings(action="ignore"):
         fine, coarse, none = (

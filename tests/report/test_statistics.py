@@ -7,7 +7,6 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-import sejax
 from sejax import report
 from sejax.report import statistics
 from tests.report.made_up import NEVER, made_up
@@ -39,17 +38,16 @@ def test_one_instance_has_an_interval_over_its_seeds_and_one_run_none():
 @pytest.mark.parametrize("seeds", [1, 4, "uneven"])
 @pytest.mark.parametrize("instances", [2, 3, 5, 10, 30])
 def test_intervals_of_means_and_paired_ratios_cover_the_truth(instances, seeds):
-    generator, covered = np.random.default_rng(instances), []
-    for _ in range(3000):
-        shape = 2, instances, 1 if seeds == 1 else 4
-        times = generator.normal(0, 8, (instances, 1)) + generator.normal(0, 5, (*shape[:2], 1))
-        times = times + generator.normal([[[100]], [[80]]], 8, shape)
-        if seeds == "uneven":
-            times[:, ::3, 3:] = np.nan
-        estimates = report.mean_interval(times[0]), statistics.ratio_interval(*times)
-        covered.append([x.low <= y <= x.high for x, y in zip(estimates, (100, 1.25), strict=True)])
-    assert (np.mean(covered, axis=0) >= 0.93).all()
-    assert (np.mean(covered, axis=0) <= 0.97).all()
+    generator, trials = np.random.default_rng(instances), 10_000
+    times = generator.normal(0, 8, (instances, 1, trials))  # shared by the two learners
+    times = times + generator.normal(0, 5, (2, instances, 1, trials))
+    times = times + generator.normal(0, 8, (2, instances, 1 if seeds == 1 else 4, trials))
+    if seeds == "uneven":
+        times[:, ::3, 3:] = np.nan
+    first, second = times[0] + 100, times[1] + 80
+    estimates = report.mean_interval(first), statistics.ratio_interval(first, second)
+    for (_, low, high), truth in zip(estimates, (100, 1.25), strict=True):
+        assert 0.93 <= np.mean((low <= truth) & (truth <= high)) <= 0.97
 
 
 @pytest.mark.parametrize("confidence", [0.8, 0.95, 0.99])
@@ -90,10 +88,11 @@ def test_times_and_ratios_take_each_limit_from_that_end_of_their_brackets(tmp_pa
 
 
 def test_no_interval_or_tie_claims_more_than_the_spacing_shows(tmp_path):
-    sweep = {"games": "decoy:decoys=10,size=10", "learners": ["iql", "strategic_nash_q"]}
+    sooner = np.array([3, 8, 12, 17, 21, 26, 34, 41, 55, 62])
+    solved = {"a": sooner + np.array([30, 4, 25, 2, 40, 9, 35, 3, 21, 11]), "b": sooner}
     coarse, exact = (
-        sejax.run_sweep(**sweep, episodes=600, eval_every=every, out=tmp_path / str(every))
-        for every in (100, 1)
+        made_up(tmp_path / str(every), solved, episode_lengths=range(2, 12), eval_every=every)
+        for every in (20, 1)
     )
     for clock in "episodes", "samples":
         rough, truth = report.compare(*coarse, clock), report.compare(*exact, clock)

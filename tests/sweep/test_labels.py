@@ -15,7 +15,8 @@ import scipy.sparse
 
 import sejax
 from examples.bernstein import BernsteinULCB
-from sejax.results.tables import write_runs_csv
+from sejax.results.protocol import instance_key_data
+from sejax.results.results import write_runs_csv
 from tests.sweep.own import Methodical
 from tests.sweep.support import FORMAT_1, HERE, make_pairs, snapshot
 
@@ -100,8 +101,6 @@ def test_a_schedule_with_an_unassigned_variable_runs(tmp_path):
 
 @pytest.mark.slow
 def test_edits_that_no_digest_sees_are_refused(command, project):
-    from sejax.results.keys import instance_key_data
-
     Path("helpers.py").write_text(HELPERS)
     Path("ideas.py").write_text(IDEAS.format(second=f"numpy.uint32({instance_key_data(0, 1)[0]})"))
     Path("extra.txt").write_text("0")

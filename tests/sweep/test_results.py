@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import sejax
-from sejax.results.tables import write_runs_csv
+from sejax.results.results import write_runs_csv
 from tests.sweep.support import FORMAT_1, GAMES, LEARNERS
 
 

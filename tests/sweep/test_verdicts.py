@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sejax
-from sejax.results.outcomes import judge
-from sejax.results.warnings import caveats
+from sejax.results.caveats import caveats
+from sejax.results.protocol import judge
 from sejax.sweep.spec import make_spec
 from tests import chance
 from tests.sweep import textbook
@@ -106,25 +106,25 @@ def test_a_forbidden_move_does_not_loosen_the_default_tolerance(tmp_path, varian
     assert variant or runs.solved_episode <= runs.certified_episode
 
 
-@pytest.mark.parametrize(
-    ("payoffs", "least", "most"),
-    [
-        ([[3e-4, -1e-4], [-2e-4, 1e-4]], 4.9e-10, 5.1e-10),  # that share of the spread
-        ([[3, -1], [-2, 1]], 1e-6, 1e-6),
-        ([[3e6, -1e6], [-2e6, 1e6]], 0.01, 1),  # no float32 strategies come nearer
-        ([[3e6, 2e6], [-2e6, 1e6]], 1e-6, 1e-6),  # nobody mixes
-        ([[1, -1e9], [0, 1]], 1e-6, 1e-6),  # the penalty is played once in 1e18
-    ],
-)
-def test_the_default_threshold_is_as_low_as_rounding_allows(tmp_path, payoffs, least, most):
-    game = sejax.games.matrix(payoffs=payoffs)
-    sweep = {"games": game, "learners": "strategic_ulcb", "episodes": 200, "stop_early": True}
+def test_the_default_threshold_is_as_low_as_rounding_allows(tmp_path, subtests):
+    cases = {
+        "that share of the spread": ([[3e-4, -1e-4], [-2e-4, 1e-4]], 4.9e-10, 5.1e-10),
+        "ordinary payoffs": ([[3, -1], [-2, 1]], 1e-6, 1e-6),
+        "no float32 strategies come nearer": ([[3e6, -1e6], [-2e6, 1e6]], 0.01, 1),
+        "nobody mixes": ([[3e6, 2e6], [-2e6, 1e6]], 1e-6, 1e-6),
+        "a penalty played once in 1e18": ([[1, -1e9], [0, 1]], 1e-6, 1e-6),
+    }
+    games = {label: sejax.games.matrix(payoffs=case[0]) for label, case in cases.items()}
+    sweep = {"games": games, "learners": "strategic_ulcb", "episodes": 200, "stop_early": True}
     results = sejax.run_sweep(**sweep, out=tmp_path, **ONE)
-    (runs,) = results
-    assert least <= runs.tolerance <= most
-    assert sejax.nash_conv(game, sejax.solve(game).policy) <= runs.tolerance
-    assert runs.certified_episode == runs.final_episode or np.min(payoffs) == -1e9
-    assert ("as rounding allows" in sejax.report.format_summary(results)) == (least > 1e-6)
+    for runs, (payoffs, least, most) in zip(results, cases.values(), strict=True):
+        with subtests.test(runs.game):
+            game = games[runs.game]
+            assert least <= runs.tolerance <= most
+            assert sejax.nash_conv(game, sejax.solve(game).policy) <= runs.tolerance
+            assert runs.certified_episode == runs.final_episode or np.min(payoffs) == -1e9
+            table = sejax.report.format_summary(results.select(games=runs.game))
+            assert ("as rounding allows" in table) == (least > 1e-6)
 
 
 def test_ties_that_float32_sums_cannot_break_count_as_solved(tmp_path):

@@ -1,4 +1,4 @@
-"""What learners, games and curves are called in plots and tables."""
+"""What learners, games, curves and intervals are called in plots and tables."""
 
 import re
 import unicodedata
@@ -88,14 +88,6 @@ def interval(pairs: Sequence[Runs]) -> str:
     if len(enough) > 1:
         return f"95% interval (below {FEWEST_VALUES} values, the range)"
     return "95% interval" if all(enough) else "range"
-
-
-def run_count(pairs: Sequence[Runs]) -> str:
-    """How many runs stand behind each curve, as in "10 runs" or "8 to 10 runs"."""
-    counts = [int(runs.finished.sum()) for runs in pairs]
-    fewest, most = min(counts), max(counts)
-    count = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-    return f"{count} run{'s' * (most > 1)}"
 
 
 def one_line(text: str) -> str:
