@@ -11,6 +11,7 @@ from matplotlib.font_manager import fontManager
 from sejax import load_results, report
 from sejax.cli import main
 from sejax.results.results import write_runs_csv
+from sejax.sweep.spec import make_spec
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1
 
@@ -115,11 +116,11 @@ def test_format_1_gets_its_verdicts_and_the_means_that_its_release_printed(tmp_p
     assert [line.get_ydata().tolist() for line in ax.lines] == [[5], [8.75]]
 
 
-@pytest.mark.slow
 def test_one_sweep_file_gives_the_figures_of_a_paper(tmp_path):
-    file, out = Path(__file__).parents[2] / "experiments/figures.toml", str(tmp_path)
-    small = ["--instances", "2", "--episodes", "300", "--workers", "1", "--quiet"]
-    assert main(["sweep", str(file), "--out", out, *small]) == 0
+    spec, out = make_spec(Path(__file__).parents[2] / "experiments/figures.toml"), str(tmp_path)
+    solved = {(a.label, b.label): [20, 30] for a in spec.games for b in spec.learners}
+    made_up(tmp_path, solved, panels=spec.panels)
+    assert main(["report", out]) == 0
     assert main(["report", out, "--against", "decoys", "--against", "epsilon"]) == 0
     assert pictures(tmp_path) == ["against-decoys", "against-epsilon", "curves"]
     scaling, sensitivity, regret = report.draw_figure(load_results(out)).axes

@@ -130,6 +130,8 @@ def test_another_tolerance_on_earlier_formats(folder, file, tmp_path, monkeypatc
         new = sejax.run_sweep(HERE / f"{file}.toml", relative_tolerance=0.6, out="new", quiet=True)
     assert_same_verdicts(old.with_tolerance(0.6), new, (*OUTCOMES, "tolerance"))
     assert (new.array("solved_episode") < old.array("solved_episode")).any()
+    (panel,) = sejax.report.draw_figure(new).axes  # which the sweep has stored
+    assert panel.get_title() == f"Format {file[-1]}"
 
 
 def test_the_reports_tolerance_is_in_the_games_units_unless_it_is_relative(capsys):

@@ -42,6 +42,16 @@ def test_a_folder_opens_with_the_verdicts_that_it_stored(folder):
     assert assert_has_the_stored_verdicts(results, folder) == results.array("finished").sum() > 0
 
 
+def test_a_folder_warns_where_new_runs_joined_those_of_format_1():
+    results = sejax.load_results(FORMAT_1)
+    revised, other = results
+    revised.record["revised"] = True
+    assert not results.warnings
+    revised.formats = other.formats = {1, 3}
+    (warning,) = results.warnings
+    assert warning.startswith(f"{revised.learner} on {revised.game}: ") and "corrected" in warning
+
+
 def test_format_2_keeps_its_thresholds_and_owns_up_to_its_certificates():
     results = sejax.load_results(PRACTICAL)
     np.testing.assert_allclose(

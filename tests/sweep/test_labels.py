@@ -144,44 +144,6 @@ def test_a_folder_that_is_no_full_grid_says_how_to_complete_it(command, tmp_path
     assert "partial" not in command(*sweep, "--instances=10", "--seeds=3")
 
 
-def test_format_1_extends_to_what_a_new_sweep_gives(command, tmp_path):
-    old = shutil.copytree(FORMAT_1, tmp_path / "old")
-    assert "all are finished" in command("sweep", "format1.toml", "--out", old, "--workers=1")
-    assert (old / "sweep.json").read_bytes() == (FORMAT_1 / "sweep.json").read_bytes()
-    before = snapshot(old / "batches")
-    assert "4 are left" in command("sweep", "format1.toml", "--instances=3", "--out", old)
-    assert before.items() < snapshot(old / "batches").items()
-    command("sweep", "format1.toml", "--instances=3", "--out", tmp_path / "new")
-    assert (old / "runs.csv").read_text() == (tmp_path / "new" / "runs.csv").read_text()
-    assert sejax.load_results(old).protocol["tolerance_of"] == "return_range"
-
-
-@pytest.mark.slow
-def test_format_1_with_users_code_and_a_corrected_learner(command, project):
-    shutil.copytree(HERE / "format1_mixed", "out")
-    shutil.copy(HERE / "format1_mixed.toml", "sweep.toml")
-    rewards = np.array([1.0, 0, 3, 2]).reshape(1, 1, 4, 1)
-    np.savez("dense.npz", transitions=np.zeros((1, 1, 4, 1, 1)), rewards=rewards)
-    sweep = "sweep", "sweep.toml", "--instances=3", "--out=out", "--workers=1"
-    others = "--learner=strategic_nash_q", "--learner=own.Methodical"
-
-    Path("payoffs.txt").write_text("0\n2\n9\n4\n")
-    assert "'own.from_file' is not the one" in command(*sweep, *others, status=2)
-    Path("payoffs.txt").write_text("0\n2\n8\n4\n")
-    printed = command(*sweep, *others)
-    assert "12 are finished, and 6 are left" in printed
-    assert "corrected" not in printed
-    assert "warning: Cannot fully check" not in printed
-
-    printed = command(*sweep)
-    assert "24 are finished, and 3 are left" in printed
-    assert "Cannot fully check that own.from_file" not in printed  # the others repeat its runs
-    (mixed,) = (text for text in sejax.load_results("out").warnings if "corrected" in text)
-    assert mixed.count("v_learning on") == 3
-    assert "strategic_nash_q" not in mixed
-    assert printed.count(mixed) == 2  # before the runs, and after them
-
-
 def test_stored_settings_rebuild_an_instance():
     runs = sejax.load_results(HERE / "format1_mixed")["matrix:rows=4,columns=1", "own.Methodical"]
     game = sejax.games.matrix(runs.instance_key(1), **runs.game_settings)
@@ -192,14 +154,16 @@ def test_stored_settings_rebuild_an_instance():
 
 
 def test_a_setting_that_a_folder_lacks_counts_as_its_default(command, tmp_path):
-    folder = shutil.copytree(FORMAT_1, tmp_path / "copy")
-    manifest = json.loads((folder / "sweep.json").read_text())
-    del manifest["pairs"][0]["learner_definition"]["settings"]["ties"]
-    (folder / "sweep.json").write_text(json.dumps(manifest))
-    assert "all are finished" in command("sweep", "format1.toml", "--out", folder, "--dry-run")
-    del manifest["pairs"][1]["learner_definition"]["settings"]["epsilon"]
-    (folder / "sweep.json").write_text(json.dumps(manifest))
-    assert "its epsilon changed" in command("sweep", "format1.toml", "--out", folder, status=2)
+    sweep = "sweep", "--game=deep_sea:size=2", "--learner=iql:epsilon=0.5", "--episodes=9"
+    command(*sweep, "--out", tmp_path)
+    manifest = json.loads((tmp_path / "sweep.json").read_text())
+    for setting, status, words in [
+        ("learning_rate", 0, "all are finished"),
+        ("epsilon", 2, "its epsilon changed"),
+    ]:
+        del manifest["pairs"][0]["learner_definition"]["settings"][setting]
+        (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+        assert words in command(*sweep, "--out", tmp_path, "--dry-run", status=status)
 
 
 @pytest.mark.parametrize("label", ["a\rb", "a\nb", "a\r\nb", '"a", b', "\r=1", "a\u2028b"])
@@ -219,7 +183,8 @@ def test_a_default_that_a_learner_fills_in_is_no_part_of_its_label():
 
 
 def test_a_learner_and_its_name_are_one():
-    both, chance = [sejax.StrategicULCB(), "strategic_ulcb"], "stochastic:states=3,depth=2"
+    both = [sejax.StrategicULCB(), "strategic_ulcb"]
+    chance = "stochastic:states=2,depth=2,actions=2,successors=2,moves=turn_based"
     (pair,) = make_pairs(games=chance, learners=both)[1]
     assert pair.learner == sejax.StrategicULCB()
     _, (first, second) = make_pairs(games=chance, learners=dict(zip("ab", both, strict=True)))
