@@ -1,29 +1,40 @@
-"""The one form that every format is read into, and the checks that it gets on becoming a game."""
+"""The one form that every format is read into, and how it is checked and laid out as a game."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from sejax import checks
 from sejax._text import brief, not_one
-from sejax.formats import unrolling, validate
-from sejax.formats.unrolling import END, spans
+from sejax.formats import validate
+from sejax.formats.validate import Clock, namespace
 from sejax.model.layout import Layout, ranks
 from sejax.model.names import Names
 
 Parts = dict[str, Any]  # the arguments of `assemble`
-_NO_CLOCK = validate.Clock()
+Outcome = tuple[int, float, float]  # the successor, the reward and the probability
+
+END = -1  # the successor that ends the episode
+SMALLER = "Use fewer states or actions."
+
+_SHORTER = (
+    "A state is stored once for each step at which it can occur: lower the horizon, or give a "
+    "discount alone, which stores it once."
+)
+_NO_CLOCK = Clock()
 _MOSTLY_PADDING = 4  # entries of a table for each real outcome
+_SHOWN = 6  # states of a loop
 
 
 @dataclass(frozen=True)
 class EdgeList:
-    """`S` states without a clock, their `E` legal joint actions, and those edges' `O` outcomes.
+    """`S` states, their `E` legal joint actions, and those edges' `O` outcomes.
 
     A state's edges follow each other row by row, and so do an edge's outcomes. `probabilities`,
     `rewards` and `initial` may be traced, and are then not checked.
@@ -38,12 +49,12 @@ class EdgeList:
     initial: Any  # [S], or fewer if the rest are 0
     names: Names | None = None  # without them, states and actions go by their numbers
     # Each player's numbers for its legal actions, state by state. By default 0, 1, ...
-    actions: tuple[np.ndarray, np.ndarray] | None = None
+    actions: tuple[np.ndarray, ...] | None = None
     action_counts: tuple[int, int] | None = None
 
     def to_parts(
         self,
-        clock: validate.Clock = _NO_CLOCK,
+        clock: Clock = _NO_CLOCK,
         return_bounds: Any = None,
         merge: bool = True,  # whether outcomes with one successor and one reward become one
     ) -> Parts:
@@ -57,35 +68,48 @@ class EdgeList:
             edges = edges._merged()
         traced = checks.is_traced(self.initial)
         starts = np.arange(len(self.initial)) if traced else np.flatnonzero(self.initial)
-        graph = unrolling.Graph(
-            edges._sizes(), edges.successors, edges._size_of_game, edges._padding_advice()
-        )
-        loop = horizon is None and discount in (None, 1) and unrolling.find_loop(graph, starts)
+        loop = horizon is None and discount in (None, 1) and edges._find_loop(starts)
         if loop and discount is None:
-            raise unrolling.loop_error([*map(self.describe_state, loop)])
+            raise _loop_error([*map(self._describe_state, loop)])
         if loop or (horizon is None and discount not in (None, 1)):
-            parts = edges._stationary(clock)
+            edges._check_fits("the game", len(self.rows), len(self.supports), SMALLER)
+            parts = edges.lay_out([len(self.rows)], clock)
         else:
-            parts = edges._layered(unrolling.layers(graph, starts, horizon), discount)
-
-        layout, names = parts["layout"], parts["names"]
+            layers = edges._layers(starts, horizon)
+            edges = edges._unrolled(layers, discount)
+            parts = edges.lay_out([len(layer) for layer in layers])
+        layout = parts["layout"]
 
         def describe(node: int) -> str:
             step = f" at step {layout.layers[node]}" * (layout.discount is None)
-            return f"the state {brief(names.states[node]) if names else node}{step}"
+            return f"the state {edges._describe_state(node)}{step}"
 
         return parts | {"return_bounds": validate.bounds_of(parts, return_bounds, describe)}
 
-    def describe_state(self, state: int) -> str:
-        return brief(self.names.states[state] if self.names else int(state))
+    def lay_out(self, layer_sizes: Sequence[int], clock: Clock = _NO_CLOCK) -> Parts:
+        """Make each state a node, and pad the outcomes into `[E, K]` tables. Nothing is checked."""
+        actions = self._numbers(0), self._numbers(1)
+        layout = Layout(layer_sizes, *self._counts, *actions, self.action_counts, *clock[1:])
+        used = np.arange(self._width) < self.supports[:, None]
 
-    def describe_edge(self, edge: int) -> str:
-        firsts = np.r_[0, np.cumsum(self.rows * self.columns)]
-        state = int(np.searchsorted(firsts, edge, side="right")) - 1
-        row, column = divmod(edge - firsts[state], self.columns[state])
-        slots = self.rows[:state].sum() + row, self.columns[:state].sum() + column
-        a, b = (brief(self._action_names(p, np.array([slots[p]]))[0]) for p in (0, 1))
-        return f"the state {self.describe_state(state)} with actions {a} and {b}"
+        def table(values: Any, padding: int) -> Any:
+            if used.all():  # so that traced values need no table of indices
+                return values.reshape(used.shape)
+            places = used.cumsum().reshape(used.shape) - 1
+            return namespace(values).where(used, values[places], padding)
+
+        nodes = namespace(self.successors).where(
+            self.successors == END, layout.end, self.successors
+        )
+        missing = layer_sizes[0] - len(self.initial)
+        return {
+            "layout": layout,
+            "successors": table(nodes, layout.end),
+            "probabilities": table(self.probabilities, 0),
+            "rewards": table(self.rewards, 0),
+            "initial": namespace(self.initial).pad(self.initial, (0, missing)),
+            "names": self.names,
+        }
 
     def _checked(self) -> "EdgeList":
         """The same edges, with probabilities that sum to 1 in float64 and not just nearly."""
@@ -94,7 +118,7 @@ class EdgeList:
         def refuse(wrong: np.ndarray, problem: Callable[[int], str]) -> None:
             if wrong.any():
                 first = int(wrong.argmax())
-                raise ValueError(f"{self.describe_edge(owners[first])} {problem(first)}")
+                raise ValueError(f"{self._describe_edge(owners[first])} {problem(first)}")
 
         rewards, chances = self.rewards, self.probabilities
         if not checks.is_traced(rewards):
@@ -112,7 +136,7 @@ class EdgeList:
 
     def _merged(self) -> "EdgeList":
         """Merge the outcomes of an edge that have the same successor and the same reward."""
-        if self.supports.max() == 1:
+        if self._width == 1:
             return self
         owners = np.repeat(np.arange(len(self.supports)), self.supports)
         order = np.lexsort((self.rewards, owners * (len(self.rows) + 1) + self.successors))
@@ -126,81 +150,108 @@ class EdgeList:
             rewards=keys[2][firsts],
         )
 
-    def _sizes(self) -> np.ndarray:  # [S], each state's number of outcomes
-        edges = self.rows * self.columns
-        return np.add.reduceat(self.supports, np.cumsum(edges) - edges)
+    def _find_loop(self, starts: np.ndarray) -> list[int]:
+        """Find a cycle that play can reach, with its first state again at the end; or `[]`."""
+        goes_on = self.successors != END
+        sources = np.repeat(np.arange(len(self.rows)), self._sizes)[goes_on]
+        targets = self.successors[goes_on]
+        if (targets > sources).all():
+            return []
+        from scipy.sparse import csgraph, csr_array
 
-    def _size_of_game(self, states: np.ndarray) -> int:
-        """The entries that `states` take in a game's tables, which are as wide as the widest."""
-        return int(self.rows[states] @ self.columns[states]) * self._width
+        moves = csr_array((np.ones(len(sources)), (sources, targets)), (len(self.rows),) * 2)
+        distances = csgraph.dijkstra(moves, indices=starts, unweighted=True, min_only=True)
+        components = csgraph.connected_components(moves, connection="strong")[1]
+        closing = np.flatnonzero(components[sources] == components[targets])
+        if not len(closing) or np.isinf(distances[sources[closing]].min()):
+            return []
+        first = closing[distances[sources[closing]].argmin()]
+        before = csgraph.breadth_first_order(moves, targets[first])[1]
+        loop = [sources[first]]
+        while loop[-1] != targets[first]:
+            loop.append(before[loop[-1]])
+        return [loop[0], *reversed(loop)]
+
+    def _layers(self, starts: np.ndarray, horizon: int | None) -> list[np.ndarray]:
+        """List each step's states in increasing order. Without a horizon there must be no loop."""
+
+        def check_fits(steps: int, states: int, edges: int) -> None:
+            fix = SMALLER if steps == 1 else _SHORTER
+            self._check_fits(f"the game, over {steps:,} steps,", states, edges, fix)
+
+        firsts = np.cumsum(self._sizes) - self._sizes
+        found: list[np.ndarray] = []
+        steps: dict[bytes, int] = {}
+        totals = [(0, 0)]  # the states and edges before each step
+        layer = starts.astype(np.int64)
+        while len(layer) and len(found) != horizon:
+            if (since := steps.setdefault(layer.tobytes(), len(found))) < len(found):
+                # From here the layers repeat, so the whole size is known before it is reached.
+                assert horizon is not None
+                left = horizon - len(found)
+                rounds = left // (len(found) - since)
+                sizes = zip(totals[-1], totals[since], strict=True)
+                check_fits(horizon, *(now + rounds * (now - before) for now, before in sizes))
+                return found + list(itertools.islice(itertools.cycle(found[since:]), left))
+            found.append(layer)
+            edges = int(self.rows[layer] @ self.columns[layer])
+            totals.append((totals[-1][0] + len(layer), totals[-1][1] + edges))
+            check_fits(len(found), *totals[-1])
+            following = np.unique(self.successors[_spans(self._sizes, layer, firsts)])
+            layer = following[following != END].astype(np.int64)
+        return found
+
+    def _unrolled(self, layers: list[np.ndarray], discount: float | None) -> "EdgeList":
+        """Copy each state for every layer that has it. The last layer's edges end the episode."""
+        states = np.concatenate(layers)
+        steps = np.repeat(np.arange(len(layers)), [len(layer) for layer in layers])
+        outcomes, paid_at = _spans(self._sizes, states), np.repeat(steps, self._sizes[states])
+        following = self.successors[outcomes]
+        # The copies are in order of their step and then their state, so a search finds each.
+        codes = steps * len(self.rows) + states
+        copies = np.searchsorted(codes, (paid_at + 1) * len(self.rows) + following)
+        slots = [_spans(counts, states) for counts in self._counts]
+        names = Names(
+            self.names.source if self.names else "arrays",
+            _pick(self.names and self.names.states, states),
+            *(self._action_names(player, slots[player]) for player in (0, 1)),
+        )
+        return EdgeList(
+            self.rows[states],
+            self.columns[states],
+            self.supports[_spans(self.rows * self.columns, states)],
+            np.where((following == END) | (paid_at == len(layers) - 1), END, copies),
+            self.probabilities[outcomes],
+            self.rewards[outcomes] * (1 if discount in (None, 1) else discount**paid_at),
+            self.initial[layers[0]],
+            names,
+            tuple(self._numbers(player)[slots[player]] for player in (0, 1)),
+            self.action_counts,
+        )
+
+    def _check_fits(self, description: str, states: int, edges: int, fix: str) -> None:
+        checks.game_fits(description, states, edges * self._width, self._padding_advice or fix)
 
     @functools.cached_property
-    def _width(self) -> int:
-        return int(self.supports.max())
-
     def _padding_advice(self) -> str | None:
         """How to make the game smaller, if its tables are mostly padding for one wide move."""
         if self._width * len(self.supports) < _MOSTLY_PADDING * len(self.successors):
             return None
         return (
             f"Every move is padded to the {self._width:,} outcomes of "
-            f"{self.describe_edge(int(self.supports.argmax()))}. Spread that draw over several "
+            f"{self._describe_edge(int(self.supports.argmax()))}. Spread that draw over several "
             "steps with few outcomes each, or if it opens the game, make it the distribution of "
             "the first state."
         )
 
-    def _stationary(self, clock: validate.Clock) -> Parts:
-        states = np.arange(len(self.rows))
-        fix = self._padding_advice() or unrolling.SMALLER
-        checks.game_fits("the game", len(states), self._size_of_game(states), fix)
-        parts = self._tables([states], clock)
-        xp: Any = jnp if checks.is_traced(self.initial) else np
-        return parts | {
-            "successors": np.where(parts["successors"] == END, len(states), parts["successors"]),
-            "initial": xp.pad(self.initial, (0, len(states) - len(self.initial))),
-            "names": self.names,
-        }
+    @functools.cached_property
+    def _sizes(self) -> np.ndarray:  # [S], each state's number of outcomes
+        edges = self.rows * self.columns
+        return np.add.reduceat(self.supports, np.cumsum(edges) - edges)
 
-    def _layered(self, layers: list[np.ndarray], discount: float | None) -> Parts:
-        parts, states = self._tables(layers, _NO_CLOCK), np.concatenate(layers)
-        layout, following = parts["layout"], parts["successors"]
-        steps = layout.layers[layout.edge_nodes, None].astype(np.int64)
-        # Nodes are in order of their step and then their state, so a search finds each successor.
-        codes = layout.layers.astype(np.int64) * len(self.rows) + states
-        nodes = np.searchsorted(codes, (steps + 1) * len(self.rows) + following)
-        names = Names(
-            self.names.source if self.names else "arrays",
-            _pick(self.names and self.names.states, states),
-            *(self._action_names(p, spans(c, states)) for p, c in enumerate(self._counts)),
-        )
-        return parts | {
-            "successors": np.where(following == END, layout.end, nodes),
-            "rewards": parts["rewards"] * (1 if discount in (None, 1) else discount**steps),
-            "initial": self.initial[layers[0]],
-            "names": names,
-        }
-
-    def _tables(self, layers: list[np.ndarray], clock: validate.Clock) -> Parts:
-        """The layout and `[E, K]` tables of the layers' states. Successors are still states."""
-        states = np.concatenate(layers)
-        sizes = [len(layer) for layer in layers]
-        rows, columns = (counts[states] for counts in self._counts)
-        a, b = (self._numbers(p)[spans(counts, states)] for p, counts in enumerate(self._counts))
-        layout = Layout(sizes, rows, columns, a, b, self.action_counts, *clock[1:])
-        edges = spans(self.rows * self.columns, states)
-        supports, firsts = self.supports[edges], (np.cumsum(self.supports) - self.supports)[edges]
-        used = np.arange(supports.max()) < supports[:, None]
-        outcomes = np.where(used, firsts[:, None] + np.arange(supports.max()), 0)
-
-        def table(values: Any, padding: int) -> Any:
-            return (jnp if checks.is_traced(values) else np).where(used, values[outcomes], padding)
-
-        return {
-            "layout": layout,
-            "successors": table(self.successors, END),
-            "probabilities": table(self.probabilities, 0),
-            "rewards": table(self.rewards, 0),
-        }
+    @functools.cached_property
+    def _width(self) -> int:
+        return int(self.supports.max())
 
     @property
     def _counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -214,8 +265,66 @@ class EdgeList:
             return _pick(None, self._numbers(player)[slots])
         return _pick((self.names.max_actions, self.names.min_actions)[player], slots)
 
+    def _describe_state(self, state: int) -> str:
+        return brief(self.names.states[state] if self.names else int(state))
+
+    def _describe_edge(self, edge: int) -> str:
+        firsts = np.r_[0, np.cumsum(self.rows * self.columns)]
+        state = int(np.searchsorted(firsts, edge, side="right")) - 1
+        row, column = divmod(edge - firsts[state], self.columns[state])
+        slots = self.rows[:state].sum() + row, self.columns[:state].sum() + column
+        a, b = (brief(self._action_names(p, np.array([slots[p]]))[0]) for p in (0, 1))
+        return f"the state {self._describe_state(state)} with actions {a} and {b}"
+
+
+class Builder:
+    """Collects an `EdgeList`: add a state, then its edges row by row, then the next state."""
+
+    def __init__(self) -> None:
+        self.action_names: tuple[list[Hashable], list[Hashable]] = [], []
+        # Packed, as lists of Python's numbers would take several times the memory.
+        self.counts = array("q"), array("q")
+        self.supports, self.successors = array("q"), array("q")
+        self.probabilities, self.rewards = array("d"), array("d")
+
+    def add_state(self, action_names: Iterable[Sequence[Hashable]]) -> None:
+        for player, own in enumerate(action_names):
+            self.counts[player].append(len(own))
+            self.action_names[player].extend(own)
+
+    def add_edge(self, outcomes: Sequence[Outcome]) -> None:
+        self.supports.append(len(outcomes))
+        for successor, reward, probability in outcomes:
+            self.successors.append(successor)
+            self.rewards.append(reward)
+            self.probabilities.append(probability)
+
+    def finish(self, source: str, states: Iterable[Hashable], initial: Any) -> EdgeList:
+        packed = *self.counts, self.supports, self.successors, self.probabilities, self.rewards
+        rows, columns, supports, successors, chances, rewards = map(np.asarray, packed)
+        initial = np.asarray(initial)
+        names = Names(source, tuple(states), *map(tuple, self.action_names))
+        return EdgeList(rows, columns, supports, successors, chances, rewards, initial, names)
+
+
+def _spans(counts: np.ndarray, chosen: np.ndarray, firsts: np.ndarray | None = None) -> np.ndarray:
+    """The positions of the items of the `chosen` groups, where group `g` has `counts[g]` items."""
+    firsts = np.cumsum(counts) - counts if firsts is None else firsts
+    return np.repeat(firsts[chosen], counts[chosen]) + ranks(counts[chosen])
+
 
 def _pick(names: Any, numbers: np.ndarray) -> tuple[Any, ...]:
     """The names that have these numbers; without names, the numbers."""
     names = names or list(range(numbers.max() + 1))  # so that equal numbers share their memory
     return tuple(np.fromiter(names, object, len(names))[numbers])
+
+
+def _loop_error(loop: list[str]) -> ValueError:
+    shown = loop[:_SHOWN]
+    if len(loop) > _SHOWN:
+        shown[-1:] = [f"{len(loop) - _SHOWN} more", shown[0]]
+    absorbing = " If play is over in that state, lead to None instead, or make it terminal."
+    return ValueError(
+        f"play can loop for ever: {' -> '.join(shown)}. Give a horizon, or a discount, which may "
+        "be 1." + absorbing * (len(loop) == 2)
+    )

@@ -8,10 +8,10 @@ import warnings
 from collections.abc import Sequence
 from typing import BinaryIO
 
+import charset_normalizer
 import numpy as np
 
 from sejax import checks
-from sejax._files import encoding_of
 from sejax._text import format_bytes
 from sejax.formats.edge_list import END, EdgeList
 from sejax.model.names import Names
@@ -20,6 +20,7 @@ MOST_BYTES = 50_000_000
 MOST_PAYOFFS = 4_000_000  # of a matrix
 LARGER = "Build a larger game with Game.from_rules or Game.from_stationary."
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _PIECE = 2**16  # bytes; a read takes the memory that it asks for, however short the file
 _BYTES_PER_BYTE = 12  # of memory, while a file is read
 _DECIMAL = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
@@ -27,27 +28,22 @@ _NUMBER = re.compile(rf"([-+]?{_DECIMAL})(?:/({_DECIMAL}))?", re.ASCII)
 
 
 def read(file: BinaryIO) -> str:
-    """The rest of `file`, in whichever Unicode encoding, with `\\n` for every line's end."""
+    """Decode the rest of `file`, with `\\n` for every line's end."""
     content = bytearray()
     while piece := file.read(_PIECE):
         content += piece
         if len(content) > MOST_BYTES:
             raise ValueError(f"it is larger than {format_bytes(MOST_BYTES)}. {LARGER}")
     checks.fits_in_memory("its content", _BYTES_PER_BYTE * len(content), "")
-    encoding = encoding_of(content)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"it is cut short or damaged: {error}. Save it again.") from None
-        text = content.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            line = content.count(b"\n", 0, error.start) + 1
-            message = f"Line {line} is not UTF-8, so names are read as Windows-1252"
-            warnings.warn(f"{message}. If they look wrong, save the file as UTF-8.", stacklevel=4)
-    if "\0" in text.rstrip("\0"):
-        raise ValueError("it is not a text file. Save it as plain text, in UTF-8.")
-    text = unicodedata.normalize("NFC", text)
+    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise ValueError("it is not a text file, or its encoding is unknown. Save it in UTF-8.")
+    if "\0" in str(match).rstrip("\0"):
+        raise ValueError("it is not a text file, as it holds null characters. Save it in UTF-8.")
+    if match.encoding == "cp1252":
+        message = "The file is read as Windows-1252. If its names look wrong, save it in UTF-8."
+        warnings.warn(message, stacklevel=3)
+    text = unicodedata.normalize("NFC", str(match))
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\0\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -62,7 +58,7 @@ def number(word: str) -> float | None:
 
 
 def distinct(labels: Sequence[str]) -> tuple[str, ...]:
-    """Make labels differ. A blank one becomes its place, from 1, and a repeated one gains it."""
+    """Make labels unique: a blank one becomes its position from 1, and a repeated one gains it."""
     names = [label.strip() or str(place) for place, label in enumerate(labels, 1)]
     if len(set(names)) < len(names):
         uses = collections.Counter(names)

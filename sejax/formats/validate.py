@@ -18,6 +18,11 @@ ALMOST_ZERO = -2e-7
 _UNBOUNDED = -np.inf, np.inf
 
 
+def namespace(*values: Any) -> Any:
+    """NumPy, which keeps float64 and compiles nothing, or JAX's if a value is traced."""
+    return jnp if is_traced(*values) else np
+
+
 def not_finite(reward: float) -> str:
     if np.isnan(reward):
         return "NaN: give a number, or mask the action"
@@ -50,6 +55,10 @@ def numeric(name: str, values: Any, *shapes: tuple[int, ...], axes: str = "") ->
     return values
 
 
+def floats(values: Any) -> Any:
+    return values if values.dtype.kind == "f" else values.astype(float)
+
+
 def mask(
     name: str, values: Any, shape: tuple[int, ...], axes: str, meaning: str = "a legal action"
 ) -> np.ndarray:
@@ -66,54 +75,48 @@ def mask(
     return values.astype(bool)
 
 
-def finite(name: str, values: Any, legal: np.ndarray) -> None:
-    if not is_traced(values):
-        legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
-        if (wrong := legal & ~np.isfinite(values)).any():
-            refuse(wrong, name, f"is {not_finite(values[wrong][0])}")
-
-
-def representable(name: str, values: Any, legal: np.ndarray, steps: float = 1) -> None:
+def finite(name: str, values: Any, legal: Any = True, steps: float = 1) -> None:
     """Refuse numbers that are not finite, or so large that sums of `steps` of them overflow."""
-    finite(name, values, legal)
-    if not is_traced(values) and values.dtype.kind == "f":
-        dtype = jnp.result_type(values)
-        problem = f"is {{value:.7g}}, so returns could overflow {dtype}: choose a larger unit"
-        legal = legal.reshape(legal.shape + (1,) * (values.ndim - legal.ndim))
-        refuse(legal & (abs(values) > np.finfo(dtype).max / (2 * steps)), name, problem, values)
+    if is_traced(values) or values.dtype.kind != "f":
+        return
+    if (wrong := legal & ~np.isfinite(values)).any():
+        refuse(wrong, name, f"is {not_finite(values[wrong][0])}")
+    dtype = jnp.result_type(values)
+    problem = f"is {{value:.7g}}, so returns could overflow {dtype}: choose a larger unit"
+    refuse(legal & (abs(values) > np.finfo(dtype).max / (2 * steps)), name, problem, values)
 
 
-def transitions(values: Any, legal: np.ndarray) -> None:
+def distributions(
+    name: str,
+    values: Any,  # [..., outcomes]
+    checked: Any = True,  # [..., 1], the rows that count
+    least: float = 0,
+    hint: str = "",  # for a wrong sum
+) -> None:
+    """Refuse rows that are not probability distributions."""
     if is_traced(values):
         return
-    finite("transitions", values, legal)
-    refuse(
-        legal[..., None] & (values < 0), "transitions", "is {value}, a negative probability", values
-    )
-    sums = values.sum(-1, dtype=float, where=legal[..., None])
-    if (wrong := (sums != 0) & (abs(sums - 1) > ROUNDING)).any():
-        problem = f"sums to {not_one(sums[wrong][0])}. A row of zeros ends the episode"
-        refuse(wrong, "transitions", problem)
-
-
-def outcomes(probabilities: np.ndarray, rewards: np.ndarray, least: float = 0) -> None:
-    """Check a game's `[E, K]` tables."""
-    representable("rewards", rewards, np.ones(rewards.shape, bool))
-    problem = "is {value}: give a probability"
-    refuse(~(probabilities >= least), "probabilities", problem, probabilities)
-    sums = probabilities.sum(-1, dtype=float)
-    if (wrong := abs(sums - 1) > ROUNDING).any():
-        refuse(wrong, "probabilities", f"sums to {not_one(sums[wrong][0])}")
+    refuse(checked & np.isnan(values), name, "is NaN: give a probability")
+    refuse(checked & (values < least), name, "is {value}, a negative probability", values)
+    sums = values.sum(-1, dtype=float, where=checked, keepdims=True)
+    if (wrong := checked & (abs(sums - 1) > ROUNDING)).any():
+        refuse(wrong[..., 0], name, f"sums to {not_one(sums[wrong][0])}{hint}")
 
 
 def game(built: Any) -> None:
     """Check the numbers of a finished game, as its constructor does unless they are traced."""
     one_game("a sweep", built)
-    tables = "successors", "probabilities", "rewards"
-    parts = {name: np.asarray(getattr(built, name))[: built.num_edges] for name in tables}
-    outcomes(parts["probabilities"], parts["rewards"], ALMOST_ZERO)
+    keys = "successors", "probabilities", "rewards"
+    parts = {name: np.asarray(getattr(built, name))[: built.num_edges] for name in keys}
     parts |= {"layout": built.layout, "initial": initial(built.initial, len(built.initial))}
-    bounds_of(parts, np.array(built.return_bounds), lambda node: f"the state [{node}]")
+    tables(parts, np.array(built.return_bounds), ALMOST_ZERO)
+
+
+def tables(parts: dict[str, Any], declared: Any, least: float = 0) -> tuple[Any, Any]:
+    """Check a game's `[E, K]` tables and its `declared` return bounds, and return those."""
+    finite("rewards", parts["rewards"])
+    distributions("probabilities", parts["probabilities"], least=least)
+    return bounds_of(parts, declared, lambda node: f"the state [{node}]")
 
 
 def initial(values: Any, states: int) -> Any:
@@ -123,21 +126,15 @@ def initial(values: Any, states: int) -> Any:
         if not is_traced(values) and values not in np.arange(states):
             raise ValueError(f"initial is {values}: give a state from 0 to {states - 1}")
         return values == np.arange(states)
-    if not is_traced(values):
-        refuse(np.isnan(values), "initial", "is NaN: give a probability")
-        refuse(values < 0, "initial", "is {value}, a negative probability", values)
-        if abs(values.sum(dtype=float) - 1) > ROUNDING:
-            raise ValueError(f"initial sums to {not_one(values.sum(dtype=float))}")
+    distributions("initial", values)
     return values
 
 
-def return_bounds(values: Any) -> tuple[Any, Any]:
+def _return_bounds(values: Any) -> tuple[Any, Any]:
     low, high = values = numeric("return_bounds", values, (2,), axes="[2]")
-    if is_traced(values):
-        return low, high
-    if not (np.isfinite(low) and np.isfinite(high) and low <= high):
+    if not is_traced(values) and not -np.inf < low <= high < np.inf:
         raise ValueError(f"return_bounds must be finite, the lower first, not ({low}, {high})")
-    representable("return_bounds", values, np.ones(2, bool))
+    finite("return_bounds", values)
     return low, high
 
 
@@ -183,7 +180,7 @@ def bounds_of(
     layout, successors = parts["layout"], parts["successors"]
     if layout.discount == 1 and (declared is None or _is_unbounded(declared)):
         return _UNBOUNDED
-    declared = None if declared is None else return_bounds(declared)
+    declared = None if declared is None else _return_bounds(declared)
     rewards, chances, starts = parts["rewards"], parts["probabilities"], parts["initial"]
     steps = layout.horizon if layout.discount in (None, 1) else 1 / (1 - layout.discount)
     if is_traced(rewards, chances, starts, declared):
@@ -220,6 +217,6 @@ def _is_unbounded(declared: Any) -> bool:
 
 
 def loose_bounds(least: Any, most: Any, steps: float) -> tuple[Any, Any]:
-    """What 1 to `steps` rewards from `least` to `most` can sum to."""
-    xp: Any = jnp if is_traced(least, most) else np
+    """Bound the sum of 1 to `steps` rewards, each of which is from `least` to `most`."""
+    xp = namespace(least, most)
     return xp.minimum(least, steps * least), xp.maximum(most, steps * most)

@@ -8,10 +8,8 @@ from collections.abc import Callable
 from sejax.formats.openspiel import from_openspiel, from_openspiel_policy, to_openspiel_policy
 from sejax.games._against import against
 from sejax.games._decoy import decoy, deep_sea
-from sejax.games._matrix import matrix
+from sejax.games._random import matrix, simultaneous_tree, stochastic, tree
 from sejax.games._soccer import soccer
-from sejax.games._stochastic import stochastic
-from sejax.games._tree import simultaneous_tree, tree
 from sejax.model.game import Game
 
 FAMILIES: dict[str, Callable[..., Game]] = {

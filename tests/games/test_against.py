@@ -5,6 +5,7 @@ import pytest
 import sejax
 from sejax import Game, Policy
 from sejax.games import against
+from tests.formats import by_tables
 from tests.oracle import planning
 from tests.oracle.games import random_game, random_policy
 
@@ -31,7 +32,7 @@ def test_a_discounted_game_keeps_its_states_and_can_be_learned_and_saved(tmp_pat
     )
     faced = against(game, Policy.from_dense(game, [[0.5, 0.5]], [[0.1, 0.9]]))
     sejax.save_game(tmp_path / "game.npz", faced)
-    assert sejax.solve(sejax.load_game(tmp_path / "game.npz")).value == pytest.approx(0.7 / 0.5)
+    assert by_tables.value(sejax.load_game(tmp_path / "game.npz")) == pytest.approx(0.7 / 0.5)
     run = sejax.train(sejax.StrategicULCB(bonus=1.0), faced, jax.random.key(0), episodes=300)
     assert run.policy.by_name(faced, "s") == ({"a": 0, "b": 1}, {None: 1})
 

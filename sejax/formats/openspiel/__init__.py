@@ -10,15 +10,7 @@ import jax
 from sejax import checks
 from sejax._text import brief
 from sejax.formats import validate
-from sejax.formats.openspiel import (
-    clockless,
-    merging,
-    observations,
-    simulator,
-    supported,
-    tabulation,
-    walk,
-)
+from sejax.formats.openspiel import locating, simulator, walk
 from sejax.model.game import Game, assemble
 from sejax.model.names import FeatureSource
 from sejax.model.policy import Policy, checked_policy
@@ -64,11 +56,10 @@ def from_openspiel(
     """
     checks.whole_number("max_transitions", max_transitions)
     clock = validate.clock(None, discount, effective_horizon)
-    source = supported.load(spec, max_transitions)
-    supported.check_kind(source)
-    name, is_trusted = f"{_SOURCE}{source}", trust_strings
-    if trust_strings is None:
-        is_trusted = supported.has_telling_strings(source)
+    source = simulator.load(spec, max_transitions)
+    simulator.check_kind(source)
+    name = f"{_SOURCE}{source}"
+    is_trusted = simulator.has_telling_strings(source) if trust_strings is None else trust_strings
     settings = {
         "discount": discount,
         "max_transitions": max_transitions,
@@ -77,14 +68,14 @@ def from_openspiel(
     features = FeatureSource(name, functools.partial(_features, spec, settings))
     with _blaming(source):
         if discount is not None:
-            edges, bounds = clockless.explore(name, source, max_transitions, bool(is_trusted))
-            return assemble(**edges.to_parts(clock, bounds), feature_source=features)
-        if trust_strings is not False and supported.is_repeated(source):
-            layers, starts, bounds = walk.repeat(source, max_transitions)
+            edges, bounds = walk.explore_without_clock(name, source, max_transitions, is_trusted)
+        elif trust_strings is not False and simulator.is_repeated(source):
+            edges, bounds = walk.repeat(name, source, max_transitions)
         else:
-            layers, starts, bounds = walk.explore(source, max_transitions, bool(is_trusted))
-    edges = merging.edge_list(name, layers, starts)
-    return assemble(**edges.to_parts(return_bounds=bounds, merge=False), feature_source=features)
+            edges, bounds = walk.explore(name, source, max_transitions, is_trusted)
+    # With a clock, playback tells states that share a name apart by their place among the outcomes.
+    parts = edges.to_parts(clock, bounds, merge=discount is not None)
+    return assemble(**parts, feature_source=features)
 
 
 def to_openspiel_policy(game: Game, policy: Policy, spec: Any = None) -> Any:
@@ -141,30 +132,31 @@ def from_openspiel_policy(
         raise ValueError(f"give an OpenSpiel policy, not {brief(policy)}")
     source = _source_of(game, spec)
     if game.discount is not None:
-        source = clockless.without_clock(source)
-    return tabulation.tabulate(source, game, policy, strict)
+        source = simulator.without_clock(source)
+    return locating.tabulate(source, game, policy, strict)
 
 
 def _features(spec: Any, settings: dict[str, Any], game: Game) -> Any:
     if game.names is None or checks.is_traced(game) or not game.names.source.startswith(_SOURCE):
         with jax.ensure_compile_time_eval():
             game = from_openspiel(spec, **settings)
-    source = supported.load(spec, settings["max_transitions"])
+    source = simulator.load(spec, settings["max_transitions"])
     with _blaming(source):
-        is_timed = settings["discount"] is None
-        return observations.table(source if is_timed else clockless.without_clock(source), game)
+        if settings["discount"] is not None:
+            source = simulator.without_clock(source)
+        return locating.observations(source, game)
 
 
 def _source_of(game: Game, spec: Any) -> Any:
     if not isinstance(game, Game) or not game.names or not game.names.source.startswith(_SOURCE):
         raise ValueError("this game has no OpenSpiel names: import it with from_openspiel")
-    return supported.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
+    return simulator.load(game.names.source.removeprefix(_SOURCE) if spec is None else spec)
 
 
 @contextlib.contextmanager
 def _blaming(source: Any) -> Iterator[None]:
     """Turn OpenSpiel's C++ errors into one line. A game in Python keeps its traceback."""
-    native = (IndexError, MemoryError, RuntimeError) if supported.is_built_in(source) else ()
+    native = (IndexError, MemoryError, RuntimeError) if simulator.is_built_in(source) else ()
     try:
         yield
     except (simulator.pyspiel().SpielError, *native) as error:

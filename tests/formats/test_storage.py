@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 import sejax
 from sejax import checks
 from sejax.model.names import Names
-from tests.importers.support import assert_same
+from tests.formats import by_tables
+from tests.formats.support import assert_same
 from tests.oracle.games import random_game
 
 # Never write these again: every later release must open these very bytes.
@@ -80,7 +81,7 @@ def test_version_1_still_opens():
     assert_same(
         dataclasses.replace(game, names=None, target=None), sejax.Game.from_dense(**arguments())
     )
-    assert sejax.solve(game).value == 0.25 * 2 + 0.75 * 1
+    assert by_tables.value(game) == 0.25 * 2 + 0.75 * 1
     assert (game.target, game.state_name(1, 1)) == (1, "Zahl ♛")
     assert game.action_names(0, 0) == ({0: "safe", 2: "toss"}, {0: "wait"})
 
@@ -91,15 +92,15 @@ def test_version_2_still_opens():
     assert game.states == (ODD_STATE, "Side.LEFT") and game.states[0][0].column == 1
     assert game.node_of(Side.LEFT) == 1
     assert pickle.loads(pickle.dumps(game)).names == game.names
-    value, policy = sejax.solve(game)
-    assert value == pytest.approx((0.5 + 0.5 * 2) / (1 - 0.25))
+    assert by_tables.value(game) == pytest.approx((0.5 + 0.5 * 2) / (1 - 0.25))
+    policy = sejax.Policy.from_dense(game, [[0, 1], [1, 0]], [[1], [1]])
     assert policy.by_name(game, ODD_STATE) == ({"stop": 0, ("on", 1): 1}, {None: 1})
 
 
 def test_version_3_still_opens():
     game = sejax.load_game(VERSION_3)  # Pig to 3, from OpenSpiel
     assert (game.discount, game.effective_horizon, game.num_states) == (1, 20, 56)
-    assert sejax.solve(game).value == pytest.approx(29 / 43)
+    assert by_tables.value(game) == pytest.approx(29 / 43)
     features = sejax.features(game)
     assert features.shape == (56, 14) and (features.sum(axis=1) == 4).all()
 
@@ -184,7 +185,7 @@ def test_to_dense_can_be_saved_with_numpy(path):
     np.savez(path, **game.to_dense())
     assert_same(sejax.load_game(path), game)
     np.savez(path, **with_own_states().to_dense())
-    assert sejax.solve(sejax.load_game(path)).value == pytest.approx(2)
+    assert by_tables.value(sejax.load_game(path)) == pytest.approx(2)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 2000, 2000, 1), (1, 2000, 2000, 1)])
@@ -234,7 +235,7 @@ def test_a_users_mistakes(change, message, path):
         ("successors", (3, 0), 2, r"successors\[3, 0\] is 2: give a state of the next step"),
         ("successors", None, np.zeros((7, 2)), "whole numbers"),
         ("probabilities", (1, 0), 0.5, r"probabilities\[1\] sums to 1.25"),
-        ("probabilities", (1, 0), np.nan, r"probabilities\[1, 0\] is nan"),
+        ("probabilities", (1, 0), np.nan, r"probabilities\[1, 0\] is NaN"),
         ("rewards", (1, 0), np.nan, r"rewards\[1, 0\] is NaN"),
         ("rewards", (1, 0), 1, r"state \[0\] can return 5"),
         ("return_bounds", 0, 1, r"state \[0\] can return 0.5"),

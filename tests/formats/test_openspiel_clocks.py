@@ -9,8 +9,9 @@ import pytest
 
 import sejax
 from sejax.games import from_openspiel, to_openspiel_policy
-from tests.importers import by_history
-from tests.importers.test_openspiel import KO, SMALL
+from tests.formats import by_history, by_tables
+from tests.formats.test_openspiel import KO, SMALL, random_policy
+from tests.oracle import planning
 
 ALMOST_1 = 1 - 1e-6
 
@@ -53,14 +54,15 @@ def test_each_step_of_a_long_walk_agrees_with_the_simulator(spec):
 def test_a_discount_near_1_gives_the_value_without_a_clock(spec, value):
     game = from_openspiel(spec, discount=ALMOST_1)
     assert (game.horizon, game.return_bounds) == (None, (-1, 1))
-    assert sejax.solve(game).value == pytest.approx(value, abs=1e-5)
+    found = by_tables.value(game) if "piglet" in spec else sejax.solve(game).value
+    assert found == pytest.approx(value, abs=1e-5)
 
 
 def test_a_stationary_policy_is_played_back_after_saving(tmp_path):
     spec = "pig(winscore=4,diceoutcomes=3)"
     sejax.save_game(tmp_path / "pig.npz", from_openspiel(spec, discount=0.9))
     game, state = sejax.load_game(tmp_path / "pig.npz"), pyspiel.load_game(spec).new_initial_state()
-    policy = sejax.solve(game).policy
+    policy = sejax.Policy(*(np.round(64 * table) / 64 for table in random_policy(game)))
     for action in (0, 0, 1, 0, 2):  # max rolls a 1, min stops, max rolls a 3
         state.apply_action(action)
     played = to_openspiel_policy(game, policy).action_probabilities(state)
@@ -85,4 +87,4 @@ def test_a_repeated_game_has_one_state_for_each_round():
     repeat = functools.partial(pyspiel.create_repeated_game, stage)
     game = from_openspiel(repeat({"num_repetitions": 70}))
     assert (game.num_states, game.return_bounds) == (70, (-210, 210))
-    assert sejax.solve(game).value == pytest.approx(10)
+    assert planning.solve(game.to_dense()) == pytest.approx(10)

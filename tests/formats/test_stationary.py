@@ -95,7 +95,8 @@ def test_traced_arrays_give_the_same_game(clock):
     traced = {key: arrays[key] for key in ("transitions", "rewards", "initial")}
     game = jax.jit(lambda traced: Game.from_stationary(**arrays | traced))(traced)
     expected = Game.from_stationary(**arrays)
-    assert sejax.solve(game).value == pytest.approx(float(sejax.solve(expected).value), abs=1e-5)
+    value = planning.solve if "horizon" in clock else stationary.value
+    assert value(game.to_dense()) == pytest.approx(value(expected.to_dense()), abs=1e-5)
     (low, high), (least, most) = game.return_bounds, expected.return_bounds
     assert low <= least and most <= high
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import sejax
 from sejax import Game, checks
-from sejax.formats import watch
+from sejax.formats import explorer
 from tests.oracle import planning
 
 
@@ -293,7 +293,7 @@ def test_progress_shows_only_when_it_takes_long(capsys, monkeypatch):
 
     nim()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(watch, "_PATIENCE", 0.01)
+    monkeypatch.setattr(explorer, "PATIENCE", 0.01)
     alone(slowly, horizon=3)
     assert "Exploring the rules" in capsys.readouterr().err
 

@@ -8,7 +8,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from tests.importers.support import SAVED, assert_read_or_refused, assert_same, load, mutations
+from tests.formats.support import SAVED, assert_read_or_refused, assert_same, load, mutations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -141,6 +141,7 @@ def test_a_damaged_file_is_read_or_refused(path, content):
         ("", "no row of numbers"),
         ("0," * 5_000_000, "more than 4,000,000 payoffs"),
         (bytes(range(256)), "not a text file"),
+        (NAMED.replace("up", "u\0p"), "holds null characters"),
     ],
     ids=lambda value: str(value[-20:]),
 )

@@ -9,9 +9,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import sejax
 from sejax import checks
-from sejax.formats import text
-from sejax.formats.gambit import extensive
-from tests.importers.support import SAVED, assert_read_or_refused, assert_same, load, mutations
+from sejax.formats import gambit, text
+from tests.formats.support import SAVED, assert_read_or_refused, assert_same, load, mutations
 from tests.oracle import planning
 
 HEAD = 'EFG 2 R "A \\"small\\" game" { "Ann" "Bo" } "a comment\non two lines"\n'
@@ -64,7 +63,7 @@ def test_files_read_alike_however_they_are_saved_and_named(content, save, path):
 
 
 def test_a_legacy_code_page_is_read_with_a_warning(path):
-    with pytest.warns(UserWarning, match="Line 2 is not UTF-8"):
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
         assert load(path, EFG.encode("cp1252")).states[0] == "début"
 
 
@@ -198,8 +197,8 @@ def test_limits(path, monkeypatch):
     with checks.memory_limit(1e5), pytest.raises(ValueError, match="memory budget is 100 kB"):
         sejax.load_game(path)
     for module, limit, message in [
-        (extensive, "MOST_DEPTH", "more than 1,500 moves deep"),
-        (extensive, "MOST_NODES", "more than 1,500 nodes"),
+        (gambit, "MOST_DEPTH", "more than 1,500 moves deep"),
+        (gambit, "MOST_NODES", "more than 1,500 nodes"),
         (text, "MOST_BYTES", "larger than 1.5 kB"),
     ]:
         monkeypatch.setattr(module, limit, 1500)

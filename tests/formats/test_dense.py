@@ -92,6 +92,13 @@ def test_default_bounds_hold_from_every_state(dense):
     assert planning.induct(dense, lambda *given: given[-1].max())[:-1].max() <= high + slack
 
 
+def test_padding_keeps_its_rewards_as_stored_digests_include_them():
+    dense = chain(transitions={"at": (0, 0, 0, 0), "to": 0.5})
+    assert Game.from_dense(**dense).rewards[1].tolist() == [0.5, 0.5]
+    game = Game.from_dense(**dense | {"rewards": np.broadcast_to([3, 4], (2, 2, 2, 3, 2))})
+    assert (game.probabilities[1].tolist(), game.rewards[1].tolist()) == ([1, 0], [4, 3])
+
+
 def test_memory_follows_the_legal_edges_and_the_support():
     dense = random_game(0, states=6, support=2)
     game = Game.from_dense(**dense)

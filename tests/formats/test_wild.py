@@ -8,6 +8,7 @@ from scipy import sparse
 
 import sejax
 from sejax import Game, games
+from tests.formats import by_tables
 
 
 def from_gymnasium(table, start, **options):
@@ -51,7 +52,7 @@ def test_frozen_lake(third):  # openai/gym, issues 1255 and 1935
 
 def test_cliff_walking():  # Farama-Foundation/Gymnasium, issue 1268
     table = cliff_walking()
-    assert sejax.solve(from_gymnasium(table, 36, horizon=50)).value == -13
+    assert by_tables.value(from_gymnasium(table, 36, horizon=50)) == -13
 
     transitions, rewards = np.zeros((2, 15, 48, 4, 1, 48))
     for state, action in np.ndindex(48, 4):
@@ -59,7 +60,7 @@ def test_cliff_walking():  # Farama-Foundation/Gymnasium, issue 1268
         transitions[:, state, action, 0, following] = not done
         rewards[:, state, action, 0, following] = reward
     with pytest.warns(UserWarning, match=r"drops rewards\[12, 35, 2, 0, 47\] = -1"):
-        assert sejax.solve(Game.from_dense(transitions, rewards, 36)).value == -12
+        assert by_tables.value(Game.from_dense(transitions, rewards, 36)) == -12
 
 
 def test_exact_fractions():  # morluto/jacobian, issue 1833
@@ -77,7 +78,7 @@ def test_a_sparse_matrix_for_each_action():  # sawcordwell/pymdptoolbox, issue 7
     matrices = [sparse.csr_matrix(each) for each in transitions]
     for paid in (rewards, list(map(sparse.csr_matrix, rewards)), (transitions * rewards).sum(-1).T):
         game = Game.from_stationary(matrices, paid, discount=0.9)
-        np.testing.assert_allclose(sejax.state_values(game), [0.6, 0, 0, 0, 0], atol=1e-6)
+        np.testing.assert_allclose(by_tables.state_values(game), [0.6, 0, 0, 0, 0], atol=1e-6)
 
 
 def test_minus_infinity_for_a_forbidden_action():  # QuantEcon.py, issue 171
@@ -87,7 +88,7 @@ def test_minus_infinity_for_a_forbidden_action():  # QuantEcon.py, issue 171
     with pytest.raises(ValueError, match="mask"):
         Game.from_stationary(*arrays, discount=0.95)
     game = Game.from_stationary(*arrays, discount=0.95, max_mask=np.isfinite(rewards))
-    np.testing.assert_allclose(sejax.state_values(game), [-60 / 7, -20], rtol=1e-6)
+    np.testing.assert_allclose(by_tables.state_values(game), [-60 / 7, -20], rtol=1e-6)
 
 
 def test_rows_of_zeros_for_unavailable_actions():  # Stack Overflow, question 43665797
@@ -102,7 +103,7 @@ def test_rows_of_zeros_for_unavailable_actions():  # Stack Overflow, question 43
         Game.from_stationary(transitions, rewards, discount=0.4)
     game = Game.from_stationary(transitions, rewards, discount=0.4, max_mask=by_action.any(-1).T)
     expected = [-1.513213981, -1.257459506, -0.490196078, -1.225490196]
-    np.testing.assert_allclose(sejax.state_values(game), expected, rtol=1e-6)
+    np.testing.assert_allclose(by_tables.state_values(game), expected, rtol=1e-6)
 
 
 def test_dynamic_rock_paper_scissors():  # an example of sGameSolver's
@@ -113,29 +114,3 @@ def test_dynamic_rock_paper_scissors():  # an example of sGameSolver's
     np.testing.assert_allclose(sejax.state_values(game), [0, 1 / 9, -1 / 9], atol=1e-6)
     printed = [[0.257, 0.409, 0.333], [0.48, 0.187, 0.333]]
     np.testing.assert_allclose(sejax.solve(game).policy.at(game, 0, 1), printed, atol=1e-3)
-
-
-def test_soccer():  # Littman 1994; the figures are from Shapley's iteration over HiGHS
-    game = games.soccer()
-    assert (game.num_states, game.num_edges, game.return_bounds) == (760, 19_000, (-1, 1))
-    values = np.asarray(sejax.state_values(game))
-    assert values[game.node_of(((1, 3), (2, 1), "max"))] == pytest.approx(0.2184844, abs=1e-6)
-    assert abs(values).mean() == pytest.approx(0.5370355, abs=1e-6)
-    assert sejax.nash_conv(game, sejax.uniform_policy(game)) == pytest.approx(1.1073675, abs=1e-6)
-
-
-@pytest.mark.parametrize(("rows", "columns"), [(1, 2), (2, 2), (3, 3), (3, 4)])
-def test_soccer_on_any_pitch_is_the_same_for_both_players(rows, columns):
-    def mirrored(cell):
-        return rows - 1 - cell[0], columns - 1 - cell[1]
-
-    states = set(games.soccer(rows=rows, columns=columns).states)
-    other = {"max": "min", "min": "max"}
-    assert {(mirrored(b), mirrored(a), other[ball]) for a, b, ball in states} == states
-
-
-def test_soccer_refuses_what_would_be_another_game():
-    with pytest.raises(ValueError, match=r"write soccer\(rows=4"):
-        games.soccer(4, 5)
-    with pytest.raises(ValueError, match="discount must be below 1"):
-        games.soccer(discount=1)

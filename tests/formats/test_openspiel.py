@@ -1,6 +1,7 @@
 import collections
 import dataclasses
 import functools
+import io
 import json
 import pickle
 import random
@@ -19,11 +20,11 @@ from open_spiel.python.algorithms import exploitability
 
 import sejax
 from sejax.formats import game_file
-from sejax.formats.openspiel import walk
-from sejax.formats.openspiel.supported import TELLING_STRINGS
+from sejax.formats.openspiel import simulator
+from sejax.formats.openspiel.simulator import TELLING_STRINGS
 from sejax.games import from_openspiel, to_openspiel_policy
-from tests.importers import by_history
-from tests.importers.scripted import BOTH, CHANCE, Position, ScriptedGame, ending
+from tests.formats import by_history, by_tables
+from tests.formats.scripted import BOTH, CHANCE, Position, ScriptedGame, ending
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference/openspiel_values.json").read_text())
 GOOFSPIEL = "goofspiel(num_cards=4,points_order=descending)"
@@ -75,7 +76,7 @@ def assert_same_responses(source, game):
     exported = to_openspiel_policy(game, policy, source)
     for responder in (0, 1):
         expected = by_history.response_in_openspiel(source.new_initial_state(), exported, responder)
-        found = by_history.response_in_tables(game, policy, responder)
+        found = by_tables.response(game, policy, responder)
         assert found == pytest.approx(expected, abs=1e-5)
 
 
@@ -83,9 +84,11 @@ def assert_same_responses(source, game):
 def test_reference_values(row):
     game = imported(row["game"])
     uniform = sejax.uniform_policy(game)
-    best, worst = (by_history.response_in_tables(game, uniform, player) for player in (0, 1))
+    best, worst = (by_tables.response(game, uniform, player) for player in (0, 1))
     assert best - worst == pytest.approx(row["uniform_nash_conv"], abs=1e-4)
-    if not row["game"].startswith(("blotto", "markov_soccer")):  # the benchmark solves those
+    if game.layout.is_turn_based:
+        assert by_tables.value(game) == pytest.approx(row["value"], abs=1e-4)
+    if row["game"] in (NIM, GOOFSPIEL):  # whose compiled programs other tests use too
         assert sejax.solve(game).value == pytest.approx(row["value"], abs=1e-4)
         assert sejax.nash_conv(game, uniform) == pytest.approx(row["uniform_nash_conv"], abs=1e-4)
 
@@ -140,7 +143,7 @@ def test_every_trusted_game_is_compared_with_its_histories():
 
 @pytest.mark.parametrize("spec", SMALL)
 def test_trusting_strings_equals_playing_out_every_history(spec):
-    trusted, played_out = from_openspiel(spec), from_openspiel(spec, trust_strings=False)
+    trusted, played_out = imported(spec), from_openspiel(spec, trust_strings=False)
     assert jax.tree.structure(trusted) == jax.tree.structure(played_out)
     jax.tree.map(np.testing.assert_array_equal, trusted, played_out)
 
@@ -185,7 +188,7 @@ def test_any_tree_with_misleading_strings_is_imported_soundly(root):
     source = ScriptedGame(root, total=3)
     game = from_openspiel(source)
     assert_same_responses(source, game)
-    game_file.from_arrays(game_file.to_arrays(game)[1])  # checks the bounds
+    game_file.write(io.BytesIO(), game)  # checks the bounds
 
 
 @pytest.mark.parametrize("spec", [PIG, "markov_soccer(horizon=3)", REPEATED])
@@ -290,11 +293,13 @@ def test_a_game_with_chance_of_its_own_is_refused():
 
 
 def test_a_game_whose_states_recur_is_refused_from_its_first_steps(monkeypatch):
-    steps, expand = [], walk._Walk.expand_layer
-    monkeypatch.setattr(walk._Walk, "expand_layer", lambda *a: steps.append(a[1]) or expand(*a))
+    steps, after = set(), simulator.after
+    monkeypatch.setattr(
+        simulator, "after", lambda s, *a: steps.add(s.move_number()) or after(s, *a)
+    )
     with pytest.raises(ValueError, match="Lower its horizon from 1000"):
         from_openspiel("oshi_zumo(coins=6,size=1)")
-    assert len(steps) < 20
+    assert 0 < len(steps) < 20
 
 
 def test_the_size_limit_counts_transitions():

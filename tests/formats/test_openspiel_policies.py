@@ -6,7 +6,7 @@ from open_spiel.python.algorithms import exploitability
 
 import sejax
 from sejax.games import from_openspiel, from_openspiel_policy, to_openspiel_policy
-from tests.importers.test_openspiel import GOOFSPIEL, NIM, PIG, REPEATED, random_policy
+from tests.formats.test_openspiel import GOOFSPIEL, NIM, PIG, REPEATED, imported, random_policy
 
 
 class Scripted(openspiel_policy.Policy):
@@ -42,13 +42,13 @@ def test_a_policy_comes_back_from_openspiel(spec, discount):
     ids=["Python", "C++"],
 )
 def test_openspiels_uniform_policies(spec, make):
-    game = from_openspiel(spec)
+    game = imported(spec)
     found = from_openspiel_policy(game, make(pyspiel.load_game(spec)))
     np.testing.assert_allclose(found, sejax.uniform_policy(game))
 
 
 def test_a_tabular_policy_keeps_its_nash_conv():
-    source, game = pyspiel.load_game(NIM), from_openspiel(NIM)
+    source, game = pyspiel.load_game(NIM), imported(NIM)
     table = openspiel_policy.TabularPolicy(source)
     weights = table.legal_actions_mask * np.arange(1, 1 + source.num_distinct_actions())
     table.action_probability_array[:] = weights / weights.sum(-1, keepdims=True)

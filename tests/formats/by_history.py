@@ -1,9 +1,6 @@
-"""Plain recursions over OpenSpiel's histories and over a game's edges, to be compared."""
+"""Plain recursions over OpenSpiel's histories."""
 
-import functools
 import itertools
-
-import numpy as np
 
 
 def choices(state):
@@ -44,24 +41,3 @@ def response_in_openspiel(state, policy, responder):
         value = response_in_openspiel(play(state, joint), policy, responder)
         values[joint[responder]] += other[joint[1 - responder]] * value
     return (max, min)[responder](values.values())
-
-
-def response_in_tables(game, policy, responder):
-    """The same, from the arrays of a game and a policy. Nothing is compiled."""
-    layout = game.layout
-    successors, probabilities, rewards, other = map(
-        np.asarray, (game.successors, game.probabilities, game.rewards, policy[1 - responder])
-    )
-
-    @functools.cache
-    def value(node):
-        if node == layout.end:
-            return 0.0
-        edges = slice(*layout.first_edges[node : node + 2])
-        following = np.vectorize(value, otypes=[float])(successors[edges])
-        q = (probabilities[edges] * (rewards[edges] + following)).sum(-1)
-        q = q.reshape(layout.rows[node], layout.columns[node])
-        q = q.T if responder else q
-        return (max, min)[responder](q @ other[edges][: q.shape[1]])
-
-    return sum(p * value(node) for node, p in enumerate(np.asarray(game.initial)))

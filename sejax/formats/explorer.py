@@ -1,27 +1,31 @@
 """A game from its rules: every state that they reach, each asked about once."""
 
+import contextlib
+import dataclasses
 import itertools
 import time
-from array import array
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import psutil
 from jax.core import Tracer
 
 from sejax import checks
-from sejax._text import brief, not_one
+from sejax._text import brief, format_bytes, not_one
 from sejax.formats import validate
-from sejax.formats.edge_list import END, EdgeList
+from sejax.formats.edge_list import END, Builder, EdgeList
 from sejax.formats.validate import ALMOST_ZERO
-from sejax.formats.watch import Watch
-from sejax.model.names import Names, to_json
+from sejax.model.names import to_json
 
 Actions = Callable[[Any], tuple[Iterable[Any], Iterable[Any]]]
 Outcomes = Callable[[Any, Any, Any], Iterable[tuple[Any, Any, Any]]]
 
+PATIENCE = 2.0  # seconds before progress is shown
+
+_INTERVAL = 0.02  # seconds between looks at the memory
 # Python hashes nested tuples by recursion, and crashes on very deep ones.
 _MOST_NESTING = 200
 _BYTES_PER_STATE = 1_000  # on average, of what the rules may allocate
@@ -42,7 +46,6 @@ def explore(
     horizon: int | None,
     max_states: int,
     max_transitions: int,
-    subject: str = "the rules",
 ) -> EdgeList:
     """List the states and edges that the rules reach, breadth first and up to the horizon."""
     for name, rule in (("actions", actions), ("outcomes", outcomes)):
@@ -52,8 +55,8 @@ def explore(
     checks.whole_number("max_transitions", max_transitions)
     starts = _starts(start)
     explorer = _Explorer(actions, outcomes, list(starts), max_states, max_transitions)
-    explorer.run(horizon, subject)
-    return explorer.edge_list(np.array(list(starts.values())))
+    explorer.run(horizon)
+    return explorer.edge_list(list(starts.values()))
 
 
 def _starts(start: Any) -> dict[Hashable, float]:
@@ -87,7 +90,7 @@ def _hashable(state: Any, subject: str) -> Hashable:
     return state
 
 
-class _Explorer:
+class _Explorer(Builder):
     def __init__(
         self,
         actions: Actions,
@@ -96,24 +99,21 @@ class _Explorer:
         max_states: int,
         max_transitions: int,
     ) -> None:
+        super().__init__()
         self.actions, self.outcomes = actions, outcomes
         self.max_states, self.max_transitions = max_states, max_transitions
         self.states = starts
         self.numbers = {None: END} | {state: number for number, state in enumerate(starts)}
-        self.action_names: tuple[list[Any], list[Any]] = [], []
-        # Packed, as lists of Python's numbers would take several times the memory.
-        self.counts = array("q"), array("q")
-        self.supports, self.successors = array("q"), array("q")
-        self.probabilities, self.rewards = array("d"), array("d")
-        self.traced: tuple[dict[int, Any], dict[int, Any]] = {}, {}  # of those two, by outcome
+        # The traced probabilities and the traced rewards, by outcome.
+        self.traced: tuple[dict[int, Any], dict[int, Any]] = {}, {}
 
-    def run(self, horizon: int | None, subject: str) -> None:
+    def run(self, horizon: int | None) -> None:
         step, layer_end = 1, len(self.states)
         allowance = max(self.max_states, checks.MOST_STATES) * _BYTES_PER_STATE
         allowance += (
             max(self.max_transitions - checks.MOST_TRANSITIONS, 0) * checks.BYTES_PER_OUTCOME
         )
-        with Watch(subject, allowance, _GROWING.format("max_states")) as watch:
+        with Watch("the rules", allowance, _GROWING.format("max_states")) as watch:
             for number, state in enumerate(self.states):  # which grow meanwhile
                 if number == layer_end:
                     step, layer_end = step + 1, len(self.states)
@@ -121,7 +121,7 @@ class _Explorer:
                     watch.look(number, len(self.states), len(self.successors))
                     self._check_latest()
                 for a, b in itertools.product(*self._legal(state)):
-                    self._add_edge(state, a, b, is_last=step == horizon)
+                    self._ask_outcomes(state, a, b, is_last=step == horizon)
                 if len(self.states) > self.max_states:
                     raise self._too_large(f"{self.max_states:,} states", "max_states")
 
@@ -138,11 +138,10 @@ class _Explorer:
         legal = tuple(pair[0]) or _WAITS, tuple(pair[1]) or _WAITS
         if len(self.successors) + len(legal[0]) * len(legal[1]) > self.max_transitions:
             raise self._too_many_transitions()
-        for player, own in enumerate(legal):
-            self.counts[player].append(len(own))
-            self.action_names[player].extend(own)
+        for own in legal:
             if len(own) > 1:
                 _check_distinct(state, own)
+        self.add_state(legal)
         return legal
 
     def _two_lists(self, state: Hashable, pair: Any) -> tuple[list[Any], list[Any]]:
@@ -164,7 +163,7 @@ class _Explorer:
         return listed
 
     def _set_aside(self, probability: Any, reward: Any) -> tuple[Any, Any]:
-        """Keep the next outcome's traced numbers, and give others to hold their places."""
+        """Store the next outcome's traced numbers, and return placeholders for them."""
         pair = [probability, reward]
         if isinstance(probability, Tracer) or not ALMOST_ZERO <= probability <= 0:
             for which, traced in enumerate(self.traced):
@@ -172,7 +171,7 @@ class _Explorer:
                     traced[len(self.successors)], pair[which] = pair[which], 1
         return pair[0], pair[1]
 
-    def _add_edge(self, state: Hashable, a: Any, b: Any, is_last: bool) -> None:
+    def _ask_outcomes(self, state: Hashable, a: Any, b: Any, is_last: bool) -> None:
         numbers, successors = self.numbers, self.successors
         before = len(successors)
         try:
@@ -237,13 +236,11 @@ class _Explorer:
             + _GROWING.format(setting)
         )
 
-    def edge_list(self, initial: np.ndarray) -> EdgeList:
+    def edge_list(self, initial: list[float]) -> EdgeList:
         self._check_latest()
-        packed = *self.counts, self.supports, self.successors, self.probabilities, self.rewards
-        rows, columns, supports, successors, probabilities, rewards = map(np.asarray, packed)
-        probabilities, rewards = map(_with_traced, (probabilities, rewards), self.traced)
-        names = Names("rules", tuple(self.states), *map(tuple, self.action_names))
-        return EdgeList(rows, columns, supports, successors, probabilities, rewards, initial, names)
+        edges = self.finish("rules", self.states, initial)
+        chances, rewards = map(_with_traced, (edges.probabilities, edges.rewards), self.traced)
+        return dataclasses.replace(edges, probabilities=chances, rewards=rewards)
 
 
 def _iterable(value: Any) -> bool:
@@ -299,3 +296,37 @@ def _malformed(call: str, listed: Any, outcome: Any) -> ValueError:
         f"{call} has the outcome {brief(outcome)}, whose probability or reward is not a finite "
         "number. The order is (probability, next state or None, reward)."
     )
+
+
+class Watch(contextlib.AbstractContextManager["Watch"]):
+    """A guard on a long import's progress and memory. Call `look` whenever it is `due`."""
+
+    def __init__(self, subject: str, allowance: float, fix: str) -> None:
+        self._subject, self._allowance, self._fix = subject, allowance, fix
+        self._process, self._bar = psutil.Process(), None
+        self._memory, self._began = self._process.memory_info().rss, time.monotonic()
+        self.due = self._began
+
+    def look(self, done: int, found: int, outcomes: int) -> None:
+        """Show the progress of an import, and refuse it if it has taken too much memory."""
+        description = f"the game of {self._subject}, with {found:,} states so far,"
+        checks.game_fits(description, found, outcomes, self._fix)
+        grown = self._process.memory_info().rss - self._memory
+        checks.fits_in_memory(description, grown, self._fix)
+        if grown > self._allowance:
+            limit = format_bytes(self._allowance)
+            raise ValueError(f"{description} takes more than {limit}. {self._fix}")
+        now = time.monotonic()
+        if self._bar is None and now > self._began + PATIENCE:
+            from tqdm import tqdm
+
+            title = f"Exploring {self._subject}"
+            self._bar = tqdm(desc=title, unit=" states", initial=done, leave=False, mininterval=1)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{found - done:,} waiting", refresh=False)
+            self._bar.update(done - self._bar.n)
+        self.due = now + _INTERVAL
+
+    def __exit__(self, *error: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
