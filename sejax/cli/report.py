@@ -107,7 +107,7 @@ def present(
 ) -> int:
     """Print the tables and write the plots. Only the whole folder's results go into curves.csv."""
     from sejax import report
-    from sejax.report.curves import write_curves_csv
+    from sejax.report.statistics import write_curves_csv
 
     gc.freeze()  # or Python spends its exit searching Matplotlib for garbage
     plot_flags = {name: value for name, value in plot_flags.items() if value is not None}

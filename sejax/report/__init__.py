@@ -1,16 +1,19 @@
 """Statistics, tables and plots from stored results, and drawings of small games."""
 
-from sejax.report.curves import MeanCurve, MedianCurve, mean_curve, median_curve
 from sejax.report.drawing import draw_game
 from sejax.report.figure import draw_figure
 from sejax.report.plots import learner_colour, plot_against, plot_curves
 from sejax.report.statistics import (
     Comparison,
     Estimate,
+    MeanCurve,
     Median,
+    MedianCurve,
     bootstrap_mean,
     compare,
+    mean_curve,
     mean_interval,
+    median_curve,
     median_interval,
     median_ratio,
     median_time_to_solve,

@@ -16,8 +16,13 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from sejax._text import match_name
 from sejax.errors import InputError, unknown
 from sejax.report import axes, wording
-from sejax.report.curves import drawn_curve, final_values, known_curves
-from sejax.report.statistics import median_interval, median_time_to_solve
+from sejax.report.statistics import (
+    drawn_curve,
+    final_values,
+    known_curves,
+    median_interval,
+    median_time_to_solve,
+)
 from sejax.results import Results, Runs
 from sejax.results.panel import Band, Clock
 

@@ -146,7 +146,7 @@ def test_median_curve_in_parts_is_the_plain_median(tmp_path, monkeypatch):
     metrics = {"m": lambda solved, episodes: (solved * episodes) % 37}
     (runs,) = made_up(tmp_path, {"a": [10, 20, 50, 60, 90, 70, 30, 40, 80]}, metrics=metrics)
     monkeypatch.setattr("sejax.results.runs._BLOCK_VALUES", 30)
-    monkeypatch.setattr("sejax.report.curves._MOST_VALUES", 30)
+    monkeypatch.setattr("sejax.report.statistics._MOST_VALUES", 30)
     x, *found = report.median_curve(runs, "m")
     np.testing.assert_array_equal(x, runs.episodes)
     np.testing.assert_array_equal(found, np.sort(runs.curve("m")[:, 0], axis=0)[[4, 1, 7]])
