@@ -1,5 +1,6 @@
-"""A variant of Nash-DQN (Ding et al. 2022), with an ensemble in place of ULCB's two bounds."""
+"""A variant of Nash-DQN (Ding et al. 2022), whose networks learn an upper and a lower Q."""
 
+import functools
 import itertools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ from jax.typing import ArrayLike
 
 from sejax.learners.kit import (
     Bounds,
+    Decision,
     Learner,
     Stage,
     Step,
     Strategies,
-    minimax,
     optimistic,
     setting,
     strategic,
@@ -27,6 +28,7 @@ Network = list[tuple[Array, Array]]  # each layer's [M, inputs, outputs] and [M,
 
 _HALVED_AFTER = 2_000  # updates, after which the default optimiser's rate has halved
 _AVERAGED = 0.1  # the share of the latest updates that the evaluated weights average over
+_OUTPUT_VARIANCE = 0.2  # a tenth of the hidden layers', so that the first Q is about in range
 
 
 class Replay(NamedTuple):
@@ -53,23 +55,23 @@ class NashDQNState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class NashDQN(Learner):
-    """Deep Q-learning of each state's `[A, B]` matrix of Q, from the state's features alone.
+    """Deep Q-learning of an upper and a lower bound on Q, from each state's features alone.
 
-    An ensemble of networks is trained on one batch after each episode. The target is the reward
-    plus the minimax value of the ensemble's mean at the next state. The mean plus and minus
-    `optimism` standard deviations stand in for the upper and the lower bound, but certify nothing.
-    The evaluation policy is the minimax solution of the mean, at the recent weights' average.
+    An ensemble of networks is trained on one batch after each episode. Each bound is the ensemble's
+    mean, widened by a bonus of `optimism` standard deviations. Its target is the reward plus the
+    same bound on the next state's value, so uncertainty is backed up as in ULCB. The bounds are
+    estimates, and certify nothing. The evaluation policy is the paper's pessimistic one, at the
+    average of the recent weights.
 
-    It differs from the Nash-DQN of Ding et al. (2022). Theirs trains one network, takes its targets
-    from a target network, and plays epsilon-greedily. This one has no target network, clips the
-    next state's value to the return bounds, and evaluates averaged weights. `ensemble=1` with
-    `exploration="epsilon"` comes closest to theirs.
+    The Nash-DQN of Ding et al. (2022) trains one Q, takes its targets from a target network, and
+    plays epsilon-greedily. `ensemble=1` with `exploration="epsilon"` comes closest to it.
 
     Attributes:
-        exploration: the `"strategic"` or the `"optimistic"` rule on those estimates, or
-            `"epsilon"` for the minimax strategies of the mean.
+        exploration: the `"strategic"` or the `"optimistic"` rule, which chooses the actions and
+            gives each state its values. `"epsilon"` has no bonus, so both bounds estimate Q, and
+            the players explore only through `epsilon`.
         epsilon: under every rule, the chance that a player takes a uniform action instead.
-        optimism: the distance of each estimate from the mean, in standard deviations.
+        optimism: the bonus, in standard deviations of the ensemble. One network has none.
         features: `[num_states, F]`. By default `sejax.features(game)`.
         width: the units in each hidden layer.
         depth: the number of hidden layers, up to 100.
@@ -118,12 +120,12 @@ class NashDQN(Learner):
         self.check_game(game)
         given = features(game) if self.features is None else jnp.asarray(self.features)
         table = jnp.pad(given.astype(jnp.float32), ((0, 1), (0, 0)))
-        sizes = table.shape[1], *[self.width] * self.depth, game.stage(0).mask.size
+        sizes = table.shape[1], *[self.width] * self.depth, 2 * game.stage(0).mask.size
         key, *keys = jax.random.split(jax.random.key(0) if key is None else key, len(sizes))
-        draw = jax.nn.initializers.he_normal(batch_axis=0, dtype=jnp.float32)
+        variances = [2.0] * self.depth + [_OUTPUT_VARIANCE]
         network = [
-            (draw(own, (self.ensemble, *shape)), jnp.zeros((self.ensemble, 1, shape[1]), "float32"))
-            for own, shape in zip(keys, itertools.pairwise(sizes), strict=True)
+            _first_layer(own, (self.ensemble, *shape), variance)
+            for own, shape, variance in zip(keys, itertools.pairwise(sizes), variances, strict=True)
         ]
         numbers, zero = jnp.zeros(self.capacity, jnp.int32), jnp.int32(0)
         replay = Replay(numbers, numbers, numbers, numbers.astype(jnp.float32), numbers)
@@ -133,14 +135,8 @@ class NashDQN(Learner):
         )
 
     def exploration_weights(self, game: Game, state: NashDQNState, stage: Stage) -> Array:
-        q = _q(game, state.network, state.features[stage.node][None])[:, 0]
-        mean, margin = q.mean(axis=0), self.optimism * q.std(axis=0)
-        estimates = Bounds(mean - margin, mean + margin)
-        if self.exploration == "epsilon":
-            joint = jnp.outer(*minimax(stage, mean)[1])
-        else:
-            rule = strategic if self.exploration == "strategic" else optimistic
-            joint = rule(stage, estimates).explored.astype(mean.dtype)
+        q = self._bounds(game, state.network, state.features[stage.node])
+        joint = self._rule(stage, q).explored.astype(q.lower.dtype)
         for axis, legal in enumerate((stage.max_mask[:, None], stage.min_mask[None, :])):
             at_random = joint.sum(axis, keepdims=True) * legal / legal.sum()
             joint = (1 - self.epsilon) * joint + self.epsilon * at_random
@@ -166,19 +162,23 @@ class NashDQN(Learner):
         places = jax.random.randint(key, (self.batch_size,), 0, stored, jnp.int32)
         batch = jax.tree.map(lambda table: table[places], state.replay)
 
-        following = _q(game, state.network, state.features[batch.successors]).mean(axis=0)
-        values = jax.vmap(lambda node, q: minimax(game.stage(node), q)[0])(
-            batch.successors, following
-        )
-        values = jnp.where(
-            batch.successors == game.num_states, 0, jnp.clip(values, *game.return_bounds)
-        )
-        targets = batch.rewards + (1 if game.discount is None else game.discount) * values
+        def next_values(node: Array) -> Array:
+            q = self._bounds(game, state.network, state.features[node])
+            values = jnp.clip(
+                jnp.stack(self._rule(game.stage(node), q).values), *game.return_bounds
+            )
+            return jnp.where(node == game.num_states, 0, values)
+
+        discount = 1 if game.discount is None else game.discount
+        targets = batch.rewards[:, None] + discount * jax.vmap(next_values)(batch.successors)
+
+        def error(network: Network, node: Array, row: Array, column: Array, target: Array) -> Array:
+            errors = _q(game, network, state.features[node])[:, :, row, column] - target
+            return jnp.square(errors / _middle_and_radius(game)[1]).sum()
 
         def loss(network: Network) -> Array:
-            q = _q(game, network, state.features[batch.nodes])
-            errors = q[:, jnp.arange(self.batch_size), batch.rows, batch.columns] - targets
-            return jnp.square(errors / _middle_and_radius(game)[1]).mean(axis=1).sum()
+            each = jax.vmap(functools.partial(error, network))
+            return each(batch.nodes, batch.rows, batch.columns, targets).mean()
 
         value, gradient = jax.value_and_grad(loss)(state.network)
         changes, optimizer_state = self._optimizer().update(
@@ -202,14 +202,26 @@ class NashDQN(Learner):
         )
 
     def strategies(self, game: Game, state: NashDQNState, stage: Stage) -> Strategies:
-        q = _q(game, state.average, state.features[stage.node][None])[:, 0]
-        return minimax(stage, q.mean(axis=0))[1]
+        q = self._bounds(game, state.average, state.features[stage.node])
+        return strategic(stage, q).policy
 
     def caveat(self, game: Game, episodes: int) -> str | None:
         return (
             "an ensemble's upper and lower estimates certify nothing, so the bounds stay at the "
             "game's return bounds. NashConv is still exact."
         )
+
+    def _bounds(self, game: Game, network: Network, inputs: Array) -> Bounds:
+        """Estimate the `[A, B]` bounds on Q at the state that has these `[F]` features."""
+        members = _q(game, network, inputs)
+        lower, upper = members.mean(axis=0)
+        if self.exploration == "epsilon":
+            return Bounds(*[(lower + upper) / 2] * 2)
+        bonus = self.optimism * jnp.sqrt(members.var(axis=0).mean(axis=0))
+        return Bounds(lower - bonus, upper + bonus)
+
+    def _rule(self, stage: Stage, q: Bounds) -> Decision:
+        return (optimistic if self.exploration == "optimistic" else strategic)(stage, q)
 
     def _optimizer(self) -> Any:
         import optax  # which takes a while
@@ -220,13 +232,21 @@ class NashDQN(Learner):
         )
 
 
+def _first_layer(key: Array, shape: tuple[int, ...], variance: float) -> tuple[Array, Array]:
+    draw = jax.nn.initializers.variance_scaling(
+        variance, "fan_in", "truncated_normal", batch_axis=0
+    )
+    return draw(key, shape, jnp.float32), jnp.zeros((shape[0], 1, shape[2]), jnp.float32)
+
+
 def _q(game: Game, network: Network, inputs: Array) -> Array:
-    """`[M, n, A, B]`: each member's Q at the states that have these `[n, F]` features."""
+    """Compute each member's lower and upper Q, `[M, 2, A, B]`, from a state's `[F]` features."""
+    hidden = inputs[None]
     for weights, biases in network[:-1]:
-        inputs = jax.nn.relu(inputs @ weights + biases)
-    outputs = inputs @ network[-1][0] + network[-1][1]
+        hidden = jax.nn.relu(hidden @ weights + biases)
+    outputs = hidden @ network[-1][0] + network[-1][1]
     middle, radius = _middle_and_radius(game)
-    return middle + radius * outputs.reshape(*outputs.shape[:2], *game.stage(0).mask.shape)
+    return middle + radius * outputs.reshape(-1, 2, *game.stage(0).mask.shape)
 
 
 def _middle_and_radius(game: Game) -> tuple[Array, Array]:

@@ -87,6 +87,53 @@ def test_every_rule_learns_a_small_game_with_loops(exploration):
     assert "certify nothing" in learner.caveat(game, 4_000)
 
 
+@pytest.mark.parametrize("exploration", ["strategic", "optimistic", "epsilon"])
+def test_an_update_backs_up_each_bound_as_numpy_does(exploration):
+    # Min moves after max, so the two rules give the next state different upper values.
+    game = sejax.games.tree(KEY, depth=2, actions=3)
+    learner = NashDQN(exploration=exploration, depth=0, optimism=0.1, optimizer=optax.sgd(0.5))
+    state = learner.init(game, KEY)
+    node, row, reward, successor = 0, 1, 0.25, 2
+    step = state.replay._make(np.array([entry]) for entry in (node, row, 0, reward, successor))
+    network = jax.jit(learner.plan)(game, state._replace(replay=step, steps=1)).network
+
+    low, high = map(float, game.return_bounds)
+    radius = (high - low) / 2
+
+    def members(network):  # [member, node, bound, row, column], as the features are one-hot
+        ((weights, biases),) = network
+        return low + radius * (1 + np.array(weights + biases).reshape(4, -1, 2, 3, 3))
+
+    following = members(state.network)[:, successor, :, 0]
+    bonus = 0.1 * np.sqrt(following.var(axis=0).mean(axis=0))
+    lower, upper = following.mean(axis=0) + np.array([-bonus, bonus])
+    assert lower.argmin() != upper.argmin()
+    values = {
+        "strategic": [lower.min(), upper.min()],
+        "optimistic": [lower.min(), upper[lower.argmin()]],
+        "epsilon": [following.mean(axis=(0, 1)).min()] * 2,
+    }
+    targets = reward + np.clip(values[exploration], low, high)
+    # At this rate the weight and the bias each make up the whole error.
+    before, after = (members(each)[:, node, :, row, 0] for each in (state.network, network))
+    np.testing.assert_allclose((before + after) / 2, np.tile(targets, (4, 1)), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_bounds_solve_a_deep_sea_that_epsilon_greedy_play_does_not():
+    def solved(learner, seed):
+        # With random swaps of left and right, no preference for one action solves the sea.
+        game = sejax.games.deep_sea(size=12)
+        successors = np.array(game.successors)
+        for pair in successors[: 11 * 12].reshape(-1, 2):
+            np.random.default_rng([seed, *pair]).shuffle(pair)
+        game = dataclasses.replace(game, successors=successors)
+        return sejax.train(learner, game, jax.random.key(seed), episodes=1_500).nash_conv[-1] == 0
+
+    assert sum(solved(NashDQN(), seed) for seed in range(8)) > 4
+    assert sum(solved(NashDQN(exploration="epsilon"), seed) for seed in range(8)) <= 4
+
+
 @pytest.mark.slow
 def test_the_network_sees_only_features_and_takes_any_optimizer():
     game = sejax.games.simultaneous_tree(KEY, depth=2, actions=2)
