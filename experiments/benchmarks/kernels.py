@@ -41,7 +41,7 @@ OTHER_SIZES = [
     ),
     Workload("soccer", {"rows": 5, "columns": 7}, "strategic_nash_q", 4, 5_000, 1_000),
 ]
-NOT_LOCAL = f"{ROOT / 'tests/learners/released_minimax_q.py'}:MinimaxQ"
+NOT_LOCAL = f"{ROOT / 'tests/learners/not_local.py'}:MinimaxQ"
 RUNS = [
     *(work._replace(runs=8) for work in WORKLOADS),
     STOCHASTIC,

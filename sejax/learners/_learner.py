@@ -1,6 +1,7 @@
 """What every learner provides, and what it gets in return."""
 
 import abc
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -338,14 +339,6 @@ class Learner(abc.ABC):
 
         return _tabulate(self, game, state, strategies)
 
-    def _overrides(self, base: type, *methods: str) -> bool:
-        """Whether this learner's class has its own version of any of these methods of `base`.
-
-        Some shortcuts are right only for the methods that they were written with. A subclass that
-        changes such a method must not inherit them, or its results would be wrong.
-        """
-        return any(getattr(type(self), name) is not getattr(base, name) for name in methods)
-
 
 def _tabulate(learner: Learner, game: Game, state: Any, strategies: Callable[..., Any]) -> Policy:
     """The policy that plays `strategies(learner, game, state, stage)` at every stage."""
@@ -369,7 +362,7 @@ def _update(learner: Learner, game: Game, state: Any, episode: Episode) -> tuple
     def learn(learner: Learner, game: Game, state: Any, steps: Step, length: Array) -> Any:
         def observe(time: Array, state: Any) -> Any:
             step = indexing.get(steps, time)
-            step = step._replace(stage=game.stage(step.node), discount=game.discount)
+            step = dataclasses.replace(step, stage=game.stage(step.node))
             return learner.observe(game, state, step)
 
         count = jnp.int32(len(steps.node)) if batched else length

@@ -4,6 +4,7 @@ They are traced for one of the two executors, may use float64, and get each stag
 size.
 """
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -127,12 +128,11 @@ def _observe(observe: Callable[..., Any], game: Game, state: Any, step: Step) ->
     def observed(step: Step, state: Any) -> Any:
         return observe(game, state, step)
 
+    bare = dataclasses.replace(step, stage=None, discount=game.discount)  # type: ignore[arg-type]
     for group, shape in enumerate(game.layout.groups):
         # At every other size the learner sees a step past the end.
         fits = group_of(game.layout, step.node) == group
-        own = Step(
-            *indexing.select(fits, tuple(step), tuple(idle_step(game))), discount=game.discount
-        )
-        own = own._replace(stage=stage_or_end(game.layout, own.node, shape))
+        own = indexing.select(fits, bare, idle_step(game))
+        own = dataclasses.replace(own, stage=stage_or_end(game.layout, own.node, shape))
         state = execution.only_if(fits, functools.partial(observed, own), state)
     return state

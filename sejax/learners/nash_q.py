@@ -35,6 +35,7 @@ class NashQState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class NashQ(BoundsLearner):
+    _is_paper_algorithm = True
     learning_rate: Any = setting(None, least=0, most=1)
     averaging: bool = setting(False)
 
@@ -85,7 +86,7 @@ class NashQ(BoundsLearner):
 
     @property
     def _has_own_bonus(self) -> bool:
-        return self._overrides(NashQ, "bonus_at")
+        return bool(self._overrides.bonus)
 
     def _averaged(self, game: Game, state: NashQState, stage: Stage, rate: Array) -> NashQState:
         latest = self.strategies(game, state._replace(average=None), stage)

@@ -42,7 +42,7 @@ class _Explorer(OptimisticULCB):
         return self.bonus_at(game, seen.counts) + share * (upper - lower)
 
     def counts_matter(self) -> Any:
-        return jnp.asarray(self._has_bonus)
+        return jnp.asarray(self.bonus is not None and self.bonus != 0)
 
     @property
     def _has_own_bonus(self) -> bool:

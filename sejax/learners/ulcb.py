@@ -39,6 +39,7 @@ class ULCBState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ULCB(BoundsLearner):
+    _is_paper_algorithm = True
     confidence: ArrayLike | None = setting(None, least=0, most=0.999999)
     replan: ArrayLike | None = setting(None, least=0)
     early_bonus: ArrayLike | None = setting(None, least=0)
@@ -118,10 +119,10 @@ class ULCB(BoundsLearner):
 
     def counts_matter(self) -> Any:
         """Whether a count alone can move Q. A subclass's own bonus or `q` is taken to."""
-        return self._has_own_q or self.early_bonus is not None or jnp.asarray(self._has_bonus)
+        return self.early_bonus is not None or jnp.asarray(self._has_bonus)
 
     def _bounds_hold_with_chance(self, game: Game, episodes: int) -> bool:
-        if not self.has_paper_rule or self._overrides(ULCB, "q"):
+        if not self.has_paper_rule or self._overrides.q:
             return False
         if self.confidence is not None:
             return True
@@ -133,7 +134,7 @@ class ULCB(BoundsLearner):
         is_strict, replan = self.confidence is not None, self.replan
         if replan is None and not is_strict and self.has_default_bonus(game):
             replan = _REPLAN
-        settled = self.has_paper_rule and not self._overrides(ULCB, "q")
+        settled = self.has_paper_rule and not self._overrides.q
         anneals = self.bonus is None and not is_strict
         return Model.empty(
             game, replan, is_strict, followed=followed, settled=settled, anneals=anneals
@@ -144,11 +145,11 @@ class ULCB(BoundsLearner):
 
     @property
     def _has_own_bonus(self) -> bool:
-        return self._overrides(ULCB, "bonus_at", "width", "q")
+        return bool(self._overrides.bonus)
 
     @property
     def _has_own_q(self) -> bool:
-        return self._overrides(ULCB, "width", "q")
+        return bool(self._overrides.bonus - {"bonus_at"})
 
 
 @jax.tree_util.register_dataclass

@@ -1,6 +1,7 @@
 """Experience: as users record it, and as learners receive it."""
 
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from sejax import indexing
 from sejax._compat import float64_allowed
 from sejax.model.game import Game
 from sejax.model.noise import Noise, inverse_distribution
-from sejax.model.records import Extended
 from sejax.model.stage import Stage
 
 
@@ -44,16 +44,9 @@ class Episode(NamedTuple):
     length: Any  # []
 
 
-class _Move(NamedTuple):
-    layer: Array  # [], 0 in a stationary game
-    node: Array  # []
-    edge: Array  # []
-    reward: Array  # [], to the max player
-    successor: Array  # [], a node
-    done: Array  # [], whether the game is over after this move. A cut does not count.
-
-
-class Step(Extended, _Move):  # type: ignore[misc]
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Step:
     """One move of an episode, as a learner's `observe` receives it.
 
     In a batch, a run whose episode is over gets steps *past the end*. Their `node` is
@@ -75,10 +68,14 @@ class Step(Extended, _Move):  # type: ignore[misc]
         3.0
     """
 
-    stage: Stage  # `node`'s
-    discount: float | None
-    _extras: ClassVar[dict[str, Any]] = {"stage": None, "discount": None}
-    _static = ("discount",)
+    layer: Array  # [], like the next five
+    node: Array
+    edge: Array
+    reward: Array
+    successor: Array
+    done: Array
+    stage: Stage = None  # type: ignore[assignment]  # `observe` always gets one
+    discount: float | None = field(default=None, metadata={"static": True})
 
     def following(self, values: Any) -> Any:
         """Read the discounted value of the state that this step led to.
@@ -99,11 +96,11 @@ def discounted(values: Array, discount: float | None) -> Array:
     return values if discount is None else values * discount
 
 
-def idle_step(game: Game) -> Step:
+def idle_step(game: Game, stage: Any = None) -> Step:
     """A step past the end of an episode."""
     layer, end, edge = map(jnp.int32, (game.layout.horizon - 1, game.num_states, game.num_edges))
     reward, done = jnp.zeros((), game.rewards.dtype), jnp.bool_(True)
-    return Step(layer, end, edge, reward, end, done, discount=game.discount)
+    return Step(layer, end, edge, reward, end, done, stage, game.discount)
 
 
 def first_node(game: Game, noise: Noise) -> Array:
@@ -186,6 +183,7 @@ def steps_of(game: Game, episode: Episode) -> tuple[Step, Array]:
         jnp.where(wrong, jnp.nan, rewards),
         successors,
         successors == layout.end,
+        discount=game.discount,
     ), wrong
 
 

@@ -23,8 +23,7 @@ from sejax.planning.backups import tabulate
 from sejax.planning.dynamics import Bounds, Dynamics
 from sejax.planning.planner import for_game
 from sejax.training.data import Data, Generative, actor
-from sejax.training.generative import draw_every_edge
-from sejax.training.step import Progress, Streams, Walk, play_step
+from sejax.training.step import Progress, Streams, Walk, draw_every_edge, play_step
 
 
 def start(game: Game, progress: Progress) -> None:

@@ -61,7 +61,7 @@ def regret_so_far(metrics: Metrics, earlier: Run | None) -> Any:
     if earlier is None:
         return 0
     name = next(name for name, metric in metrics if metric == EXPLORATION_REGRET)
-    if name not in (earlier.metrics or {}):
+    if name not in earlier.metrics:
         raise ValueError(f"the earlier run did not record {name!r}, so that sum cannot go on")
     return earlier.metrics[name][-1]
 

@@ -3,11 +3,12 @@
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -37,12 +38,11 @@ from sejax.training.metrics import (
     played_nash_conv,
     regret_so_far,
 )
-from sejax.training.record import Run
-from sejax.training.resuming import checksums, first_progress, resumable
-from sejax.training.schedule import interval_lengths
+from sejax.training.record import Run, checksums, first_progress, resumable
 from sejax.training.step import Progress, Streams
 
 _ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
+_BYTES_PER_EVALUATION = 64  # of the schedule and one run's record
 
 
 def train(
@@ -123,7 +123,7 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
     """A generous estimate of one run's memory in a batch. `game` may hold only shapes."""
     state = jax.eval_shape(lambda learner, game: learner.init(game), learner, game)
     tables = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves((game, state)))
-    return 3 * tables + 2 * len(Run._fields) * 8 * evaluations
+    return 3 * tables + 2 * _BYTES_PER_EVALUATION * evaluations
 
 
 @functools.partial(jit_by_class, static_argnums=(6, 7))
@@ -239,7 +239,7 @@ def check_arguments(learner: Any, game: Any, episodes: int = 1, eval_every: int 
             "with jax.tree_util.register_dataclass."
         )
     kind = type(learner)
-    if not learner._overrides(Learner, "explore", "exploration_weights"):
+    if kind.explore is Learner.explore and kind.exploration_weights is Learner.exploration_weights:
         raise TypeError(f"{kind.__name__} needs a method `explore`, or `exploration_weights`")
     if game.rewards.ndim != 2:
         raise ValueError("train takes one game. Use jax.vmap for a batch of them.")
@@ -258,3 +258,47 @@ def check_length(game: Game, data: Data, episodes: int) -> None:
     steps = game.num_edges if isinstance(data, Generative) else steps
     if episodes > (most := checks.MOST_INDICES // steps):
         raise ValueError(f"samples are counted in 32 bits, so play at most {most:,} episodes")
+
+
+def interval_lengths(
+    episodes: int, eval_every: int, eval_at: Iterable[int] | None, played: Any = 0
+) -> Array | np.ndarray:
+    """`[T]`: how many of `episodes` further episodes come before each evaluation.
+
+    `eval_every` and `eval_at` count the episodes already `played` too. If that number is traced,
+    `T` cannot depend on it, and is what it would be for 0.
+    """
+    xp, known = (jnp, None) if checks.is_traced(played) else (np, int(played))
+    last = played + episodes
+    if eval_at is None:
+        eval_every = min(eval_every, checks.MOST_INDICES)
+        count = ((known or 0) % eval_every + episodes - 1) // eval_every
+        _check_fits(count + 1)
+        times = (played // eval_every + 1 + xp.arange(count)) * eval_every
+    else:
+        times = xp.clip(xp.asarray(_checked(eval_at, episodes, known), int), played, last)
+    return xp.diff(xp.append(times, last), prepend=played).astype(np.int32)
+
+
+def _checked(eval_at: Iterable[int], episodes: int, played: int | None) -> list[int]:
+    """The different times in `eval_at`, in order, without that of the last episode if known."""
+    if checks.is_traced(eval_at) or not isinstance(eval_at, Iterable) or isinstance(eval_at, str):
+        raise ValueError(f"eval_at must list numbers of episodes, such as [1, 10, 100]: {eval_at}")
+    first, last = (1, checks.MOST_INDICES) if played is None else (played + 1, played + episodes)
+    if isinstance(eval_at, Sized):
+        _check_fits(len(eval_at))
+    times = set()
+    for time in map(checks.real, eval_at):
+        if time is None or not time.is_integer() or not first <= time <= last:
+            end = f"episodes={episodes}" if played == 0 else f"{last}, counted from the run's start"
+            raise ValueError(f"eval_at must hold whole numbers from {first} to {end}, not {time}")
+        times.add(int(time))
+    return sorted(times - {last})
+
+
+def _check_fits(evaluations: int) -> None:
+    checks.fits_in_memory(
+        f"a record of {evaluations:,} evaluations",
+        evaluations * _BYTES_PER_EVALUATION,
+        "Raise eval_every, or list fewer episodes in eval_at.",
+    )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sejax.learners import Learner
-from sejax.learners.kit.model import backup_logs
+from sejax.learners.kit.empirical_model import backup_logs
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.policy import Policy
@@ -24,8 +24,7 @@ from sejax.planning.predecessors import Predecessors
 from sejax.planning.worklist import LogPosition, Worklist
 from sejax.training import changes
 from sejax.training.data import Data, Generative, actor
-from sejax.training.generative import draw_every_edge
-from sejax.training.step import Progress, Streams, Walk, play_step
+from sejax.training.step import Progress, Streams, Walk, draw_every_edge, play_step
 
 
 class Memory(NamedTuple):

@@ -1,11 +1,12 @@
-"""One step of play, which both executors share."""
+"""The steps that a learner observes, which both executors share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sejax import indexing
 from sejax.learners import Learner
@@ -13,6 +14,7 @@ from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage
+from sejax.planning.worklist import Worklist
 
 Observe = Callable[[Any, Any, Step], tuple[Any, Any]]  # updates the state and the memory
 
@@ -90,3 +92,23 @@ def play_step(
         successor if playing is True else jnp.where(playing, successor, walk.node),
         Progress(state, episodes, samples, on_target, failed, memory, rewards),
     )
+
+
+def draw_every_edge(
+    learner: Learner, game: Game, streams: Streams, walk: Walk, observe: Observe
+) -> Walk:
+    """Let the learner observe one outcome of each joint action, from the last step to the first."""
+    layout = game.layout
+
+    def draw(stage: Stage, edge: Array, progress: Progress) -> Progress:
+        here = Walk(indexing.get(layout.layers, stage.node), stage.node, progress)
+        return play_step(lambda *_: edge, game, streams, here, stage, True, observe).progress
+
+    def visit(stage: Stage, rest: Worklist, progress: Progress) -> tuple[Worklist, Progress]:
+        stage = stage if learner.local else game.stage(stage.node)
+        first = jnp.int32(stage.first_edge)
+        edges = first, first + stage.rows * stage.columns
+        return rest, lax.fori_loop(*edges, functools.partial(draw, stage), progress)
+
+    _, progress = Worklist.everything(layout).drain(layout, visit, walk.progress)
+    return walk._replace(progress=progress)

@@ -51,7 +51,7 @@ def train_each(learner, games, keys, episodes, eval_every):
 
 def assert_same_record(first, second):
     """To the last bit. The learners' states may differ in their bookkeeping."""
-    jax.tree.map(np.testing.assert_array_equal, first[:-1], second[:-1])
+    jax.tree.map(np.testing.assert_array_equal, *(r._replace(state=None) for r in (first, second)))
 
 
 def episodes_to_solve(runs):

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.special
 
 import sejax
-from sejax.learners.kit import confidence
+from sejax.learners.kit import outcomes
 from tests.learners import support
 from tests.oracle import games
 
@@ -27,12 +27,12 @@ def test_the_radius_covers_the_regret_of_the_mixture(outcomes):
         repeated = np.where(counts.max(1) == visits, -math.log(outcomes), -np.inf)
         mixture = np.logaddexp(varied, repeated) - math.log(2)
         regret = scipy.special.xlogy(counts, counts / visits).sum(1) - mixture
-        allowed = visits * confidence.radius(np.int32(visits), counts, edges=1, confidence=0.0)
+        allowed = visits * outcomes.radius(np.int32(visits), counts, edges=1, confidence=0.0)
         assert (regret - 1e-5 <= allowed).all() and (allowed < regret + outcomes).all()
 
 
 def test_the_largest_mean_is_a_tight_bound_on_a_direct_search():
-    rng, largest_mean = np.random.default_rng(0), jax.jit(confidence.largest_mean)
+    rng, largest_mean = np.random.default_rng(0), jax.jit(outcomes.largest_mean)
     for visits in rng.choice([1, 3, 10, 100, 10_000], 40):
         counts, radius = rng.multinomial(visits, rng.dirichlet(np.ones(3))), 8 / visits
         returns, shares = rng.random(3), counts / visits

@@ -11,8 +11,7 @@ import pytest
 import sejax
 from sejax.games import FAMILIES
 from sejax.learners import LEARNERS, only_if
-from sejax.testing import SlowLearnerWarning, check_family, check_learner
-from sejax.testing._speed import hindrances
+from sejax.testing import SlowLearnerWarning, check_family, check_learner, hindrances
 
 SMALL = {"decoy": {"decoys": 2, "size": 3}, "deep_sea": {"size": 3}, "tree": {"depth": 2}}
 

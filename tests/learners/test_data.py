@@ -9,7 +9,7 @@ import pytest
 import sejax
 from tests import chance
 from tests.learners import support
-from tests.learners.released_minimax_q import MinimaxQ as NotLocal
+from tests.learners.not_local import MinimaxQ as NotLocal
 from tests.learners.test_free_loops import free_loops
 from tests.oracle import games, planning
 from tests.oracle import learners as plain

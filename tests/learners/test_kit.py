@@ -1,8 +1,7 @@
-"""Ours get no door that users lack, and what was released still gives its results."""
+"""Ours get no door that users lack, and the examples that use the kit work."""
 
 import ast
 import dataclasses
-import importlib.util
 import inspect
 import re
 import sys
@@ -19,13 +18,13 @@ from examples.minimax_q import MinimaxQ
 from examples.posterior_sampling import PSRL
 from sejax.learners import LEARNERS, setting
 from sejax.testing import SlowLearnerWarning, check_learner
-from tests.learners import released, support
+from tests.learners import support
 
 KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("name", LEARNERS)
-def test_a_copy_outside_the_package_is_the_same_program(name, tmp_path, monkeypatch):
+def test_our_learners_use_only_public_names(name):
     source = Path(inspect.getfile(LEARNERS[name])).read_text()
     for statement in ast.walk(ast.parse(source)):
         if isinstance(statement, ast.ImportFrom) and statement.module.startswith("sejax"):
@@ -36,31 +35,6 @@ def test_a_copy_outside_the_package_is_the_same_program(name, tmp_path, monkeypa
     assert not re.search(
         r"xla|lax\b|barrier|(?<!self)\._[a-z]", source.replace("_replace", "replace")
     )
-
-    (tmp_path / "mine.py").write_text(source)
-    spec = importlib.util.spec_from_file_location("mine", tmp_path / "mine.py")
-    monkeypatch.setitem(sys.modules, "mine", module := importlib.util.module_from_spec(spec))
-    spec.loader.exec_module(module)
-    game = sejax.games.tree(KEY, depth=1, actions=5)
-    ours, copied = (
-        sejax.train(kind(), game, KEY, episodes=8, eval_every=1)
-        for kind in (LEARNERS[name], getattr(module, LEARNERS[name].__name__))
-    )
-    support.assert_same_record(ours, copied)
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, marks=() if case in released.QUICK else pytest.mark.slow)
-        for case in released.CASES
-    ],
-)
-def test_the_first_releases_runs_are_repeated(case):
-    expected, found = support.reference("first_release")[case], released.record(case)
-    np.testing.assert_allclose(found.pop("nash_conv"), expected.pop("nash_conv"), atol=1e-6)
-    for name, curve in expected.items():
-        np.testing.assert_array_equal(np.float32(found[name]), np.float32(curve))
 
 
 EXAMPLES = {

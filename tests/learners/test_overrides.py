@@ -87,6 +87,19 @@ def test_an_override_takes_effect(base, method, built_in):
     assert not np.allclose(found, record(base()), atol=1e-3)
 
 
+@pytest.mark.parametrize("base", [ULCB, pytest.param(NASH_Q, marks=pytest.mark.slow)])
+def test_an_override_that_the_guide_does_not_offer_gets_no_shortcut(base):
+    def decide(self, game, estimates, stage, q, counts):
+        """Keep the first bounds until the third visit, which shows nothing new."""
+        first = Bounds(*game.return_bounds)
+        q = Bounds(*(jnp.where(counts >= 3, *pair) for pair in zip(q, first, strict=True)))
+        return base.decide(self, game, estimates, stage, q, counts)
+
+    game = sejax.games.tree(KEY, depth=3, actions=3)
+    run = sejax.train(with_method(base, decide)(), game, KEY, episodes=3_000)
+    assert run.gap[-1] < 0.01
+
+
 def test_a_bonus_of_ones_own_inherits_no_certificate():
     chance = sejax.games.stochastic(KEY, states=3, depth=2)
     proven = sejax.theory.bonus(chance, 100)

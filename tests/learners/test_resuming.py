@@ -12,7 +12,7 @@ import pytest
 import sejax
 from sejax import games
 from sejax.learners import LEARNERS
-from sejax.training.schedule import interval_lengths
+from sejax.training.run import interval_lengths
 
 KEY = jax.random.key(3)
 GAMES = {

@@ -3,10 +3,9 @@
 from sejax._compile.execution import only_if
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
-from sejax.learners.kit.bernstein import Moments
 from sejax.learners.kit.bounded import BoundsLearner, Estimates, OptimisticRule
-from sejax.learners.kit.model import Model
-from sejax.learners.kit.outcomes import Outcomes
+from sejax.learners.kit.empirical_model import Model
+from sejax.learners.kit.outcomes import Moments, Outcomes
 from sejax.learners.kit.rates import move_toward, rate_at
 from sejax.learners.kit.rules import Decision, optimistic, strategic
 from sejax.learners.kit.ties import persistent

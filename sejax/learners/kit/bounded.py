@@ -1,7 +1,8 @@
 """What ULCB and Nash-Q share: acting on an upper and a lower bound on Q."""
 
+import functools
+import inspect
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from sejax._compat import float64_allowed
 from sejax._compile import execution
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
-from sejax.learners.kit import greedy_cache, ties
+from sejax.learners.kit import ties
 from sejax.learners.kit.rules import Decision, optimistic, strategic, strategic_as_before
 from sejax.model import returns
 from sejax.model.game import Game
@@ -25,6 +26,12 @@ from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds, at_start
 
 _ROUNDING = 1e-12
+_BONUS_METHODS = {"bonus_at", "width", "q"}
+# These start, drive or read the backups, and are no part of one.
+_OUTSIDE_BACKUPS = {
+    *("check_game", "init", "explore", "observe", "plan", "counts_matter", "update", "act"),
+    *("strategies", "policy", "exploration_policy", "bounds", "q_bounds", "caveat"),
+}
 
 
 class Estimates(NamedTuple):
@@ -48,11 +55,43 @@ class Estimates(NamedTuple):
 
     q: Bounds  # [E] each
     values: Bounds  # [N + 1] each
-    marks: Any  # [N + 1], what to explore at each turn, as `greedy_cache` encodes it
+    marks: Any  # [N + 1], what to explore at each turn, as `ties.cache_entry` encodes it
     # Kept where they cost a Nash solve, and None in a turn-based game.
     explored: Any  # [E]
     policy: Any
     salt: Any  # the noise that chooses among equilibria
+
+
+class _Overrides(NamedTuple):
+    """Which parts of the paper's algorithm a subclass may have changed with methods of its own."""
+
+    bonus: set[str]  # the methods whose formula takes the place of the default bonus
+    q: bool
+    rule: bool
+    ties: bool
+    exploration: bool  # so the actions that `decide` has cached may not be those to explore
+    use_of_counts: bool  # so a visit that shows nothing new may still move Q
+
+
+@functools.cache
+def _overrides_of(kind: type) -> _Overrides:
+    """Find what a class overrides. A method that is not known to leave a shortcut right ends it."""
+    bases = [base for base in kind.__mro__ if vars(base).get("_is_paper_algorithm")]
+
+    def is_own(name: str) -> bool:
+        return all(getattr(kind, name) is not getattr(base, name, None) for base in bases)
+
+    names = {name for base in bases for name in dir(base) if not name.startswith("_")}
+    own = {name for name in names if inspect.isroutine(getattr(kind, name)) and is_own(name)}
+    bonus, own = own & _BONUS_METHODS, own - _OUTSIDE_BACKUPS
+    return _Overrides(
+        bonus=bonus,
+        q="q" in own,
+        rule="rule" in own,
+        ties="break_ties" in own,
+        exploration=bool(own - bonus - {"rule", "break_ties"}),
+        use_of_counts=bool(own - {"rule", "break_ties", "exploration_weights"}),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +122,7 @@ class BoundsLearner(Learner):
     """
 
     local = True
+    _is_paper_algorithm = True
 
     planner: str = setting("auto", "full", "incremental")
     bonus: ArrayLike | None = setting(None, least=0)
@@ -125,7 +165,7 @@ class BoundsLearner(Learner):
     @property
     def has_paper_rule(self) -> bool:
         """Whether `rule` is the strategic or the optimistic one."""
-        return not all(self._overrides(base, "rule") for base in (BoundsLearner, OptimisticRule))
+        return not self._overrides.rule
 
     def has_default_bonus(self, game: Game) -> bool:
         """Say whether the learner uses the bonus for games with chance that needs no tuning.
@@ -190,18 +230,18 @@ class BoundsLearner(Learner):
         q = jax.tree.map(lambda bound, table: bound.astype(table.dtype), q, estimates.q)
         if stage.is_turn:
             values, explored, _ = self.rule(stage, q, None)
-            cached = greedy_cache.encode(stage, explored, self._caches_ties(stage))
+            cached = ties.cache_entry(stage, explored, self._caches_ties(stage))
             return Estimates(q, values, cached, None, None, None)
         values, explored, policy = self._solve(estimates, stage, q, counts)
         return Estimates(q, values, None, explored, policy, None)
 
     def explore(self, game: Game, state: Any, stage: Stage, noise: Noise) -> Array:
-        if not stage.is_turn or self._overrides(BoundsLearner, "exploration_weights"):
+        if not stage.is_turn or self._overrides.exploration:
             return stage.draw(self.exploration_weights(game, state, stage), noise)
 
         def draw(cached: Array) -> Array:
             if self._caches_ties(stage):
-                edge = greedy_cache.draw(stage, cached, noise)
+                edge = ties.draw_cached(stage, cached, noise)
             else:
                 edge = stage.draw(self.exploration_weights(game, state, stage), noise)
             return jnp.where(cached > 0, cached, edge + 1)
@@ -240,10 +280,13 @@ class BoundsLearner(Learner):
         return super().caveat(game, episodes)
 
     @property
+    def _overrides(self) -> _Overrides:
+        return _overrides_of(type(self))
+
+    @property
     def _has_bonus(self) -> Any:
-        """Whether `bonus_at` may be other than 0. If not, a step with no news can be skipped."""
-        is_set = self.bonus is not None and self.bonus != 0
-        return self._overrides(BoundsLearner, "bonus_at") or is_set
+        """Whether a count alone may move Q. If not, a step with no news can be skipped."""
+        return self._overrides.use_of_counts or (self.bonus is not None and self.bonus != 0)
 
     @property
     def _has_own_bonus(self) -> bool:
@@ -255,8 +298,8 @@ class BoundsLearner(Learner):
 
     def _caches_ties(self, stage: Stage) -> bool:
         """Whether exploring here is a uniform draw among actions that all tie at first."""
-        is_uniform = self.ties == "uniform" and not self._overrides(BoundsLearner, "break_ties")
-        return is_uniform and self.has_paper_rule and stage.mask.size <= greedy_cache.WIDEST
+        is_uniform = self.ties == "uniform" and not self._overrides.ties
+        return is_uniform and self.has_paper_rule and stage.mask.size <= ties.WIDEST_CACHED
 
     def _prior(self, game: Game) -> Bounds:
         low, high = game.return_bounds
@@ -280,12 +323,12 @@ class BoundsLearner(Learner):
             return _updated(needed, ties.shuffled(self.rule, stage, q, start, noise), kept)
 
         def solve(last: Decision) -> Decision:
-            if self._overrides(BoundsLearner, "rule"):
+            if self._overrides.rule or isinstance(self, OptimisticRule):
                 return redraw(moved, last, last)
             same, holds = strategic_as_before(stage, q, last)
             needed = moved & ~holds
             return execution.only_if(
-                needed, partial(redraw, needed, None), _updated(moved, same, last)
+                needed, functools.partial(redraw, needed, None), _updated(moved, same, last)
             )
 
         last = Decision(
@@ -318,6 +361,7 @@ class OptimisticRule(BoundsLearner):
         ['NashQ', 'OptimisticRule']
     """
 
+    _is_paper_algorithm = True
     equilibrium: str = setting("nash", "coarse_correlated")
     evaluation: str = setting("pessimistic", "exploration")
 

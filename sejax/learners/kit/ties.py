@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from sejax import indexing
 from sejax.learners.kit.rules import Decision
+from sejax.model import bits
 from sejax.model.noise import Noise
 from sejax.model.stage import Stage, Strategies
 from sejax.planning.dynamics import Bounds
+
+WIDEST_CACHED = bits.WIDTH - 1
 
 
 def persistent(turn: Stage, tied: Array, q: Bounds, counts: Array, doublings: int = 2) -> Array:
@@ -78,3 +81,29 @@ def _reordered(decision: Decision, orders: tuple[Array, ...]) -> Decision:
 def _reordered_matrix(matrix: Array, orders: tuple[Array, ...]) -> Array:
     rows, columns = orders
     return indexing.gather(matrix.ravel(), rows[:, None] * len(columns) + columns[None, :])
+
+
+def cache_entry(turn: Stage, weights: Array, with_ties: bool) -> Array:
+    """Encode the actions that have a positive `[A, B]` weight as one int32.
+
+    Cached for each turn, it saves most steps from reading Q. A positive entry is 1 more than the
+    only such edge. Any other leaves a choice. Where that is one among ties, each bit stands for an
+    action to pass over, so tables can start at 0.
+    """
+    possible = weights.astype(bool)
+    if with_ties:
+        word = bits.pack(possible.ravel())
+        count, choice = lax.population_count(word), (~word).astype(jnp.int32)
+        only = turn.first_edge + lax.population_count(word - 1).astype(jnp.int32)
+    else:
+        count, choice = possible.sum(dtype=jnp.int32), jnp.int32(0)
+        only = jnp.where(possible, turn.edges, 0).sum(dtype=jnp.int32)
+    return jnp.where(count == 1, only + 1, choice)
+
+
+def draw_cached(turn: Stage, entry: Array, noise: Noise) -> Array:
+    """One of the tied edges, or -1 if there is none."""
+    legal = ~jnp.uint32(0) >> (bits.WIDTH - turn.rows * turn.columns).astype(jnp.uint32)
+    tied = legal & ~entry.astype(jnp.uint32)
+    index = bits.choose([tied], turn.mask.size, noise.uniform())
+    return jnp.where(tied > 0, turn.first_edge + index, -1)

@@ -1,4 +1,4 @@
-"""A learner written for the first release, which has to keep working as it is."""
+"""Minimax-Q without `local`, so that it gets padded stages and the batched executor."""
 
 from dataclasses import dataclass
 

@@ -12,9 +12,7 @@ from jax.typing import ArrayLike
 from sejax import indexing
 from sejax._compat import float64_allowed
 from sejax._compile import execution
-from sejax.learners.kit.annealing import Annealing
 from sejax.learners.kit.outcomes import Outcomes
-from sejax.learners.kit.tally import Tally
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.stage import Stage
@@ -22,10 +20,106 @@ from sejax.planning.backups import BackUp
 from sejax.planning.planner import Planner
 from sejax.planning.worklist import BackupLog
 
+_PATIENCE = 60  # after any news, a loop's bounds can still shrink by exp(-_PATIENCE / _POWER)
+_POWER = 3
+_LEAST_DECAY = 1e-8  # still breaks the tie between going round again and moving on
+_LOOP_ROUNDING = 1e-6  # of the rewards around a loop
 T = TypeVar("T")
-
 _ROUNDING = 1e-5  # of a simulator's returns, as a share of the return bounds
 _WAIT = 0.01  # the longest between passes, as a share of `replan` times the episodes so far
+
+
+class Tally(NamedTuple):
+    """The counts, successors and mean rewards seen at each edge, or one edge's entries of those."""
+
+    counts: Array  # [E]
+    successors: Array  # [E, K], in the order of their discovery
+    rewards: Array  # [E, K], each outcome's mean; in float32 it would drift
+    frequencies: Array | None  # [E, K]; None if moves are deterministic
+    squared_errors: Array | None  # [E], the sum of rewards' from those means; None likewise
+
+    @classmethod
+    def empty(cls, game: Game) -> "Tally":
+        shape = game.successors.shape
+        return cls(
+            game.edge_table(0, jnp.int32),
+            jnp.full(shape, game.num_states, jnp.int32),
+            jnp.zeros(shape, jnp.float64),
+            jnp.zeros(shape, jnp.int32) if game.is_stochastic else None,
+            game.edge_table(0, jnp.float64) if game.is_stochastic else None,
+        )
+
+    def with_step(self, step: Step, by_reward: bool) -> tuple["Tally", Array, Array]:
+        """One edge's entries after `step`, that outcome's place, and whether it is new.
+
+        Outcomes differ in their successor, or `by_reward` in that too. If there is no room for
+        another, the rewards become NaN.
+        """
+        frequencies = self.counts[None] if self.frequencies is None else self.frequencies
+        reward = step.reward.astype(self.rewards.dtype)
+        same = self.successors == step.successor
+        if by_reward:
+            same &= self.rewards == reward
+        # Free places come last, so the first that is free or matches is the outcome's own.
+        places = lax.iota(jnp.int32, len(frequencies))
+        place = jnp.where(same | (frequencies == 0), places, len(places)).min()
+        here = places == place
+        is_new, frequencies = jnp.any(here & (frequencies == 0)), frequencies + here
+        rewards = jnp.where(
+            here, self.rewards + (reward - self.rewards) / frequencies, self.rewards
+        )
+        error = jnp.where(here, (reward - self.rewards) * (reward - rewards), 0).sum()
+        entries = Tally(
+            self.counts + 1,
+            jnp.where(here, step.successor, self.successors),
+            jnp.where((place < len(places)) & ~jnp.isnan(reward), rewards, jnp.nan),
+            None if self.frequencies is None else frequencies,
+            None if self.squared_errors is None else self.squared_errors + error,
+        )
+        return entries, place, is_new
+
+
+class Annealing(NamedTuple):
+    """Watches for an episode that comes back to a state with nothing gained, and keeps the time.
+
+    From then on the discount rises toward 1 from below. Without one, any bounds on such a loop's
+    states would support each other for ever. docs/explanation/algorithms.md has the schedule.
+    """
+
+    has_looped: Array  # []
+    episodes: Array  # []
+    last_news: Array  # [], the episode in which something was last learned
+    # Brent's search for a cycle: it looks for the state of the last step that was a power of 2.
+    steps: Array  # [], in this episode
+    anchor: Array  # [], that state
+    node: Array  # [], where the last step led
+    sums: Array  # [2], of the rewards since then, and of their sizes
+
+    @classmethod
+    def start(cls) -> "Annealing":
+        zero = jnp.int32(0)
+        return cls(jnp.bool_(False), zero, zero, zero, zero, zero, jnp.zeros(2, jnp.float64))
+
+    def after_step(self, game: Game, step: Step, is_news: Array | bool) -> "Annealing":
+        moves_on = lax.population_count(self.steps + 1) == 1
+        anchor = jnp.where(moves_on, step.node, self.anchor)
+        sums = jnp.where(moves_on, 0, self.sums) + jnp.stack([step.reward, abs(step.reward)])
+        loops = (step.successor == anchor) & (abs(sums[0]) <= _LOOP_ROUNDING * sums[1])
+        loops |= (self.steps > 0) & (step.node != self.node)  # a generative model shows no loop
+        last_news = jnp.where(is_news | (loops & ~self.has_looped), self.episodes, self.last_news)
+        walk = self.steps + 1, anchor, jnp.int32(step.successor), sums
+        new = Annealing(self.has_looped | loops, self.episodes, last_news, *walk)
+        return indexing.select(step.node != game.num_states, new, self)
+
+    def after_episode(self) -> "Annealing":
+        return self._replace(episodes=self.episodes + 1, steps=jnp.int32(0))
+
+    def discount(self, game: Game) -> Array:
+        """1 until such a loop is seen. Then it rises from `1 - 1 / H`, faster without news."""
+        start = _PATIENCE * game.effective_horizon
+        now, then = (start + time.astype(jnp.float64) for time in (self.episodes, self.last_news))
+        decay = jnp.maximum(_PATIENCE / now * (then / now) ** _POWER, _LEAST_DECAY)
+        return jnp.where(self.has_looped, 1 - decay, 1)
 
 
 class _Allowance(NamedTuple):
@@ -256,7 +350,7 @@ class Model:
         broken = playing & ((most < rest[0]) | (least > rest[1]))
         left = _Allowance(least / weight, most / weight, jnp.int32(step.successor))
         allowance = indexing.select(playing, left, self._allowance)
-        step = step._replace(reward=jnp.where(broken, jnp.nan, step.reward))
+        step = dataclasses.replace(step, reward=jnp.where(broken, jnp.nan, step.reward))
         return dataclasses.replace(self, _allowance=allowance), step
 
 
