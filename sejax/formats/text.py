@@ -20,7 +20,7 @@ MOST_BYTES = 50_000_000
 MOST_PAYOFFS = 4_000_000  # of a matrix
 LARGER = "Build a larger game with Game.from_rules or Game.from_stationary."
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # likeliest first
 _PIECE = 2**16  # bytes; a read takes the memory that it asks for, however short the file
 _BYTES_PER_BYTE = 12  # of memory, while a file is read
 _DECIMAL = r"(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
@@ -35,7 +35,9 @@ def read(file: BinaryIO) -> str:
         if len(content) > MOST_BYTES:
             raise ValueError(f"it is larger than {format_bytes(MOST_BYTES)}. {LARGER}")
     checks.fits_in_memory("its content", _BYTES_PER_BYTE * len(content), "")
-    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    # A table is no prose, so neither symbols nor the look of a language may decide.
+    matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+    match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
     if match is None:
         raise ValueError("it is not a text file, or its encoding is unknown. Save it in UTF-8.")
     if "\0" in str(match).rstrip("\0"):

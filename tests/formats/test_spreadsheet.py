@@ -171,3 +171,11 @@ def test_a_row_that_may_be_names_is_read_as_payoffs_with_a_warning(path):
         game = load(path, pd.DataFrame(PAYOFFS).to_csv(index=False))
     assert np.shape(payoffs_of(game)) == (3, 2)
     assert payoffs_of(load(path, "0,1\n1,0")) == [[0, 1], [1, 0]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("names", ["✊✋", "←→", "àé", "石布"])
+def test_names_of_one_symbol_are_read_as_they_were_saved(path, names, encoding):
+    first, second = names
+    game = load(path, f",{first},{second}\n{first},0,1\n{second},1,0\n".encode(encoding))
+    assert [*game.action_names(0, 0)[0]] == [first, second]

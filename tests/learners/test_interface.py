@@ -50,7 +50,7 @@ def test_recording_at_chosen_episodes_with_metrics_of_ones_own():
     assert run.episodes.tolist() == [1, 2, 5, 20] and run.metrics["tried"].tolist() == [1, 2, 5, 9]
     # Each untried action is as hopeful as the next, and at last only the best one is.
     np.testing.assert_allclose(run.metrics["next"].max(axis=1), [1 / 8, 1 / 7, 1 / 4, 1])
-    assert len(run) == 9 and len(repr(run)) < 200 and "tried" in repr(run)
+    assert len(repr(run)) < 200 and "tried" in repr(run)
 
 
 def test_a_failed_solve_reaches_the_user(monkeypatch):

@@ -148,10 +148,10 @@ def test_any_change_of_the_game_but_rounding_is_noticed():
             resume(**change)
 
 
-def test_a_run_that_was_stored_without_checksums_continues():
+def test_a_run_that_was_stored_continues_even_without_checksums():
     game, learner = GAMES["decoy"](), sejax.StrategicULCB()
     first, whole = (sejax.train(learner, game, KEY, episodes=count) for count in (10, 30))
-    del vars(first)["game_checksums"]
+    first = first._replace(game_checksums=None)
     with jax.enable_x64(True):  # or JAX narrows the state's float64
         stored = pickle.loads(pickle.dumps(first))
     assert_same(last(sejax.train(learner, game, KEY, episodes=20, resume=stored)), last(whole))
