@@ -178,4 +178,4 @@ def test_a_row_that_may_be_names_is_read_as_payoffs_with_a_warning(path):
 def test_names_of_one_symbol_are_read_as_they_were_saved(path, names, encoding):
     first, second = names
     game = load(path, f",{first},{second}\n{first},0,1\n{second},1,0\n".encode(encoding))
-    assert [*game.action_names(0, 0)[0]] == [first, second]
+    assert [*game.action_names(0, 0)[0].values()] == [first, second]

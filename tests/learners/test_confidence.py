@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.special
 
 import sejax
-from sejax.learners.kit import outcomes
+from sejax.learners.kit.outcomes import divergence_radius, largest_mean
 from tests.learners import support
 from tests.oracle import games
 
@@ -27,12 +27,12 @@ def test_the_radius_covers_the_regret_of_the_mixture(outcomes):
         repeated = np.where(counts.max(1) == visits, -math.log(outcomes), -np.inf)
         mixture = np.logaddexp(varied, repeated) - math.log(2)
         regret = scipy.special.xlogy(counts, counts / visits).sum(1) - mixture
-        allowed = visits * outcomes.radius(np.int32(visits), counts, edges=1, confidence=0.0)
+        allowed = visits * divergence_radius(np.int32(visits), counts, edges=1, confidence=0.0)
         assert (regret - 1e-5 <= allowed).all() and (allowed < regret + outcomes).all()
 
 
 def test_the_largest_mean_is_a_tight_bound_on_a_direct_search():
-    rng, largest_mean = np.random.default_rng(0), jax.jit(outcomes.largest_mean)
+    rng, compiled = np.random.default_rng(0), jax.jit(largest_mean)
     for visits in rng.choice([1, 3, 10, 100, 10_000], 40):
         counts, radius = rng.multinomial(visits, rng.dirichlet(np.ones(3))), 8 / visits
         returns, shares = rng.random(3), counts / visits
@@ -50,7 +50,7 @@ def test_the_largest_mean_is_a_tight_bound_on_a_direct_search():
             ],
             tol=1e-10,
         )
-        ours = largest_mean(counts * 1.0, radius, returns, 1.2)
+        ours = compiled(counts * 1.0, radius, returns, 1.2)
         assert -found.fun - 1e-4 <= ours <= -found.fun + 0.02 * (ours - shares @ returns) + 1e-4
 
 
