@@ -1,9 +1,6 @@
 """The `sejax` command. Heavy imports wait until the arguments are read, so `--help` is instant."""
 
-from __future__ import annotations
-
 import argparse
-import contextlib
 import io
 import os
 import signal
@@ -12,12 +9,12 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
 import sejax
 from sejax import _exit
-from sejax.cli import listing, remove, report, solve, sweep
+from sejax.cli import commands, report
 from sejax.cli.arguments import BAD_INPUT, FAILED, Parser, stop
 from sejax.errors import InputError, SweepError
 
@@ -29,6 +26,7 @@ _TIDYING_SECONDS = 1.5  # after a signal, before the process ends wherever it is
 def run_and_exit(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command as the whole process, which a signal or an error ends without delay."""
     _watch_signals()
+    signal.signal(signal.SIGTERM, _terminate)
     status = main(arguments)
     if status - 128 in _SIGNALS or (status and _exit.busy_threads):
         _exit.at_once(status)
@@ -42,11 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a label may not fit the terminal
     options = vars(_make_parser().parse_args(arguments))
     command = options.pop("command")
-    resume = f"\n{_RESUME}" if command is sweep.run else ""
+    resume = f"\n{_RESUME}" if command is commands.run_sweep else ""
 
     try:
-        with _ending_tidily():
-            return command(**options)
+        return command(**options)
     except InputError as error:
         return stop(f"error: {error}", BAD_INPUT)
     except SweepError as error:
@@ -93,30 +90,20 @@ def _watch_signals() -> None:
 
 
 class _Terminated(BaseException):
-    pass
+    """Raised for SIGTERM, so that the folder's lock is released as after Ctrl-C."""
 
 
-@contextlib.contextmanager
-def _ending_tidily() -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, so that the folder's lock is released."""
-
-    def terminate(*_: object) -> None:
-        raise _Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
 
 
 def _make_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="sejax", description="Tabular self-play in zero-sum Markov games.")
     parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{sweep,report,remove,solve,list}")
-    for command in (sweep, report, remove, solve, listing):
-        command.add_command(commands)
+    subparsers = parser.add_subparsers(required=True, metavar="{sweep,report,remove,solve,list}")
+    commands.add_sweep(subparsers)
+    report.add_command(subparsers)
+    commands.add_remove(subparsers)
+    commands.add_solve(subparsers)
+    commands.add_list(subparsers)
     return parser

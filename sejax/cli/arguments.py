@@ -1,7 +1,5 @@
 """What the commands share: reading arguments, and exit statuses."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 from typing import Any, NoReturn
@@ -37,8 +35,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def number(text: str) -> float:
-    """Accept any number, so that 1e5 can count episodes. The specification checks its kind."""
     try:
-        return int(text) if text.strip().isdecimal() else float(text)
+        return float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number.") from None

@@ -67,7 +67,7 @@ def find_source(entry: Entry) -> Source:
     takes_key = _takes_key(found, entry.settings)
     make = functools.partial(found, **entry.settings_for(found, takes_key))
     defaults = values.defaults(make.func, skip=takes_key + len(make.args))
-    definition = fingerprint.define(make.func, defaults | make.keywords, games.FAMILIES)
+    definition = fingerprint.define([make.func], defaults | make.keywords, games.FAMILIES)
     label = entry.label or format_label(definition["name"], fingerprint.recorded(make.keywords))
     has_own_data = bool(make.args) or not fingerprint.is_plain([*make.keywords.values()])
     is_own = bool(definition["digest"]) or has_own_data

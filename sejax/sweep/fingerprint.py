@@ -14,7 +14,7 @@ import itertools
 import json
 import os
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -41,13 +41,19 @@ _OF_A_LAYOUT = ("layer_sizes", "rows", "columns", "max_actions", "min_actions", 
 _OWN_CODE = "own"
 
 
-def define(code: Any, settings: Mapping[str, Any], built_in: Mapping[str, Any]) -> dict[str, Any]:
-    """A family's or a learner's definition in sweep.json. Its `digest` is None if it is ours."""
-    name = next((name for name, ours in built_in.items() if ours is code), None)
+def define(
+    code: Sequence[Any], settings: Mapping[str, Any], built_in: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The definition in sweep.json of a family, a learner or the two sides of a `Versus`.
+
+    Its `digest` is None if all the code is built in.
+    """
+    ours = {id(part): name for name, part in built_in.items()}
+    names = (ours.get(id(part)) or getattr(part, "__name__", type(part).__name__) for part in code)
     return {
-        "name": name or getattr(code, "__name__", type(code).__name__),
+        "name": " vs ".join(names),
         "settings": recorded(settings),
-        "digest": None if name else _OWN_CODE,
+        "digest": None if all(id(part) in ours for part in code) else _OWN_CODE,
     }
 
 

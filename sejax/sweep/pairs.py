@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,9 +43,7 @@ class Pair:
     data: Data
     record: dict[str, Any]  # its entry in sweep.json
     run_bytes: int  # a rough count of one run's memory, by which batches are sized
-    own_learner: (
-        bool  # its name and settings do not determine the learner, or metrics or data are own
-    )
+    own_learner: bool  # whether the learner, a metric or the data is the user's code or object
 
     @property
     def id(self) -> str:
@@ -83,11 +81,10 @@ class _Learner:
 def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
     """Look up every name, build and check the games, and pair each with every learner."""
     # All names come first, as a slip in one should not wait for the import of a large game.
-    listed = [*_find_all("Learner", _find_learner, spec.learners)]
-    functions = _find_all("Metric", _find_metric, spec.own_metrics.values())
-    metrics = dict(zip(spec.own_metrics, functions, strict=True))
-    (data,) = _find_all("Data", _find_data, [spec.data])
-    sources = [*_find_all("Game", find_source, spec.games)]
+    listed = [_find("Learner", _find_learner, entry) for entry in spec.learners]
+    metrics = {name: _find("Metric", _find_metric, x) for name, x in spec.own_metrics.items()}
+    data = _find("Data", _find_data, spec.data)
+    sources = [_find("Game", find_source, entry) for entry in spec.games]
     learners, sources = _distinct("learner", listed), _distinct("game", sources)
     if any(map(callable, metrics.values())) or any(found.is_own for found in (*learners, *sources)):
         # JAX remembers the trace of a function, even if a global that it reads has since changed.
@@ -105,23 +102,16 @@ def make_pairs(spec: Spec, budget: int, platform: str) -> list[Pair]:
             family.check(range(spec.instances))
             for example in family.examples:
                 check_learnable(example)
-        of_game = {
-            "device": platform,
-            "warnings": [
-                {"category": category, "text": f"{source.label}: {text}"}
-                for text, category in raised.items()
-            ],
-        }
+        warned = [{"category": kind, "text": f"{source.label}: {x}"} for x, kind in raised.items()]
         sizes: dict[Hashable, int] = {}  # tracing finds one, so a numeric grid shares the answer
         for found in learners:
             if (key := signature(found.learner)) not in sizes:
                 sizes[key] = _run_bytes(family, found, metrics, data, spec, budget)
-            pair = _make_pair(family, found, metrics, data, sizes[key], spec.episodes)
-            texts = {
-                "game": typed.get(("game", source.label)),
-                "learner": typed.get(("learner", found.label)),
-            }
-            pairs.append(pair.with_record(typed=texts, **of_game))
+            record = _record(family, found, spec.episodes)
+            texts = {part: typed.get((part, record[part])) for part in ("game", "learner")}
+            record |= {"typed": texts, "device": platform, "warnings": warned}
+            is_own = found.is_own or any(map(callable, (*metrics.values(), data)))
+            pairs.append(Pair(family, found.learner, metrics, data, record, sizes[key], is_own))
     return pairs
 
 
@@ -141,34 +131,53 @@ def signature(learner: Learner) -> Hashable:
     return structure, *((type(x), getattr(x, "shape", ()), getattr(x, "dtype", "")) for x in leaves)
 
 
-def default_settings(learner: Any) -> dict[str, Any]:
+def sides_of(learner: Any, prefix: str = "") -> dict[str, Any]:
+    """A `Versus` learner's sides, or else the learner itself, by the prefixes of their settings."""
+    if type(learner) is not Versus:
+        return {prefix: learner}
+    first, second = (sides_of(getattr(learner, side), f"{prefix}{side}.") for side in SIDES)
+    return first | second
+
+
+def default_settings(learner: Learner) -> dict[str, Any]:
     """The defaults of a learner's class, as its definition would record them."""
-    if sides := _sides(learner):
-        return _joined({side: default_settings(own) for side, own in sides.items()})
-    defaults = values.defaults(type(learner))
-    with contextlib.suppress(TypeError, ValueError):  # they may not suit its other settings
-        made = _settings(dataclasses.replace(learner, **defaults))  # which may fill some in
-        defaults = {name: made.get(name, default) for name, default in defaults.items()}
-    return fingerprint.recorded(defaults)
+    found: dict[str, Any] = {}
+    for prefix, side in sides_of(learner).items():
+        defaults = values.defaults(type(side))
+        with contextlib.suppress(TypeError, ValueError):  # they may not suit its other settings
+            made = _settings(dataclasses.replace(side, **defaults))  # which may fill some in
+            defaults = {name: made.get(name, default) for name, default in defaults.items()}
+        found |= {prefix + name: default for name, default in defaults.items()}
+    return fingerprint.recorded(found)
 
 
-def _find_all(kind: str, find: Callable[[Entry], Any], entries: Iterable[Entry]) -> Iterator[Any]:
-    for entry in entries:
-        with user_code.blaming(kind, entry.label):
-            found = find(entry)
-        yield found
+def _find(kind: str, find: Callable[[Entry], Any], entry: Entry) -> Any:
+    with user_code.blaming(kind, entry.label):
+        return find(entry)
 
 
 def _find_learner(entry: Entry) -> _Learner:
-    if entry.sides:
-        return _versus(entry.label, [*map(_find_learner, entry.sides)])
-    if type(entry.source) is Versus and not entry.settings:
-        return _versus(
-            entry.label, [_find_learner(Entry("", own)) for own in _sides(entry.source).values()]
-        )
+    learner = Versus(*map(_build_learner, entry.sides)) if entry.sides else _build_learner(entry)
+    label = entry.label or " vs ".join(map(_label, sides_of(learner).values()))
+    is_imported = any(user_code.is_dotted(side.source) for side in entry.sides or [entry])
+    has_own_data = not fingerprint.is_plain([*_settings(learner).values()])
+    return _Learner(label, learner, bool(_define(learner)["digest"]) or is_imported or has_own_data)
+
+
+def _build_learner(entry: Entry) -> Learner:
     source = entry.source
     if isinstance(source, str):
         source = user_code.look_up(source, LEARNERS, "learner")
+    for side in sides_of(source).values():
+        _check_class(side)
+    if isinstance(source, type):
+        return source(**entry.settings_for(source))
+    if entry.settings:
+        raise InputError("A learner that is already built takes no settings. Name its class.")
+    return source
+
+
+def _check_class(source: Any) -> None:
     kind = source if isinstance(source, type) else type(source)
     if not issubclass(kind, Learner):
         raise InputError(f"{source!r} is not a subclass of sejax.Learner, nor an instance of one.")
@@ -180,50 +189,40 @@ def _find_learner(entry: Entry) -> _Learner:
             f"{kind.__name__} is no pytree. Make it a frozen dataclass, and decorate it "
             "with jax.tree_util.register_dataclass."
         )
-    if source is kind:
-        learner = kind(**entry.settings_for(kind))
-    elif entry.settings:
-        raise InputError("A learner that is already built takes no settings. Name its class.")
-    else:
-        learner = source
 
+
+def _label(learner: Learner) -> str:
+    """The text that would name this learner in a command."""
     definition, defaults = _define(learner), default_settings(learner)
     changed = {k: v for k, v in definition["settings"].items() if v != defaults.get(k, ...)}
-    label = entry.label or format_label(definition["name"], changed)
-    has_own_data = not fingerprint.is_plain([*_settings(learner).values()])
-    is_own = bool(definition["digest"]) or user_code.is_dotted(entry.source) or has_own_data
-    return _Learner(label, learner, is_own)
-
-
-def _versus(label: str, both: list[_Learner]) -> _Learner:
-    label, is_own = label or " vs ".join(own.label for own in both), any(own.is_own for own in both)
-    return _Learner(label, Versus(both[0].learner, both[1].learner), is_own)
+    return format_label(definition["name"], changed)
 
 
 def _find_metric(entry: Entry) -> Metric:
-    return _find_function(entry, "metric", "a game and a learner's state", arguments=2)
+    return _find_function(entry, "metric", "a game", "a learner's state")
 
 
 def _find_data(entry: Entry) -> Data:
-    return _find_function(entry, "data", "a game", arguments=1)
+    return _find_function(entry, "data", "a game")
 
 
-def _find_function(entry: Entry, kind: str, of: str, arguments: int) -> Any:
+def _find_function(entry: Entry, kind: str, *arguments: str) -> Any:
     found = entry.source
     if isinstance(found, str) and "." not in found:
         return found  # one of `train`'s own
     if isinstance(found, str):
         found = user_code.look_up(found, {}, kind)
     if not callable(found):
-        raise InputError(f"{found!r} is not a function of {of}.")
+        raise InputError(f"{found!r} is not a function of {' and '.join(arguments)}.")
     if not entry.settings:
         return found
-    return functools.partial(found, **values.check_settings(found, entry.settings, arguments))
+    return functools.partial(found, **values.check_settings(found, entry.settings, len(arguments)))
 
 
 def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
     """The entries, each with a label of its own. Only what is surely a repeat is dropped."""
-    kept, seen = [], {}  # type: list[Labelled], dict[str, list[Hashable]]
+    kept: list[Labelled] = []
+    seen: dict[str, list[Hashable]] = {}
     for entry in entries:
         namesakes = seen.setdefault(entry.label, [])
         if (identity := _identity(entry)) in namesakes:
@@ -241,22 +240,19 @@ def _distinct(kind: str, entries: list[Labelled]) -> list[Labelled]:
 
 def _identity(entry: Source | _Learner) -> Hashable:
     """Make a key that is equal only for the same code and objects with equal settings."""
-    code: Any
-    if isinstance(entry, _Learner):
-        code, items = type(entry.learner), [*_settings(entry.learner).items()]
-    else:
-        code, items = entry.make.func, [*entry.make.keywords.items()]
-        items += [(str(place), argument) for place, argument in enumerate(entry.make.args)]
 
     def of(value: Any) -> Hashable:
         if isinstance(value, Game):
             return fingerprint.digest(value)
-        is_shown = fingerprint.is_plain(value) or isinstance(value, Path)
-        if isinstance(value, Learner):
-            return _identity(_Learner("", value, False))
-        return repr(value) if is_shown else id(value)
+        return repr(value) if fingerprint.is_plain(value) or isinstance(value, Path) else id(value)
 
-    return id(code), frozenset((name, of(value)) for name, value in items)
+    parts: dict[Any, Any]
+    if isinstance(entry, _Learner):
+        parts = {prefix: type(side) for prefix, side in sides_of(entry.learner).items()}
+        parts |= _settings(entry.learner)
+    else:
+        parts = dict(enumerate([entry.make.func, *entry.make.args])) | entry.make.keywords
+    return frozenset((name, of(value)) for name, value in parts.items())
 
 
 def _run_bytes(
@@ -306,9 +302,7 @@ def _check_metric(name: str, metric: Callable[..., Any], learner: Learner, game:
         raise ValueError(f"the metric {name!r} must give one number, not {value}.")
 
 
-def _make_pair(
-    family: Family, found: _Learner, metrics: Metrics, data: Data, run_bytes: int, episodes: int
-) -> Pair:
+def _record(family: Family, found: _Learner, episodes: int) -> dict[str, Any]:
     of_game = family.definition | manifest.record_settings(family.jax_settings)
     of_learner = _define(found.learner)
     # Two spellings of the same thing share their runs. No definition can vouch for users' own.
@@ -316,7 +310,7 @@ def _make_pair(
         family.label if family.source.is_own else of_game,
         found.label if found.is_own else of_learner,
     ]
-    record: dict[str, Any] = {
+    return {
         "id": fingerprint.digest(identity),
         "game": family.label,
         "learner": found.label,
@@ -327,8 +321,6 @@ def _make_pair(
         "first_format": manifest.FORMAT,
         "possible_faults": [],
     }
-    is_own = found.is_own or any(map(callable, (*metrics.values(), data)))
-    return Pair(family, found.learner, metrics, data, record, run_bytes, is_own)
 
 
 def _caveat(family: Family, learner: Learner, episodes: int, name: str) -> str | None:
@@ -336,33 +328,21 @@ def _caveat(family: Family, learner: Learner, episodes: int, name: str) -> str |
     return next((f"{name}: {caveat}" for caveat in caveats if caveat), None)
 
 
-def _sides(learner: Any) -> dict[str, Learner]:
-    """A `Versus` learner's sides. Their settings count as its own, as in `max_player.bonus`."""
-    return {side: getattr(learner, side) for side in SIDES} if type(learner) is Versus else {}
+def _settings(learner: Learner) -> dict[str, Any]:
+    return {
+        prefix + field.name: getattr(side, field.name)
+        for prefix, side in sides_of(learner).items()
+        for field in dataclasses.fields(side)
+    }
 
 
-def _joined(by_side: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    return {f"{side}.{name}": x for side, own in by_side.items() for name, x in own.items()}
-
-
-def _settings(learner: Any) -> dict[str, Any]:
-    return {field.name: getattr(learner, field.name) for field in dataclasses.fields(learner)}
-
-
-def _replace(learner: Any, settings: dict[str, Any]) -> Learner:
-    def of(side: str) -> dict[str, Any]:
-        return {k.partition(".")[2]: v for k, v in settings.items() if k.startswith(f"{side}.")}
-
-    sides = {side: _replace(own, of(side)) for side, own in _sides(learner).items()}
-    return dataclasses.replace(learner, **(sides or settings))
+def _replace(learner: Any, settings: dict[str, Any], prefix: str = "") -> Learner:
+    if type(learner) is Versus:
+        return Versus(*(_replace(getattr(learner, x), settings, f"{prefix}{x}.") for x in SIDES))
+    own = {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
+    return dataclasses.replace(learner, **own)
 
 
 def _define(learner: Learner) -> dict[str, Any]:
-    if not (sides := {side: _define(own) for side, own in _sides(learner).items()}):
-        return fingerprint.define(type(learner), _settings(learner), LEARNERS)
-    first, second = sides.values()
-    return {
-        "name": f"{first['name']} vs {second['name']}",
-        "settings": _joined({side: own["settings"] for side, own in sides.items()}),
-        "digest": first["digest"] or second["digest"],
-    }
+    classes = [type(side) for side in sides_of(learner).values()]
+    return fingerprint.define(classes, _settings(learner), LEARNERS)

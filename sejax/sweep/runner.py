@@ -2,38 +2,62 @@
 
 import contextlib
 import functools
+import json
 import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
-from sejax._text import counted, format_bytes
+from sejax import environment
+from sejax._text import counted, format_bytes, name_some
 from sejax.errors import InputError
 from sejax.formats.storage import save_game
 from sejax.model.precision import RoundingWarning
 from sejax.results import Results, store
-from sejax.results.batches import batch_name
+from sejax.results.batches import StoredBatch, batch_name, scan_batches
 from sejax.results.loading import read_results
-from sejax.results.manifest import write_manifest
+from sejax.results.manifest import FORMAT, Manifest, write_manifest
 from sejax.results.tables import write_runs_csv
-from sejax.results.warnings import caveats
+from sejax.results.warnings import caveats, mixed_releases
 from sejax.sweep import resume, user_code
-from sejax.sweep.batches import Batch, Finished
-from sejax.sweep.cluster import DaskExecutor
-from sejax.sweep.compilation_cache import compilation_cache
-from sejax.sweep.executor import Executor, LocalExecutor, choose_platform
+from sejax.sweep.cluster import DaskWorkers
+from sejax.sweep.compute import Batch, Finished
 from sejax.sweep.families import host_device
 from sejax.sweep.pairs import Pair, make_pairs
-from sejax.sweep.plan import Plan, make_plan
 from sejax.sweep.spec import Spec, make_spec
+from sejax.sweep.workers import (
+    LocalWorkers,
+    Workers,
+    choose_platform,
+    compilation_cache,
+    make_batches,
+)
 
 _Tell = Callable[[str], None]
 _LOG_SECONDS = 20  # between updates of the progress bar when it goes to a file
+_MANY_SHAPES = 3
+
+
+@dataclass(frozen=True)
+class _Plan:
+    batches: list[Batch]  # that the folder lacks
+    runs: int  # in the whole sweep
+    manifest: Manifest
+    changes_manifest: bool
+    damaged: list[Path]
+    notes: list[str]  # for the user; the last one sums the plan up
+
+    @property
+    def runs_left(self) -> int:
+        return sum(len(batch.runs) for batch in self.batches)
 
 
 def run_sweep(
@@ -84,21 +108,21 @@ def run_sweep(
 def execute(spec: Spec, *, quiet: bool, warn: _Tell) -> Results:
     """Carry out a sweep."""
     notify: _Tell = functools.cache((lambda _: None) if quiet else print_note)  # each text once
-    with _started(spec, notify) as (executor, pairs):
-        work = functools.partial(_fill_folder, spec, pairs, executor, notify, functools.cache(warn))
-        if isinstance(executor, DaskExecutor):
-            return executor.outlasting_workers(functools.partial(work, quiet), spec.out)
+    with _started(spec, notify) as (workers, pairs):
+        work = functools.partial(_fill_folder, spec, pairs, workers, notify, functools.cache(warn))
+        if isinstance(workers, DaskWorkers):
+            return workers.retry_until_done(functools.partial(work, quiet))
         return work(quiet)
 
 
 def dry_run(spec: Spec, warn: _Tell) -> str:
     """Check and compile a sweep, and describe its runs, batches and memory. It stores no run."""
-    with _started(spec, print_note) as (executor, pairs):
-        plan, capacity = make_plan(spec, pairs, executor, warn), executor.capacity
+    with _started(spec, print_note) as (workers, pairs):
+        plan, capacity = _make_plan(spec, pairs, workers, warn), workers.capacity
         programs = list({batch.program: batch for batch in plan.batches}.values())
         sizes = {}
-        if isinstance(executor, LocalExecutor):
-            measured = tqdm(executor.measure(programs), "Compiling", len(programs), False, delay=5)
+        if isinstance(workers, LocalWorkers):
+            measured = tqdm(workers.measure(programs), "Compiling", len(programs), False, delay=5)
             sizes = {batch.program: size for batch, size in measured}
 
     by_pair: dict[Pair, list[Batch]] = {}
@@ -129,32 +153,32 @@ def print_note(text: str) -> None:
 
 
 @contextlib.contextmanager
-def _started(spec: Spec, notify: _Tell) -> Iterator[tuple[Executor, list[Pair]]]:
-    """The executor and the checked pairs, with users' modules and the compilation cache at hand."""
+def _started(spec: Spec, notify: _Tell) -> Iterator[tuple[Workers, list[Pair]]]:
+    """The workers and the checked pairs, with users' modules and the compilation cache at hand."""
     stored, _ = resume.read_folder(spec)  # the quickest refusal comes first
     with contextlib.ExitStack() as stack:
         stack.enter_context(compilation_cache(notify))
         entries = (*spec.games, *spec.learners, *spec.metrics, spec.data)
         if any(user_code.is_dotted(entry.source) for entry in entries):
             stack.enter_context(user_code.importing_afresh(spec.folders))
-        executor: Executor
+        workers: Workers
         earlier = stored["pairs"][0]["device"] if stored else None
         if spec.scheduler is None:
-            executor = LocalExecutor(spec, choose_platform(spec.device, earlier, notify))
+            workers = LocalWorkers(spec, choose_platform(spec.device, earlier, notify))
         else:
-            executor = DaskExecutor(spec, earlier, print_note)
-        stack.callback(executor.close)
-        if spec.scheduler or executor.capacity.platform == "cpu":
+            workers = DaskWorkers(spec, earlier, print_note)
+        stack.callback(workers.close)
+        if spec.scheduler or workers.capacity.platform == "cpu":
             # With its first array on a GPU, JAX would take most of that GPU's memory.
             stack.enter_context(jax.default_device(host_device()))
-        yield executor, make_pairs(spec, executor.capacity.budget, executor.capacity.platform)
+        yield workers, make_pairs(spec, workers.capacity.budget, workers.capacity.platform)
 
 
 def _fill_folder(
-    spec: Spec, pairs: Sequence[Pair], executor: Executor, notify: _Tell, warn: _Tell, quiet: bool
+    spec: Spec, pairs: Sequence[Pair], workers: Workers, notify: _Tell, warn: _Tell, quiet: bool
 ) -> Results:
     with _held(spec):
-        plan = make_plan(spec, pairs, executor, warn)
+        plan = _make_plan(spec, pairs, workers, warn)
         if plan.changes_manifest:
             write_manifest(spec.out, plan.manifest)
         for path in plan.damaged:
@@ -164,7 +188,7 @@ def _fill_folder(
             notify(note)
 
         with _progress_bar(plan, quiet) as bar:
-            for batch, finished in executor.run(plan.batches):
+            for batch, finished in workers.run(plan.batches):
                 _store(spec, plan, batch, finished)
                 bar.update(len(batch.runs))
         results = read_results(spec.out)
@@ -194,7 +218,7 @@ def _held(spec: Spec) -> Iterator[None]:
             shutil.rmtree(out, ignore_errors=True)
 
 
-def _store(spec: Spec, plan: Plan, batch: Batch, finished: Finished) -> None:
+def _store(spec: Spec, plan: _Plan, batch: Batch, finished: Finished) -> None:
     if finished.versions not in plan.manifest["versions"]:  # a Dask worker's
         plan.manifest["versions"].append(finished.versions)
         write_manifest(spec.out, plan.manifest)
@@ -208,7 +232,7 @@ def _store(spec: Spec, plan: Plan, batch: Batch, finished: Finished) -> None:
     store.add_files(spec.out, games | {batch_name(batch.pair.id, *batch.runs[0]): finished.content})
 
 
-def _progress_bar(plan: Plan, quiet: bool) -> tqdm:
+def _progress_bar(plan: _Plan, quiet: bool) -> tqdm:
     return tqdm(
         total=plan.runs,
         initial=plan.runs - plan.runs_left,
@@ -217,3 +241,98 @@ def _progress_bar(plan: Plan, quiet: bool) -> tqdm:
         smoothing=0.05,
         mininterval=0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG_SECONDS,
     )
+
+
+def _make_plan(spec: Spec, pairs: Sequence[Pair], workers: Workers, warn: _Tell) -> _Plan:
+    """List the batches that the folder lacks. Refuses a sweep that conflicts with its runs."""
+    stored, protocol = resume.read_folder(spec)
+    sound, damaged = scan_batches(spec.out, protocol)
+    # A pair without stored runs may still be redefined.
+    records = [record for record in stored["pairs"] if record["id"] in sound] if stored else []
+    pairs = resume.adopt(spec, pairs, records)
+    missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in pairs}
+
+    def has_work(pair: Pair) -> bool:
+        return len(missing[pair.id]) > 0
+
+    manifest = resume.extend(stored, spec, protocol, pairs)
+    versions = manifest["versions"] = manifest["versions"] if records else []
+    resume.Replay(spec, protocol, workers, records, sound, versions, warn).check(pairs, has_work)
+    batches = make_batches(spec, protocol, pairs, missing, workers.capacity)
+
+    notes = [*_notes_on_settings(filter(has_work, pairs)), *_notes_on_layouts(pairs)]
+    platform = workers.capacity.platform
+    if protocol.tolerance_of != spec.protocol.tolerance_of:
+        whole = protocol.tolerance_of.replace("_", " ")
+        notes.append(f"{spec.out} keeps the tolerance that it began with, a share of the {whole}.")
+    if not protocol.stop_early:  # or else the results warn of them
+        notes += caveats([pair.record for pair in pairs], stop_early=False)
+    if batches and environment.versions() not in versions:
+        versions.append(environment.versions())
+    if batches and len(versions) > 1:
+        notes.append(f"{spec.out} mixes runs from different versions, listed in sweep.json.")
+    if mixed := [str(pair) for pair in pairs if "revised" in pair.record and has_work(pair)]:
+        notes.append(mixed_releases(mixed))
+    continued = {pair.labels[0] for pair in pairs if has_work(pair)}
+    elsewhere = (r["game"] for r in records if r["device"] not in (None, platform))
+    if moved := sorted(continued.intersection(elsewhere)):
+        warn(
+            f"{name_some(moved)} has stored runs from another device, and now runs on the "
+            f"{platform.upper()}, whose rounding can break a tie another way."
+        )
+    runs = len(missing) * spec.instances * spec.seeds
+    notes.append(_summary(spec, runs, batches, workers))
+
+    # A finished folder stays in the format that its own release reads.
+    is_new = stored is None or stored["format"] == FORMAT or _asks_for_more(stored, manifest)
+    damaged = [path for path in damaged if path.name[:12] in missing]
+    return _Plan(batches, runs, manifest, bool(batches) or is_new, damaged, notes)
+
+
+def _missing(spec: Spec, batches: Sequence[StoredBatch]) -> np.ndarray:  # [runs, 2]
+    missing = np.ones((spec.instances, spec.seeds), bool)
+    for _, runs, _ in batches:
+        wanted = runs[(runs["instance"] < spec.instances) & (runs["seed"] < spec.seeds)]
+        missing[wanted["instance"], wanted["seed"]] = False
+    return np.argwhere(missing).astype(np.int32)
+
+
+def _notes_on_settings(pairs: Iterable[Pair]) -> list[str]:
+    """Which pairs go on with the defaults of an earlier release."""
+    users: dict[str, list[str]] = {}
+    for pair in pairs:
+        if kept := resume.earlier_defaults(pair.record):
+            text = ", ".join(f"{name}={value}" for name, value in kept.items())
+            users.setdefault(text, []).append(str(pair))
+    return [f"{name_some(names)}: keeping the stored {text}." for text, names in users.items()]
+
+
+def _notes_on_layouts(pairs: Sequence[Pair]) -> list[str]:
+    """Which games need many compilations."""
+    return [
+        f"The instances of {family.label} have {len(family.examples):,} different layouts, and "
+        "each takes a few seconds to compile for each learner. Instances share a compilation if "
+        "they have the same states, legal actions and most outcomes of a move."
+        for family in dict.fromkeys(pair.family for pair in pairs)
+        if len(family.examples) > _MANY_SHAPES
+    ]
+
+
+def _summary(spec: Spec, runs: int, batches: Sequence[Batch], workers: Workers) -> str:
+    text = f"{counted(runs, 'run')} of {counted(spec.episodes, 'episode')} in {spec.out}: "
+    if not batches:
+        return text + "all are finished."
+    if (left := sum(len(batch.runs) for batch in batches)) < runs:
+        text += f"{runs - left:,} are finished, and {left:,} are left, in "
+    platform, threads, *_ = workers.capacity
+    busy = counted(min(threads, len(batches)), f"{platform.upper()} worker")
+    return f"{text}{counted(len(batches), 'batch')} on {busy}."
+
+
+def _asks_for_more(stored: Manifest, manifest: Manifest) -> bool:
+    def extent(whole: Manifest) -> object:
+        keys = "game", "learner", "instances", "seeds", "possible_faults", "warnings"
+        pairs = [[pair[key] for key in keys] for pair in whole["pairs"]]
+        return pairs, whole["regret"], json.loads(json.dumps(whole["panels"]))
+
+    return extent(stored) != extent(manifest)

@@ -5,6 +5,8 @@ import functools
 import hashlib
 import math
 import os
+import re
+import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +14,7 @@ from typing import Any, Literal
 from sejax._files import as_path
 from sejax._text import normalise
 from sejax.errors import InputError, unknown
+from sejax.formats import SUFFIXES
 from sejax.learners import LEARNERS
 from sejax.parsing import values
 from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
@@ -27,7 +30,6 @@ from sejax.results.protocol import (
 )
 from sejax.results.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.panels import parse_panel
-from sejax.sweep.sweep_file import read_toml
 from sejax.sweep.user_code import is_dotted
 from sejax.training import data as data_sources
 from sejax.training.metrics import EXPLOITABILITIES, OF_PLAY
@@ -64,6 +66,13 @@ _TAKEN = (
     "recent_target_share",
     "nash_conv_std",
 )
+_MAX_FILE_BYTES = 2**22
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_STRING_OR_COMMENT = (
+    r'"""(?:\\.|[^\\])*?"""|' + r"'''.*?'''|" + r""""(?:\\.|[^\\"\n])*"|'[^'\n]*'|#[^\n]*"""
+)
+# Text that is pasted from a web page or a PDF has spaces that TOML does not know.
+_ODD_SPACE = re.compile(rf"({_STRING_OR_COMMENT})|[^\S\n]|[\u200b\u2060\ufeff]", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -87,7 +96,7 @@ class Spec:
     save_policies: bool = False
     device: Literal["auto", "cpu", "gpu"] = "auto"
     workers: int | None = None
-    memory: float | str | None = None
+    memory: Any = None  # given with its unit, and kept in bytes
     batch_size: int | None = None
     scheduler: str | None = None
     panels: tuple[dict[str, Any], ...] = ()
@@ -114,15 +123,10 @@ class Spec:
             )
         if self.workers and self.scheduler:
             raise InputError("workers counts local threads. Drop it, or drop scheduler.")
-        values.parse_bytes(self.memory)
 
     @property
     def runs(self) -> int:
         return len(self.games) * len(self.learners) * self.instances * self.seeds
-
-    @property
-    def memory_bytes(self) -> int | None:
-        return values.parse_bytes(self.memory)
 
     @property
     def folders(self) -> list[str]:
@@ -210,6 +214,8 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
         if checked.get("eval_every"):
             raise InputError("eval_at and eval_every both say when to evaluate. Keep one.")
         checked["eval_at"] = _parse_schedule(checked["eval_at"])
+    if "memory" in checked:
+        checked["memory"] = values.parse_bytes(checked["memory"])
     if "out" in checked:
         if not isinstance(checked["out"], str | os.PathLike) or not str(checked["out"]).strip():
             raise InputError(f"out must be the path of a folder, not {checked['out']!r}.")
@@ -221,15 +227,6 @@ def _check(given: dict[str, Any], file: Path | None = None) -> dict[str, Any]:
         metrics = [metric.label for metric in checked.get("metrics", ())]
         checked["panels"] = tuple(parse_panel(table, games, learners, metrics) for table in tables)
     return checked
-
-
-def _read_file(path: Path) -> dict[str, Any]:
-    try:
-        return _check(read_toml(path), path)
-    except OSError as error:
-        raise InputError(f"Cannot read the sweep file {path}: {error.strerror}.") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _parse_metrics(given: Any) -> tuple[Entry, ...]:
@@ -296,3 +293,44 @@ def _round_down(number: int) -> int:
     """Round down to 1, 2 or 5 times a power of ten, and to at least 1."""
     power = 10 ** (len(str(number)) - 1)
     return max((step * power for step in (2, 5) if step * power <= number), default=power)
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        return _check(_read_toml(path), path)
+    except OSError as error:
+        raise InputError(f"Cannot read the sweep file {path}: {error.strerror}.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    import charset_normalizer  # slow to import
+
+    with path.open("rb") as stream:
+        content = stream.read(_MAX_FILE_BYTES + 1)
+    if (
+        len(content) > _MAX_FILE_BYTES
+        or content.startswith(b"PK\3\4")
+        or path.suffix.lower() in SUFFIXES
+    ):
+        raise InputError("This is not a TOML sweep file. To sweep a game file, use --game.")
+    decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    if decoded is None:
+        raise InputError("This is not text in a known encoding. Save the file as UTF-8.")
+    text = re.sub(r"\r+\n?", "\n", str(decoded))
+    table = _parse_toml(_ODD_SPACE.sub(lambda match: match[1] or " ", text))
+    values.check_nesting(table)
+    return table
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text, parse_float=values.parse_float)
+    except RecursionError:
+        raise values.too_deep() from None
+    except ValueError as error:
+        # Escapes reveal the curly quotes of pasted text.
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1][:100]
+        raise InputError(f"This is not valid TOML: {error}. The line reads {line!a}.") from None

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import sejax
+import sejax.environment
 from tests.sweep.support import (
     ROOT,
     SWEEP,
@@ -18,6 +19,7 @@ from tests.sweep.support import (
     finish,
     snapshot,
     start,
+    wait_for,
 )
 
 distributed = pytest.importorskip("distributed")
@@ -28,7 +30,8 @@ LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 class Cluster:
     def __init__(self, folder):
-        options = {"n_workers": 0, "scheduler_kwargs": {"dashboard": False}}
+        options = {"n_workers": 0, "scheduler_kwargs": {"dashboard": False}, "protocol": "tcp"}
+        options |= {"processes": False, "threads_per_worker": 1, "local_directory": str(folder)}
         self.scheduler = distributed.LocalCluster(**options, **LOOPBACK)
         self.flag = f"--scheduler={self.scheduler.scheduler_address}"
         self.folder, self.processes = folder, []
@@ -47,6 +50,13 @@ class Cluster:
             subprocess.Popen(launch, cwd=self.folder, env=environment(**variables))
         )
         return self.processes[-1]
+
+    def add_worker_here(self, memory_limit):
+        """A worker in this process, which starts at once. It must not get to run a batch."""
+        self.scheduler.new_spec["options"]["memory_limit"] = memory_limit
+        self.scheduler.scale(1)
+        self.scheduler.wait_for_workers(1, timeout=200)
+        return next(iter(self.scheduler.workers.values()))
 
     def start(self, *arguments, **variables):
         self.processes.append(start(*arguments, self.flag, **variables))
@@ -71,19 +81,23 @@ def wait_until_it_says(process, text):
     assert said
 
 
-@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGTERM])
-def test_losing_the_only_worker(cluster, reference, gate, command, sent):
-    worker = cluster.add_worker(**gate.environment)
+def test_losing_the_only_worker(cluster, reference, gate, command):
     sweep = cluster.start("sweep", *SWEEP[:-1], "--out", gate.out)
-    assert gate.held_process() == worker.pid
-    for process in (psutil.Process(), *(psutil.Process(p.pid) for p in cluster.processes)):
-        assert {socket.laddr.ip for socket in process.net_connections()} == {"127.0.0.1"}
+    for sent in signal.SIGKILL, signal.SIGTERM:
+        worker = cluster.add_worker(**gate.environment)
+        assert gate.held_process() == worker.pid
+        for process in psutil.Process(), psutil.Process(sweep.pid), psutil.Process(worker.pid):
+            assert {socket.laddr.ip for socket in process.net_connections()} == {"127.0.0.1"}
+        worker.send_signal(sent)
+        wait_until_it_says(sweep, "Waiting for a worker")
+        worker.kill()
+        worker.wait()
+        (gate.out.parent / f"held-{worker.pid}").unlink()
     finished = snapshot(gate.out, "*.npz")
-    worker.send_signal(sent)
-    wait_until_it_says(sweep, "Waiting for a worker")
     gate.open()
-    if sent == signal.SIGTERM:  # as at a job's time limit, after which the user starts over
-        assert "are left" in command("sweep", *SWEEP, "--out", gate.out)
+    # As at a job's time limit, after which the user goes on elsewhere.
+    assert "are left" in command("sweep", *SWEEP, "--instances=2", "--out", gate.out)
+    assert not sejax.load_results(gate.out).array("finished").all()
     cluster.add_worker()
     finish(sweep)
     assert finished.items() < snapshot(gate.out, "*.npz").items()
@@ -91,18 +105,23 @@ def test_losing_the_only_worker(cluster, reference, gate, command, sent):
 
 
 @pytest.mark.parametrize(
-    ("flags", "preload", "message"),
+    ("memory", "theirs", "message"),
     [
-        ((), "import jax; jax.__version__ = '0.9.9'", r"JAX 0\.9\.9.*the command has Python 3"),
-        ((), "import platform; platform.python_version = lambda: '3.9.1'", r"has Python 3\.9\.1"),
-        (("--memory-limit=500MB",), "", "memory limit of 500 MB, and would pause"),
+        (0, {"jax": "0.9.9"}, r"JAX 0\.9\.9.*the command has Python 3"),
+        (0, {"python": "3.9.1"}, r"has Python 3\.9,"),
+        ("500MB", {}, "memory limit of 500 MB, and would pause"),
     ],
 )
-def test_an_unfit_worker_is_refused(cluster, command, tmp_path, flags, preload, message):
-    cluster.add_worker(*flags, preload=preload)
-    printed = command(*SMALL, cluster.flag, "--out", tmp_path / "out", status=2)
-    assert re.search(message, printed)
-    assert not (tmp_path / "out").exists()
+def test_an_unfit_worker_is_refused(cluster, command, gate, monkeypatch, memory, theirs, message):
+    ours, here = sejax.environment.versions(), threading.current_thread()
+
+    def versions():
+        return ours if threading.current_thread() is here else ours | theirs
+
+    monkeypatch.setattr(sejax.environment, "versions", versions)
+    cluster.add_worker_here(memory)
+    assert re.search(message, command(*SMALL, cluster.flag, "--out", gate.out, status=2))
+    assert not gate.out.exists()
 
 
 @pytest.mark.slow
@@ -166,12 +185,9 @@ def test_a_tasks_own_error_is_shown(cluster, command, tmp_path, monkeypatch):
 
 def test_paused_workers_are_a_stall(cluster, command, gate, monkeypatch):
     monkeypatch.setattr("sejax.sweep.cluster._PAUSED_SECONDS", 5)
-    crowded = (
-        "def dask_setup(worker):\n"
-        "    limit = worker.memory_manager.memory_limit\n"
-        "    worker.monitor.get_process_memory = lambda: int(0.9 * limit)"
-    )
-    cluster.add_worker("--memory-limit=2GB", preload=crowded)
+    worker = cluster.add_worker_here("4GB")
+    worker.monitor.get_process_memory = lambda: int(0.9 * worker.memory_manager.memory_limit)
+    wait_for(lambda: worker.status == distributed.Status.paused)
     printed = command(*SMALL, cluster.flag, "--out", gate.out, status=1)
     assert "every Dask worker is paused" in printed
     assert "The sweep has stalled" in printed

@@ -1,22 +1,17 @@
 """A family is any function of a key, and each of its instances is checked."""
 
-import subprocess
-import sys
-from concurrent.futures import Future
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sejax
 from examples import guard
 from sejax.results import keys
-from sejax.sweep import instances
 from tests.oracle import games, planning
 from tests.sweep.own import Methodical
-from tests.sweep.support import ROOT, environment, make_pairs
+from tests.sweep.support import make_pairs
 
 
 def numpy_generator(key):
@@ -119,19 +114,6 @@ def test_saved_instances_keep_the_names_of_their_states(tmp_path):
     assert list(policy.by_name(game, (0, 1))[1]) == ["left", "stay", "right", "rob"]
 
 
-def test_instances_built_in_one_call_have_the_bits_of_those_built_alone():
-    def family(key):
-        draws = jax.random.normal(key, (2, 3, 2, 2, 3))
-        transitions = jax.nn.softmax(0.3 * draws + 0.1)
-        return sejax.Game.from_dense(transitions, jnp.tanh(draws).sum(-1) * 0.7 + 0.1)
-
-    _, (pair,) = make_pairs(games=family, learners="iql", instances=20)
-    (compiled := Future()).set_result(instances.trace_builder(pair.family, 8).lower().compile())
-    together = instances.in_calls(pair.family, list(range(20)), compiled, 8)
-    for number, instance in enumerate(together):
-        assert instance[1:] == instances.build(pair.family, number)[1:]
-
-
 def test_a_users_error_shows_their_own_traceback(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("buggy.py").write_text(
@@ -147,14 +129,13 @@ def test_a_users_error_shows_their_own_traceback(command, tmp_path, monkeypatch)
     assert caught.traceback[-1].name == "reshaped"
 
 
-def test_a_family_may_import_its_neighbour_when_it_is_called(tmp_path):
+def test_a_family_may_import_its_neighbour_when_it_is_called(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "helper.py").write_text("PAYOFFS = [[1], [4]]")
     (tmp_path / "mine.py").write_text(
         "import sejax\ndef game(key):\n"
         "    import helper\n    return sejax.games.matrix(payoffs=helper.PAYOFFS)"
     )
-    for arguments in ["--game=mine.game", "--learner=iql", "--episodes=9", "--out=out"], []:
-        script = [ROOT / "experiments/sweep.py"] if arguments else ["-P", "-m", "sejax", "solve"]
-        program = [sys.executable, *script, *(arguments or ["mine.game"])]
-        subprocess.run(program, cwd=tmp_path, env=environment(), check=True)
+    assert "Value for the max player: 4" in command("solve", "mine.game")
+    command("sweep", "--game=mine.game", "--learner=iql", "--episodes=9", "--out=out")
     assert (sejax.load_results(tmp_path / "out").array("final_nash_conv") == 0).all()

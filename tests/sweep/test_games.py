@@ -3,6 +3,7 @@
 import pytest
 
 import sejax
+from sejax.parsing.entries import parse_entries
 from tests.sweep.support import HERE, make_pairs
 
 FILES = {
@@ -54,10 +55,12 @@ def test_soccer_by_name(command, tmp_path):
     assert 0 < runs.final_nash_conv < runs.spread <= 2
 
 
-@pytest.mark.parametrize("text", ["pig(winscore=4):discount=0.9", "pig(winscore=4), Discount=.9"])
-def test_openspiel_takes_a_discount(text):
+def test_openspiel_takes_a_discount():
     pytest.importorskip("pyspiel")
-    (pair,) = make_pairs(games=f"openspiel:{text}", learners="iql")[1]
+    texts = ["openspiel:pig(winscore=4):discount=0.9", "openspiel:pig(winscore=4), Discount=.9"]
+    first, second = parse_entries(texts)
+    assert (first.source, first.settings) == (second.source, second.settings)
+    (pair,) = make_pairs(games=texts[1], learners="iql")[1]
     assert pair.family.first.discount == 0.9
 
 

@@ -1,22 +1,33 @@
 """A network's rounding depends on how it is compiled, and sweeps allow for that."""
 
+import dataclasses
 import json
 import shutil
 
+import jax
 import numpy as np
 import optax
 import pytest
 
 import sejax
 from sejax.sweep import runner
+from tests.sweep.own import Methodical
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(certify nothing|first evaluation)")
 
 
-def sweep(out, rate=3e-3, **settings):
-    learner = sejax.NashDQN(optimizer=optax.adam(rate), width=8, batch_size=8)
-    small = {"games": "tree:depth=2", "episodes": 40, "metrics": {"weights": weights}}
-    return sejax.run_sweep(learners={"net": learner}, out=out, **small, **settings)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Nonlocal(Methodical):
+    """Counts as a network, and compiles in a fraction of the time."""
+
+    local = False
+
+
+def sweep(out, rounding=0.0, **settings):
+    metrics = {"drift": lambda game, state: state.steps * (1 + rounding)}
+    small = {"games": "matrix:rows=3,columns=1", "episodes": 8, "metrics": metrics}
+    return sejax.run_sweep(learners=Nonlocal(), out=out, **small, **settings)
 
 
 def weights(game, state):
@@ -41,27 +52,31 @@ def folder(stored, tmp_path):
     return shutil.copytree(stored, tmp_path / "copy")
 
 
-# Another learning rate stands in for other rounding, which training amplifies.
 def test_a_network_goes_on_with_another_jax(folder):
     rewrite(folder, '"jaxlib": "', '"jaxlib": "older than ')
     with pytest.warns(UserWarning, match="other versions or a GPU may explain that"):
-        assert sweep(folder, 4e-3, instances=2).array("finished").sum() == 2
+        assert sweep(folder, 0.1, instances=2).array("finished").sum() == 2
 
 
-@pytest.mark.slow
 def test_a_network_need_not_repeat_its_bits_on_a_gpu(folder, monkeypatch):
     cpu = sejax.parallel.devices("cpu")
     monkeypatch.setattr(runner, "choose_platform", lambda *_: "gpu")
     monkeypatch.setattr(sejax.parallel, "devices", lambda _: cpu)
     rewrite(folder, '"device": "cpu"', '"device": "gpu"')
     with pytest.warns(UserWarning, match="other versions or a GPU may explain that"):
-        assert sweep(folder, 4e-3, instances=2).array("finished").sum() == 2
+        assert sweep(folder, 0.1, instances=2).array("finished").sum() == 2
 
 
 @pytest.mark.slow
-def test_an_edited_network_is_refused_where_nothing_else_changed(folder):
+def test_an_edited_network_is_refused_where_nothing_else_changed(tmp_path):
+    def train(rate, instances):
+        learner = sejax.NashDQN(optimizer=optax.adam(rate), width=8, batch_size=8)
+        small = {"games": "tree:depth=2", "episodes": 40, "metrics": {"weights": weights}}
+        sejax.run_sweep(learners={"net": learner}, instances=instances, out=tmp_path, **small)
+
+    train(3e-3, instances=1)
     with pytest.raises(ValueError, match="no longer repeats its stored runs"):
-        sweep(folder, 4e-3, instances=2)
+        train(4e-3, instances=2)
 
 
 @pytest.mark.slow

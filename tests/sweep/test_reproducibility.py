@@ -13,9 +13,7 @@ from tests.sweep.support import (
     NUMERIC_SWEEP,
     SWEEP,
     assert_same_results,
-    finish,
     snapshot,
-    start,
 )
 
 
@@ -59,13 +57,20 @@ def test_two_workers_and_the_default_batches(reference, command, tmp_path):
 
 
 def test_runs_that_share_a_call_equal_those_that_do_not(tmp_path):
-    sweep = {"games": "stochastic:depth=2", "learners": "iql", "instances": 35, "seeds": 2}
-    alone, together = (
+    def family(key):  # whose bits could depend on how it is compiled
+        draws = jax.random.normal(key, (2, 3, 2, 2, 3))
+        transitions = jax.nn.softmax(0.3 * draws + 0.1)
+        return sejax.Game.from_dense(transitions, jax.numpy.tanh(draws).sum(-1) * 0.7 + 0.1)
+
+    sweep = {"games": family, "learners": "iql", "instances": 35, "seeds": 2, "tolerance": 0}
+    (alone,), (together,) = (
         sejax.run_sweep(**sweep, episodes=30, batch_size=size, out=tmp_path / str(size))
         for size in (1, 16)
     )
-    for name in ("nash_conv", "tolerance", "samples"):
-        np.testing.assert_array_equal(alone.array(name), together.array(name))
+    for name in ("game_digests", "spread", "tolerance"):
+        np.testing.assert_array_equal(getattr(alone, name), getattr(together, name))
+    for name in ("nash_conv", "samples"):
+        np.testing.assert_array_equal(alone.curve(name), together.curve(name))
 
 
 def test_asking_for_more_computes_only_what_is_new(reference, command, tmp_path):
@@ -86,13 +91,8 @@ def test_asking_for_less_keeps_everything(reference, command, tmp_path):
     assert_same_results(folder, reference)
 
 
-def test_numeric_settings_and_short_batches_share_a_compilation(tmp_path):
-    arguments = (
-        "sweep",
-        *NUMERIC_SWEEP[:1],
-        *NUMERIC_SWEEP[2:],
-        "--learner=strategic_nash_q:bonus=[1,2.5]",
-    )
-    _, log = finish(start(*arguments, "--out", tmp_path, JAX_LOG_COMPILES="1"))
-    assert "8 batches" in log
-    assert log.count("Compiling jit(train_batch)") == 1
+def test_numeric_settings_and_short_batches_share_a_compilation(command, tmp_path, caplog):
+    flags = *NUMERIC_SWEEP[:1], *NUMERIC_SWEEP[2:], "--learner=strategic_nash_q:bonus=[1,2.5]"
+    with jax.log_compiles():
+        assert "8 batches" in command("sweep", *flags, "--out", tmp_path)
+    assert caplog.text.count("Compiling jit(train_batch)") == 1

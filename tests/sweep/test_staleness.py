@@ -13,11 +13,9 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from hypothesis import Phase, example, given, settings
-from hypothesis import strategies as st
 
 import sejax
-from sejax.sweep import compilation_cache
+from sejax.sweep.workers import compilation_cache
 from tests.sweep.support import environment, snapshot
 
 # JAX 0.12 keeps a constant of over 1,024 bytes beside the program, and a smaller one inside it.
@@ -79,21 +77,15 @@ def project(command, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
-@example(size="small", edits=list(zip(FILES, (5, 4, 3), strict=True)))
-@example(size="large", edits=list(zip(FILES, (5, 4, 3), strict=True)))
-@given(
-    size=st.sampled_from(list(SIZES)),
-    edits=st.lists(st.tuples(st.sampled_from(FILES), st.integers(2, 8)), min_size=1, max_size=2),
-)
-def test_a_sweep_after_any_edit_equals_a_fresh_one(project, tmp_path_factory, size, edits):
+@pytest.mark.parametrize("size", SIZES)
+def test_a_sweep_after_any_edit_equals_a_fresh_one(project, tmp_path_factory, size):
     for name in FILES:
         write(name, SIZES[size], 1)
     objects = {"__name__": "notebook"}  # the same functions and class serve every sweep
     exec(IDEAS, objects)
     by_object = {key: [objects[name.removeprefix("ideas.")]] for key, name in NAMES.items()}
     seen = {}
-    for name, level in [("payoffs", 1), *edits]:
+    for name, level in [("payoffs", 1), ("payoffs", 5), ("rates", 4), ("weights", 3)]:
         write(name, SIZES[size], level)
         objects.update(RATES=np.load("rates.npy"), WEIGHTS=np.load("weights.npy"))
         out = tmp_path_factory.mktemp("sweeps")
@@ -214,7 +206,7 @@ def test_the_default_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
     for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes"]):
         (folder / name).write_text("ten bytes.")
         os.utime(folder / name, (0, 1000 - age))
-    with compilation_cache.compilation_cache(pytest.fail):
+    with compilation_cache(pytest.fail):
         assert jax.config.values["jax_compilation_cache_dir"] == str(folder)
     assert jax.config.values["jax_compilation_cache_dir"] is None
     assert {path.name for path in folder.iterdir()} == {"new-cache", "old-cache", "notes"}

@@ -47,6 +47,7 @@ def test_an_object_gets_the_label_that_would_be_typed(tmp_path):
     given = {"games": "deep_sea:size=2", "instances": 1, "episodes": 2, "quiet": True}
     results = sejax.run_sweep(learners=[learner, learner], out=tmp_path, **given)
     assert results.learners == ("iql:epsilon=0.5 vs fixed",)
+    assert next(iter(results)).learner_settings["max_player.epsilon"] == 0.5
 
 
 def test_a_slip_on_one_side_is_named(command, tmp_path):
