@@ -165,7 +165,7 @@ class Trainer:
         games, scales, digests, _ = zip(*built, strict=True)
         policies = [one.behaviour for one in built if one.behaviour is not None]
         spread = np.array([scale.spread for scale in scales], float)
-        asked = batch.protocol.asked(spread, np.ptp([g.return_bounds for g in games], axis=1))
+        asked = batch.protocol.asked(spread)
         measure = functools.partial(self._rounding, batch.pair.family)
         least = np.array([*map(measure, runs[:, 0].tolist(), built, asked)], float)
         thresholds = np.fmax(asked, least)

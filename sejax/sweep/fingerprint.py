@@ -26,7 +26,6 @@ from sejax.sweep.user_code import LIBRARIES
 
 _MAX_DEPTH = 16  # closures can refer to themselves
 _MAX_PIECES = 50_000
-_ROUNDING_STEPS = 3
 # Folders hold digests of these, so a field that is added must count only where it is used.
 _OF_A_GAME = (
     "layout",
@@ -86,22 +85,11 @@ def digest(value: Any, most_pieces: int | None = None) -> str:
     return hasher.hexdigest()[:12]
 
 
-def earlier_digests(game: Game) -> set[str]:
-    """The digests that the same game can have in a folder of an earlier release.
-
-    There `from_dense` gave a traced probability of 0 no successor, and format 1 could round the
-    return bounds inward.
-    """
+def earlier_digest(game: Game) -> str:
+    """The game's digest in format 2, where `from_dense` gave a probability of 0 no successor."""
     possible, successors = np.asarray(game.probabilities) > 0, np.asarray(game.successors)
-    ending = np.where(possible, successors, np.int32(game.num_states))
-    low, high = map(np.asarray, game.return_bounds)
-    lows, highs = (
-        itertools.accumulate([toward] * _ROUNDING_STEPS, np.nextafter, initial=bound)
-        for bound, toward in ((low, high), (high, low))
-    )
-    changes: list[dict[str, Any]] = [{"successors": ending}]
-    changes += [{"return_bounds": bounds} for bounds in itertools.product(lows, highs)]
-    return {digest(dataclasses.replace(game, **change)) for change in changes}
+    ending: Any = np.where(possible, successors, np.int32(game.num_states))
+    return digest(dataclasses.replace(game, successors=ending))
 
 
 def _as_json(value: Any) -> Any:

@@ -53,10 +53,6 @@ class Pair:
     def labels(self) -> tuple[str, str]:
         return self.record["game"], self.record["learner"]
 
-    @property
-    def is_own(self) -> bool:
-        return self.family.source.is_own or self.own_learner
-
     def with_record(self, **changes: Any) -> "Pair":
         return dataclasses.replace(self, record=self.record | changes)
 

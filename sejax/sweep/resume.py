@@ -4,6 +4,7 @@
 again to compare its arrays, and has a learner and its metrics repeat some stored runs.
 """
 
+import collections
 import dataclasses
 import io
 import shlex
@@ -46,6 +47,11 @@ def read_folder(spec: Spec) -> tuple[Manifest | None, Protocol]:
         store.check_unclaimed(spec.out)
         return None, spec.protocol
     before = Protocol.from_json(stored["protocol"])
+    if before.tolerance_of == "return_range":  # which a folder keeps if it began in format 1
+        raise InputError(
+            f"{spec.out} began in format 1, so sejax reads it but adds nothing to it. See its "
+            "results with sejax report, or sweep again with another --out."
+        )
     wanted = spec.protocol
     if any(record["first_format"] < 3 for record in stored["pairs"]):  # when it was always a share
         wanted = dataclasses.replace(wanted, tolerance_of=before.tolerance_of)
@@ -63,7 +69,7 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
     by_game = {record["game"]: record for record in records}
     by_learner = {record["learner"]: record for record in records}
     doubted = {record["id"]: record for record in records if record["possible_faults"]}
-    adopted, owners = {}, {}  # type: dict[tuple[str, str], Pair], dict[str, Pair]
+    adopted = {}
     for pair in pairs:
         game, learner = map(stored_spelling, pair.labels, (by_game, by_learner))
         pair = pair.with_record(game=game, learner=learner)
@@ -75,12 +81,6 @@ def adopt(spec: Spec, pairs: Sequence[Pair], records: Sequence[Record]) -> list[
             _check_learner(spec, same_learner, pair)
         if same_runs := doubted.get(pair.id):
             _check_faults(spec, same_runs, pair)
-        first = owners.setdefault(pair.id, pair)
-        if pair.record["first_format"] == 1 and first.labels != pair.labels and pair.is_own:
-            raise InputError(
-                f"{spec.out} holds one set of runs for both {first} and {pair}, which an "
-                "earlier sejax took to be the same. Choose another --out."
-            )
         adopted[pair.labels] = pair
     return list(adopted.values())
 
@@ -142,13 +142,7 @@ def _continuing(pair: Pair, before: Record, episodes: int) -> Pair:
     if kept := {name: x for name, x in earlier_defaults(before).items() if name in left}:
         pair = pair.with_settings(kept, episodes)
     inherited = before.keys() & {"id", "first_format", "practical"}
-    pair = pair.with_record(**{key: before[key] for key in sorted(inherited)})
-    # Since format 1 our learners round and break ties otherwise, and V-learning has another rate.
-    learner = pair.record["learner_definition"]
-    is_revised = learner["name"] == "v_learning" or pair.family.rounding_matters
-    if before["first_format"] == 1 and not learner["digest"] and is_revised:
-        return pair.with_record(revised=True)
-    return pair
+    return pair.with_record(**{key: before[key] for key in sorted(inherited)})
 
 
 def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
@@ -162,7 +156,7 @@ def _check_game(spec: Spec, before: Record, pair: Pair) -> None:
     if found := _differences(old, new, family.source.defaults):
         raise _changed(spec, "game", label, f"its {found[0]} changed")
     is_other = new["name"] == "fixed" and old["digest"] != new["digest"]
-    if is_other and old["digest"] not in fingerprint.earlier_digests(family.first):
+    if is_other and old["digest"] != fingerprint.earlier_digest(family.first):
         raise _changed(spec, "game", label, "its content changed")
 
 
@@ -237,24 +231,14 @@ class Replay:
     versions: Sequence[Mapping[str, str]]  # that made them
     warn: Callable[[str], None]
 
-    def check(self, pairs: Sequence[Pair], has_work: Callable[[Pair], bool]) -> None:
+    def check(self, pairs: Sequence[Pair]) -> None:
         """Refuse the pairs that changed, and warn of those where that cannot be told."""
         by_labels = {(record["game"], record["learner"]): record for record in self.records}
-        resumed = [p for p in pairs if p.labels in by_labels and "revised" not in p.record]
-        to_repeat = [pair for pair in resumed if pair.own_learner]
-        for game in dict.fromkeys(pair.labels[0] for pair in pairs):
-            own = [pair for pair in pairs if pair.labels[0] == game]
-            if self._compare_instances(own[0]) or not any(p.is_own or has_work(p) for p in own):
-                continue
-            # Without digests of its instances, stored runs have to vouch for the game.
-            # A built-in learner goes first, as only the game can be to blame if its runs differ.
-            if witnesses := [pair for pair in resumed if pair in own]:
-                witness = min(witnesses, key=lambda pair: bool(pair.own_learner))
-                to_repeat[:0] = [witness] * (witness not in to_repeat)
-            elif own[0].family.source.is_own:
-                self._warn_unchecked(game, "format 1 kept no digest of its instances")
-        for pair in to_repeat:
-            self._repeat_runs(pair, by_labels[pair.labels])
+        for pair in {pair.labels[0]: pair for pair in pairs}.values():
+            self._compare_instances(pair)
+        for pair in pairs:
+            if pair.own_learner and pair.labels in by_labels:
+                self._repeat_runs(pair, by_labels[pair.labels])
 
         repeated = {pair.labels[1] for pair in pairs if pair.labels in by_labels}
         elsewhere = {learner for _, learner in by_labels} - repeated
@@ -264,30 +248,27 @@ class Replay:
         for label in sorted(unrepeated):
             self._warn_unchecked(label, "this sweep includes none of its stored runs")
 
-    def _compare_instances(self, pair: Pair) -> bool:
-        """Compare the game with the folder's digests. False if it has runs but no digest."""
+    def _compare_instances(self, pair: Pair) -> None:
+        """Compare the game with the digests of its instances that the folder holds."""
+        if pair.record["game_definition"]["name"] == "fixed":  # `adopt` has done it
+            return
         game, family = pair.labels[0], pair.family
-        records = [record for record in self.records if record["game"] == game]
-        if not records or pair.record["game_definition"]["name"] == "fixed":  # `adopt` has done it
-            return True
-        stored: dict[int, set[str]] = {}
-        for batch in (batch for record in records for batch in self.batches[record["id"]]):
+        ids = [record["id"] for record in self.records if record["game"] == game]
+        stored: dict[int, set[str]] = collections.defaultdict(set)
+        for batch in (batch for pair_id in ids for batch in self.batches[pair_id]):
             for instance, digest in batch.runs[["instance", "game_digest"]].tolist():
                 if digest:
-                    stored.setdefault(0 if family.is_fixed else instance, set()).add(
-                        digest.decode()
-                    )
+                    stored[0 if family.is_fixed else instance].add(digest.decode())
         _check_instances(pair, stored)
         for instance, digests in sorted(stored.items()):
             with family.building():
                 others = digests - {family.digests[instance]}
-                if not others or others <= fingerprint.earlier_digests(family.game(instance)):
+                if not others or others == {fingerprint.earlier_digest(family.game(instance))}:
                     continue
             how = f"its instance {instance} comes out differently"
             if family.source.is_own or self._has_same("jax", "jaxlib"):
                 raise _changed(self.spec, "game", game, how)
             self._warn_unchecked(game, f"{how}, if only by another JAX's rounding")
-        return bool(stored)
 
     def _repeat_runs(self, pair: Pair, before: Record) -> None:
         protocol = _shortened(self.protocol)
@@ -322,17 +303,14 @@ class Replay:
 
         rounding_matters = pair.family.rounding_matters or not pair.learner.local
         if not agrees and (exact or not rounding_matters):
-            how = "it no longer repeats its stored runs"
-            if not pair.own_learner:
-                raise _changed(self.spec, "game", pair.labels[0], how)
-            how += f" on {pair.labels[0]!r}" + ", or a metric changed" * bool(protocol.metrics)
+            how = f"it no longer repeats its stored runs on {pair.labels[0]!r}"
+            how += ", or a metric changed" * bool(protocol.metrics)
             how += ", or the data changed" * callable(pair.data)
-            how += ", or that game changed" * (oldest == 1 and pair.family.source.is_own)
             raise _changed(self.spec, "learner", pair.labels[1], how)
         if not agrees:
             why = "it does not repeat its stored runs, but other versions or a GPU may explain that"
             self._warn_unchecked(pair, why)
-        elif protocol != self.protocol and pair.is_own:
+        elif protocol != self.protocol:
             self._warn_unchecked(pair, f"only {protocol.episodes:,} episodes were repeated")
 
     def _repeats_exactly(self, pair: Pair, before: Record) -> bool:

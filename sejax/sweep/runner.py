@@ -7,7 +7,7 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from sejax.results.batches import StoredBatch, batch_name, scan_batches
 from sejax.results.loading import read_results
 from sejax.results.manifest import FORMAT, Manifest, write_manifest
 from sejax.results.tables import write_runs_csv
-from sejax.results.warnings import caveats, mixed_releases
+from sejax.results.warnings import caveats
 from sejax.sweep import resume, user_code
 from sejax.sweep.cluster import DaskWorkers
 from sejax.sweep.compute import Batch, Finished
@@ -251,16 +251,13 @@ def _make_plan(spec: Spec, pairs: Sequence[Pair], workers: Workers, warn: _Tell)
     records = [record for record in stored["pairs"] if record["id"] in sound] if stored else []
     pairs = resume.adopt(spec, pairs, records)
     missing = {pair.id: _missing(spec, sound.get(pair.id, [])) for pair in pairs}
-
-    def has_work(pair: Pair) -> bool:
-        return len(missing[pair.id]) > 0
-
+    unfinished = [pair for pair in pairs if len(missing[pair.id])]
     manifest = resume.extend(stored, spec, protocol, pairs)
     versions = manifest["versions"] = manifest["versions"] if records else []
-    resume.Replay(spec, protocol, workers, records, sound, versions, warn).check(pairs, has_work)
+    resume.Replay(spec, protocol, workers, records, sound, versions, warn).check(pairs)
     batches = make_batches(spec, protocol, pairs, missing, workers.capacity)
 
-    notes = [*_notes_on_settings(filter(has_work, pairs)), *_notes_on_layouts(pairs)]
+    notes = [*_notes_on_settings(unfinished), *_notes_on_layouts(pairs)]
     platform = workers.capacity.platform
     if protocol.tolerance_of != spec.protocol.tolerance_of:
         whole = protocol.tolerance_of.replace("_", " ")
@@ -271,9 +268,7 @@ def _make_plan(spec: Spec, pairs: Sequence[Pair], workers: Workers, warn: _Tell)
         versions.append(environment.versions())
     if batches and len(versions) > 1:
         notes.append(f"{spec.out} mixes runs from different versions, listed in sweep.json.")
-    if mixed := [str(pair) for pair in pairs if "revised" in pair.record and has_work(pair)]:
-        notes.append(mixed_releases(mixed))
-    continued = {pair.labels[0] for pair in pairs if has_work(pair)}
+    continued = {pair.labels[0] for pair in unfinished}
     elsewhere = (r["game"] for r in records if r["device"] not in (None, platform))
     if moved := sorted(continued.intersection(elsewhere)):
         warn(
@@ -297,7 +292,7 @@ def _missing(spec: Spec, batches: Sequence[StoredBatch]) -> np.ndarray:  # [runs
     return np.argwhere(missing).astype(np.int32)
 
 
-def _notes_on_settings(pairs: Iterable[Pair]) -> list[str]:
+def _notes_on_settings(pairs: Sequence[Pair]) -> list[str]:
     """Which pairs go on with the defaults of an earlier release."""
     users: dict[str, list[str]] = {}
     for pair in pairs:

@@ -65,3 +65,12 @@ def test_a_users_learner_goes_on_though_the_last_release_rounded_differently(tmp
     assert [runs.finished.sum() for runs in after] == [4, 4]
     for old, runs in zip(before, after, strict=True):
         np.testing.assert_array_equal(runs.curve("nash_conv")[:, :1], old)
+
+
+@pytest.mark.parametrize("flags", [[], ["--instances=3"], ["--dry-run"]])
+def test_a_folder_of_format_1_is_only_read(command, tmp_path, flags):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "out")
+    before = snapshot(folder)
+    printed = command("sweep", "format1.toml", *flags, "--out", folder, status=2)
+    assert "began in format 1" in printed and "another --out" in printed
+    assert snapshot(folder) == before
