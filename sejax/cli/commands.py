@@ -123,7 +123,7 @@ def add_remove(commands: Any) -> None:
 
 
 def run_remove(folder: str, games: list[str] | None, learners: list[str] | None) -> int:
-    from sejax.results.removal import remove_runs
+    from sejax.results.results import remove_runs
 
     for runs in remove_runs(as_path(folder), games, learners):
         print(f"Removed {counted(runs.finished.sum(), 'run')} of {runs.learner} on {runs.game}.")
@@ -147,7 +147,7 @@ def run_solve(game: str, instance: str, base_seed: str, states: str, memory: str
     from sejax.parsing.entries import parse_entries
     from sejax.parsing.values import convert, parse_bytes
     from sejax.planning import solve
-    from sejax.report.equilibrium import describe_solution
+    from sejax.report.drawing import describe_solution
     from sejax.sweep import families, user_code
 
     entries = parse_entries(game)

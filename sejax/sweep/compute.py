@@ -21,12 +21,11 @@ import numpy as np
 from jax import lax
 
 from sejax import environment, planning, training
-from sejax.formats import storage
+from sejax.formats import game_file
 from sejax.model.game import Game
 from sejax.model.policy import Policy, uniform_policy
-from sejax.results import keys, outcomes, store
-from sejax.results.batches import encode_batch
-from sejax.results.protocol import Protocol
+from sejax.results import store
+from sejax.results.protocol import Protocol, as_key, instance_key_data, judge, run_key_data
 from sejax.results.rounding import rounding, rounding_bound
 from sejax.results.runs import CURVES
 from sejax.sweep import fingerprint, user_code
@@ -155,7 +154,7 @@ class Trainer:
                 files |= {name: _as_file(game) for name, game in named.items() if name not in files}
         arrays = {name: np.concatenate([call[name] for call in calls]) for name in calls[0]}
         return Finished(
-            encode_batch(_judged(batch, arrays), protocol), files, environment.versions()
+            store.encode_batch(_judged(batch, arrays), protocol), files, environment.versions()
         )
 
     def _train(
@@ -228,7 +227,7 @@ def _build_together(
     structure = jax.tree.structure(family.first)
     for start in range(0, len(numbers), width):
         own = numbers[start : start + width]
-        key_data = [keys.instance_key_data(family.base_seed, number) for number in own]
+        key_data = [instance_key_data(family.base_seed, number) for number in own]
         tables, scales = jax.device_get(builder.result()(np.resize(key_data, (width, 2))))
         for place, number in enumerate(own):
             game = jax.tree.unflatten(structure, [table[place] for table in tables])
@@ -263,7 +262,7 @@ def _trace_training(batch: Batch) -> Any:
             run = training.train(
                 jax.tree.unflatten(of_learner, settings),
                 jax.tree.unflatten(of_game, [tables[place] for place in sorted(tables)]),
-                keys.as_key(key_data),
+                as_key(key_data),
                 episodes=protocol.episodes,
                 stop_gap=stop_gap if protocol.stop_early else None,
                 metrics=pair.metrics or None,
@@ -307,7 +306,7 @@ def _arguments(
             own[place] = stacked([*map(np.asarray, copies)])
         else:
             shared[place] = np.asarray(copies[0])
-    key_data = [keys.run_key_data(batch.protocol.base_seed, *run) for run in runs.tolist()]
+    key_data = [run_key_data(batch.protocol.base_seed, *run) for run in runs.tolist()]
     gaps = [*stop_gaps.astype(games[0].rewards.dtype)]
     played: Any = None
     if policies:
@@ -323,7 +322,7 @@ def _bytes_of(compiled: Any) -> int:
 
 def _judged(batch: Batch, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The batch file's arrays: the curves, and a table with each run's verdicts."""
-    table = outcomes.judge(arrays, arrays.pop("tolerance"), not batch.pair.record["caveat"])
+    table = judge(arrays, arrays.pop("tolerance"), not batch.pair.record["caveat"])
     table["instance"], table["seed"] = batch.runs.T
     for name in ("failed", "spread", "rounding", "game_digest"):
         table[name] = arrays.pop(name)
@@ -332,5 +331,5 @@ def _judged(batch: Batch, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray
 
 
 def _as_file(game: Game) -> bytes:
-    storage.write_game(buffer := io.BytesIO(), game)
+    game_file.write(buffer := io.BytesIO(), game)
     return buffer.getvalue()

@@ -22,7 +22,7 @@ from sejax.formats import storage, validate
 from sejax.model.game import Game
 from sejax.parsing import values
 from sejax.parsing.entries import OPENSPIEL, Entry, format_label
-from sejax.results import keys
+from sejax.results.protocol import as_key, instance_key_data
 from sejax.sweep import fingerprint, openspiel_process, user_code
 
 
@@ -42,7 +42,7 @@ class Source:
         """Build an instance in Python, without tracing."""
         if not self.takes_key:
             return _a_game(self.make())
-        return _a_game(self.make(keys.as_key(keys.instance_key_data(base_seed, instance))))
+        return _a_game(self.make(as_key(instance_key_data(base_seed, instance))))
 
 
 def find_source(entry: Entry) -> Source:
@@ -185,8 +185,8 @@ class Family:
         self.calls_python = self.source.takes_key
         if not self.source.takes_key:
             return ()
-        make, key_data = self.source.make, keys.instance_key_data(0, 0)
-        build = jax.jit(lambda key_data: _a_game(make(keys.as_key(key_data))))
+        make, key_data = self.source.make, instance_key_data(0, 0)
+        build = jax.jit(lambda key_data: _a_game(make(as_key(key_data))))
         try:
             lowered, varying = build.lower(key_data), _depends_on(build, key_data)
         except Exception:  # if tracing is not the cause, calling the family raises the error again
@@ -196,7 +196,7 @@ class Family:
 
     def _build(self, instance: int) -> Game:
         if self._compiled:
-            return self._compiled(keys.instance_key_data(self.base_seed, instance))
+            return self._compiled(instance_key_data(self.base_seed, instance))
         with (
             _naming(instance)
             if self.source.takes_key and self.source.is_own

@@ -21,11 +21,10 @@ from sejax.learners import Learner
 from sejax.learners.ulcb import ULCB
 from sejax.model.game import Game
 from sejax.results import manifest, store
-from sejax.results.batches import StoredBatch
-from sejax.results.faults import FAULTS
-from sejax.results.labels import stored_spelling
-from sejax.results.manifest import Manifest
+from sejax.results.manifest import FAULTS, Manifest
 from sejax.results.protocol import Protocol
+from sejax.results.selection import stored_spelling
+from sejax.results.store import StoredBatch
 from sejax.sweep import fingerprint, user_code
 from sejax.sweep.compute import Batch
 from sejax.sweep.pairs import Pair, default_settings, sides_of

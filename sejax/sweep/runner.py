@@ -22,11 +22,9 @@ from sejax.errors import InputError
 from sejax.formats.storage import save_game
 from sejax.model.precision import RoundingWarning
 from sejax.results import Results, store
-from sejax.results.batches import StoredBatch, batch_name, scan_batches
-from sejax.results.loading import read_results
+from sejax.results.caveats import caveats
 from sejax.results.manifest import FORMAT, Manifest, write_manifest
-from sejax.results.tables import write_runs_csv
-from sejax.results.warnings import caveats
+from sejax.results.results import read_results, write_runs_csv
 from sejax.sweep import resume, user_code
 from sejax.sweep.cluster import DaskWorkers
 from sejax.sweep.compute import Batch, Finished
@@ -229,7 +227,9 @@ def _store(spec: Spec, plan: _Plan, batch: Batch, finished: Finished) -> None:
         path.parent.mkdir(exist_ok=True)
         save_game(path, family.first)
     games = {name: file for name, file in finished.games.items() if not (spec.out / name).exists()}
-    store.add_files(spec.out, games | {batch_name(batch.pair.id, *batch.runs[0]): finished.content})
+    store.add_files(
+        spec.out, games | {store.batch_name(batch.pair.id, *batch.runs[0]): finished.content}
+    )
 
 
 def _progress_bar(plan: _Plan, quiet: bool) -> tqdm:
@@ -246,7 +246,7 @@ def _progress_bar(plan: _Plan, quiet: bool) -> tqdm:
 def _make_plan(spec: Spec, pairs: Sequence[Pair], workers: Workers, warn: _Tell) -> _Plan:
     """List the batches that the folder lacks. Refuses a sweep that conflicts with its runs."""
     stored, protocol = resume.read_folder(spec)
-    sound, damaged = scan_batches(spec.out, protocol)
+    sound, damaged = store.scan_batches(spec.out, protocol)
     # A pair without stored runs may still be redefined.
     records = [record for record in stored["pairs"] if record["id"] in sound] if stored else []
     pairs = resume.adopt(spec, pairs, records)
@@ -284,7 +284,7 @@ def _make_plan(spec: Spec, pairs: Sequence[Pair], workers: Workers, warn: _Tell)
     return _Plan(batches, runs, manifest, bool(batches) or is_new, damaged, notes)
 
 
-def _missing(spec: Spec, batches: Sequence[StoredBatch]) -> np.ndarray:  # [runs, 2]
+def _missing(spec: Spec, batches: Sequence[store.StoredBatch]) -> np.ndarray:  # [runs, 2]
     missing = np.ones((spec.instances, spec.seeds), bool)
     for _, runs, _ in batches:
         wanted = runs[(runs["instance"] < spec.instances) & (runs["seed"] < spec.seeds)]

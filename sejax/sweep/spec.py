@@ -19,12 +19,12 @@ from sejax.learners import LEARNERS
 from sejax.parsing import values
 from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
 from sejax.parsing.values import check_fields, convert, parameters
-from sejax.results.outcomes import OUTCOMES
 from sejax.results.protocol import (
     DEFAULT_TOLERANCE,
     MAX_EPISODES,
     MAX_EVALUATIONS,
     MAX_RUNS,
+    OUTCOMES,
     Protocol,
     checked_tolerance,
 )

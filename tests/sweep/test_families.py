@@ -8,7 +8,7 @@ import pytest
 
 import sejax
 from examples import guard
-from sejax.results import keys
+from sejax.results.protocol import instance_key_data
 from tests.oracle import games, planning
 from tests.sweep.own import Methodical
 from tests.sweep.support import make_pairs
@@ -97,7 +97,7 @@ def test_one_instance_with_chance_is_enough_for_a_caveat():
         outcomes = [(1 - chance, None, 0), (chance, None, 1)]
         return sejax.Game.from_rules(0, lambda state: ([0, 1], []), lambda *_: outcomes)
 
-    first = int(keys.instance_key_data(0, 0)[0])
+    first = int(instance_key_data(0, 0)[0])
     _, (pair,) = make_pairs(games=family, learners="strategic_ulcb", instances=2)
     assert not pair.family.first.is_stochastic
     assert "confidence=0.95" in pair.record["caveat"]
