@@ -227,9 +227,8 @@ def _store(spec: Spec, plan: _Plan, batch: Batch, finished: Finished) -> None:
         path.parent.mkdir(exist_ok=True)
         save_game(path, family.first)
     games = {name: file for name, file in finished.games.items() if not (spec.out / name).exists()}
-    store.add_files(
-        spec.out, games | {store.batch_name(batch.pair.id, *batch.runs[0]): finished.content}
-    )
+    name = store.batch_name(batch.pair.id, *batch.runs[0])
+    store.add_files(spec.out, games | {name: finished.content})
 
 
 def _progress_bar(plan: _Plan, quiet: bool) -> tqdm:

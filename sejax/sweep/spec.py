@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import json
 import math
 import os
 import re
@@ -67,7 +68,6 @@ _TAKEN = (
     "nash_conv_std",
 )
 _MAX_FILE_BYTES = 2**22
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _STRING_OR_COMMENT = (
     r'"""(?:\\.|[^\\])*?"""|' + r"'''.*?'''|" + r""""(?:\\.|[^\\"\n])*"|'[^'\n]*'|#[^\n]*"""
 )
@@ -305,8 +305,6 @@ def _read_file(path: Path) -> dict[str, Any]:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    import charset_normalizer  # slow to import
-
     with path.open("rb") as stream:
         content = stream.read(_MAX_FILE_BYTES + 1)
     if (
@@ -315,10 +313,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
         or path.suffix.lower() in SUFFIXES
     ):
         raise InputError("This is not a TOML sweep file. To sweep a game file, use --game.")
-    decoded = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
-    if decoded is None:
-        raise InputError("This is not text in a known encoding. Save the file as UTF-8.")
-    text = re.sub(r"\r+\n?", "\n", str(decoded))
+    try:  # TOML starts with an ASCII character, as JSON does, which gives the encoding away
+        text = re.sub(r"\r+\n?", "\n", content.decode(json.detect_encoding(content)))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} is not valid text. Save the file as UTF-8.") from None
     table = _parse_toml(_ODD_SPACE.sub(lambda match: match[1] or " ", text))
     values.check_nesting(table)
     return table

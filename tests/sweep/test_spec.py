@@ -70,7 +70,6 @@ def test_arguments_override_the_file(read):
         FILE.encode("utf-16-le"),
         FILE.encode("utf-16-be"),
         FILE.encode("utf-32"),
-        FILE.encode("cp1252"),
         FILE.replace("instances", "Instances").replace('"tree"', '" tree "').encode(),
         FILE.replace(" = ", "\xa0=\u202f").replace("\nepisodes", "\n\u200bepisodes").encode(),
         FILE.replace("= 3\n", '= " 3"\nstop_early = "False"\n').replace("1e3", "'1e3'").encode(),
@@ -83,7 +82,6 @@ def test_arguments_override_the_file(read):
         "utf16le",
         "utf16be",
         "utf32",
-        "windows",
         "case and spaces",
         "odd spaces",
         "quoted",
@@ -96,7 +94,7 @@ def test_file_as_people_save_it(read, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (bytes(range(129, 256)), "known encoding.* UTF-8"),
+        (FILE.encode("latin-1"), "Line 1 .* UTF-8"),
         (FILE.replace("instances", "instancs"), "Did you mean 'instances'"),
         (FILE.replace("title", "titel"), "Did you mean 'title'"),
         (FILE.replace("tree:depth=3", "tree:depth=4"), "Unknown game in a panel"),
