@@ -14,8 +14,7 @@ from sejax._compile import sharding
 from sejax.nash._derivatives import with_value_gradient
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_step_limit
-from sejax.nash._payoffs import Bracket, Range, argmin, is_playable
-from sejax.nash._zero_sum import ZeroSumSolution
+from sejax.nash._zero_sum import Bracket, Range, ZeroSumSolution, argmin, is_playable
 
 _STEPS_PER_CHECK = 32
 _POWER_ITERATIONS = 32
