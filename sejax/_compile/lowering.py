@@ -1,20 +1,24 @@
 """What a `kernel` becomes once its platform is known: one foreign call, or else XLA's own code."""
 
+import contextlib
 import functools
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from sejax import environment
-from sejax._compile import library, on_host, on_xla, sharding
+from sejax._compat import float64_allowed
+from sejax._compile import library, sharding
 from sejax._compile.stablehlo import Untranslatable
 from sejax._compile.translate import Translation, translate
 
@@ -36,10 +40,6 @@ class KernelWarning(UserWarning):
     """
 
 
-def _like(array: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
-
-
 def lower(
     context: Any, *operands: Any, jaxpr: Any, kept: Any, platforms: Sequence[str], depth: int
 ) -> Any:
@@ -52,27 +52,27 @@ def lower(
             return mlir.lower_fun(_with_keys(function, jaxpr, kept))(context, *operands)
 
     if platform == _C:
-        return emit(on_xla.mapped(function, depth, in_turn=True))
+        return emit(_mapped(function, depth, in_turn=True))
     if not platforms:
-        return emit(on_xla.mapped(function, depth, in_turn=False))
+        return emit(_mapped(function, depth, in_turn=False))
     is_native_cpu = platform == "cpu" and platform in platforms
     # An exported program has to run in other processes.
     is_exported = module.lowering_parameters.for_export
-    if HOST in platforms and not (is_native_cpu or is_exported) and on_host.can_serve(platform):
+    if HOST in platforms and not (is_native_cpu or is_exported) and _can_serve(platform):
         settings = {"jaxpr": jaxpr, "kept": kept, "platforms": ("cpu",), "depth": depth}
         on_cpu = functools.partial(context.primitive.bind, **settings)
-        return emit(on_host.called_back(on_cpu, context.avals_in, context.avals_out))
+        return emit(_called_back(on_cpu, context.avals_in, context.avals_out))
     is_wanted = platform in platforms and not is_exported
     if is_wanted and (native := _native(jaxpr, kept, platform, depth)):
         return emit(sharding.over_automatic_mesh(native, sharding.mesh_of(context.avals_in), depth))
-    with on_xla.products_kept_apart(module.module):
-        return emit(on_xla.mapped(function, depth, in_turn=is_native_cpu))
+    with _products_kept_apart(module.module):
+        return emit(_mapped(function, depth, in_turn=is_native_cpu))
 
 
 def eagerly(*operands: Any, jaxpr: Any, kept: Any, depth: int, **_: Any) -> Any:
     """Evaluate the primitive operation by operation, as under `jax.disable_jit`."""
     with jax.enable_x64(True):
-        function = on_xla.mapped(_of_arrays(jaxpr, kept), depth, in_turn=True)
+        function = _mapped(_of_arrays(jaxpr, kept), depth, in_turn=True)
         return _with_keys(function, jaxpr, kept)(*operands)
 
 
@@ -129,6 +129,107 @@ def _warn_once(cause: str, details: str = "") -> None:
         _reported.add(cause)
         message = f"sejax runs on XLA, which is slower, as {cause} {details}"
         warnings.warn(message.rstrip(), KernelWarning, stacklevel=1)
+
+
+def _like(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=array.weak_type)
+
+
+# Leaving the function to XLA
+
+
+def _mapped(function: Callable[..., Any], depth: int, in_turn: bool) -> Callable[..., Any]:
+    """Map a function over a batch's axes, for one example after another or for all at once."""
+    if not depth:
+        return function
+    inner = _mapped(function, depth - 1, in_turn)
+
+    def over_first_axis(*operands: Array) -> Any:
+        shared = {place: one[0] for place, one in enumerate(operands) if len(one) == 1}
+        own = {place: one for place, one in enumerate(operands) if place not in shared}
+
+        def example(own: dict[int, Array]) -> Any:
+            return inner(*((own | shared)[place] for place in range(len(operands))))
+
+        if not own:
+            return [result[None] for result in example({})]
+        return lax.map(example, own) if in_turn else jax.vmap(example)(own)
+
+    return over_first_axis
+
+
+@contextlib.contextmanager
+def _products_kept_apart(module: ir.Module) -> Iterator[None]:
+    """Keep XLA from fusing the products that are lowered within this with the sums that follow.
+
+    It may compute an expression twice and fuse only one. Then no action would equal the best.
+    """
+
+    def products() -> dict[Any, None]:
+        found: dict[Any, None] = {}
+
+        def note(operation: Any) -> Any:
+            if operation.name in ("stablehlo.multiply", "stablehlo.divide"):
+                found[operation] = None
+            return ir.WalkResult.ADVANCE
+
+        module.operation.walk(note)
+        return found
+
+    earlier = products()
+    yield
+    for operation in products().keys() - earlier.keys():
+        product = operation.result
+        if isinstance(product.type.element_type, ir.FloatType):
+            with ir.InsertionPoint.after(operation), operation.location:
+                zero = ir.FloatAttr.get(product.type.element_type, 0)
+                zeros = stablehlo.constant(ir.DenseElementsAttr.get_splat(product.type, zero))
+                equal = stablehlo.ComparisonDirectionAttr.get("EQ")
+                is_zero = stablehlo.compare(product, zeros, equal)
+                apart = stablehlo.select(is_zero, zeros, product)
+            product.replace_all_uses_except(apart, [is_zero.owner.operation, apart.owner.operation])
+
+
+# Running it on the CPU, for a program on another device
+
+
+def _can_serve(platform: str) -> bool:
+    """Whether JAX has devices both of this platform and of the CPU."""
+    try:
+        return all(own and jax.local_devices(backend=own) for own in (platform, "cpu"))
+    except RuntimeError:
+        return False
+
+
+def _called_back(
+    function: Callable[..., Sequence[Array]], operands: Sequence[Any], results: Sequence[Any]
+) -> Callable[..., list[Array]]:
+    """Make a function of arrays of these types a callback, which compiles it for the CPU."""
+
+    @jax.jit
+    def compiled(*words: Array) -> list[Array]:
+        with float64_allowed():
+            return [*map(_as_words, function(*map(_from_words, words, operands)))]
+
+    def call(*arrays: Array) -> list[Array]:
+        like = [jax.ShapeDtypeStruct(one.shape, one.dtype) for one in results]
+        types = [jax.eval_shape(_as_words, one) for one in like]
+        words = jax.pure_callback(compiled, types, *map(_as_words, arrays))
+        return [*map(_from_words, words, results)]
+
+    return call
+
+
+def _as_words(array: Array) -> Array:
+    """Split numbers of 64 bits in two, as a callback would round them unless x64 is on."""
+    return lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
+
+
+def _from_words(words: Array, like: Any) -> Array:
+    return lax.bitcast_convert_type(words, like.dtype) if like.dtype.itemsize == 8 else words
+
+
+# A kernel takes and gives keys as plain arrays
 
 
 def _of_arrays(jaxpr: Any, kept: Sequence[int]) -> Callable[..., list[Array]]:

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sejax._compile import operations, reductions, stablehlo  # noqa: F401, for its rules
-from sejax._compile.code import Buffer, c_type
-from sejax._compile.schedule import schedule
-from sejax._compile.storage import Memory, Scope
+from sejax._compile import operations, stablehlo
+from sejax._compile.code import Buffer, Memory, Scope, c_type
 
 _ALIGNMENT = 64  # bytes
 _LARGEST = 2**31 - 1  # elements, as a GPU's indices have 32 bits
@@ -33,7 +31,7 @@ class Translation(NamedTuple):
 def translate(module: Any) -> Translation:
     """Translate a module's main function, or raise `Untranslatable`."""
     main, memory = stablehlo.read(module), Memory()
-    origins, code = schedule(main), memory.code
+    origins, code = stablehlo.schedule(main), memory.code
     inputs = {value: Buffer(code.name("a"), value.dtype, value.size) for value in main.arguments}
     arrays = {value: code.contents(buffer, value.shape) for value, buffer in inputs.items()}
 
