@@ -19,8 +19,7 @@ from sejax.model.stage import Stage, Strategies, is_over_nodes, map_entries
 from sejax.planning.backups import BackUp, backward_induction, blank_policy, tabulate
 from sejax.planning.dynamics import Bounds, Dynamics, mean, zero_values
 from sejax.planning.minimax import minimax
-from sejax.planning.predecessors import Predecessors
-from sejax.planning.worklist import BackupLog, Worklist
+from sejax.planning.worklist import BackupLog, Predecessors, Worklist
 
 T = TypeVar("T")
 

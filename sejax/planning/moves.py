@@ -14,48 +14,10 @@ from jax import Array, lax
 from sejax.indexing import gather, get, put
 from sejax.model.game import Game
 from sejax.model.policy import Policy
+from sejax.planning.chains import Chain, loop, span
 from sejax.planning.dynamics import Dynamics
 
 T = TypeVar("T")
-
-
-def loop(first: Any, stop: Any, body: Callable[[Any, Any], T], carry: Any) -> T:
-    """`lax.fori_loop` over 32-bit indices."""
-    return lax.while_loop(
-        lambda now: lax.lt(now[0], np.int32(stop) if isinstance(stop, int) else stop),
-        lambda now: (lax.add(now[0], np.int32(1)), body(*now)),
-        (np.int32(first) if isinstance(first, int) else first, carry),
-    )[1]
-
-
-def span(firsts: Array, index: Array) -> tuple[Array, Array]:
-    """The range of one list, in a table that holds where each list begins."""
-    return get(firsts, index), get(firsts, lax.add(index, np.int32(1)))
-
-
-class Chain(NamedTuple):
-    """A Markov chain of `S` states. Each has a range of the outcomes."""
-
-    firsts: Array  # [S]
-    stops: Array  # [S], just past its last outcome
-    targets: Array  # [O]
-    chances: Array  # [O]
-    leaks: Array  # [S], the chance that the discount ends play
-    most: int  # of the outcomes can be in a range
-
-    def over(self, state: Array, body: Callable[[Array, Array, Any], T], carry: Any) -> T:
-        """Fold `body(target, chance, carry)` over a state's outcomes."""
-        return loop(
-            get(self.firsts, state),
-            get(self.stops, state),
-            lambda at, carry: body(get(self.targets, at), get(self.chances, at), carry),
-            carry,
-        )
-
-    def ending_at(self, ends: Array) -> "Chain":
-        """Let play end at the states for which `ends` is true."""
-        stops = jnp.where(ends, self.firsts, self.stops)
-        return self._replace(stops=stops, leaks=jnp.where(ends, 1, self.leaks))
 
 
 class Moves(NamedTuple):
@@ -69,7 +31,7 @@ class Moves(NamedTuple):
     targets: Array  # [O]
     chances: Array  # [O], times the discount
     leak: Any  # [], 1 less the discount
-    most: int  # of the outcomes belong to one action of each state
+    most: int  # outcomes in the chain of any policy
 
     @property
     def num_states(self) -> int:
@@ -155,11 +117,8 @@ def list_moves(
 
                 reward, size, listed = sums
                 listed = loop(edge * width, (edge + 1) * width * (weight != 0), add, listed)
-                return (
-                    reward + weight * get(rewards, edge),
-                    size + weight * get(sizes, edge),
-                    listed,
-                )
+                reward += weight * get(rewards, edge)
+                return reward, size + weight * get(sizes, edge), listed
 
             def add_row(row: Array, sums: Any) -> Any:
                 weight, edge = row_weight(row), first + row * columns

@@ -1,15 +1,19 @@
-"""Sets of states for planners: a worklist of those to back up, and a log of those that were."""
+"""Sets of states for planners: those to back up, their predecessors, and those that were."""
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sejax import indexing
 from sejax._compile import execution
+from sejax.model.episode import Step
+from sejax.model.game import Game
 from sejax.model.layout import Layout, Shape
 from sejax.model.stage import Stage, stage_of, stage_or_end
 
@@ -100,14 +104,81 @@ class Worklist(NamedTuple):
             return following, *visit(node, rest, carry)
 
         head = _head(layout, jnp.int32(bucket))
-        first, rest = (
-            indexing.get(self.links, head),
-            self._replace(links=indexing.put(self.links, head, _NONE)),
-        )
+        first = indexing.get(self.links, head)
+        rest = self._replace(links=indexing.put(self.links, head, _NONE))
         loop = lax.while_loop(
             lambda loop: execution.in_any_run(loop[0] != _NONE), take, (first, rest, carry)
         )
         return loop[1:]
+
+
+def _head(layout: Layout, bucket: Any) -> Any:
+    return layout.end + 1 + bucket
+
+
+@functools.lru_cache(maxsize=8)
+def _all_lists(layout: Layout) -> np.ndarray:
+    """The links of the worklist that holds every node."""
+    order = np.argsort(layout.buckets[:-1], kind="stable").astype(np.int32)
+    buckets = layout.buckets[order]
+    links = np.full(_head(layout, layout.horizon * len(layout.groups)), _NONE, np.int32)
+    links[order[1:]] = np.where(buckets[1:] == buckets[:-1], order[:-1], _NONE)
+    np.maximum.at(links, _head(layout, buckets), order)
+    return links
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Predecessors:
+    """For each node, a linked list of the outcomes known to lead to it."""
+
+    heads: Array  # [N + 1]
+    links: Array  # [E * K]
+    outcomes_per_edge: int = field(metadata={"static": True})
+
+    @classmethod
+    def empty(cls, game: Game) -> "Predecessors | None":
+        """Make empty lists, or None in a game so dense that they would not pay."""
+        if 2 * game.successors.size >= game.num_states * int(game.layout.layer_sizes.max()):
+            return None
+        links = jnp.zeros(game.successors.size, jnp.int32)
+        return cls(game.node_table(_NONE, jnp.int32), links, game.successors.shape[-1])
+
+    @classmethod
+    def of(cls, game: Game) -> "Predecessors | None":
+        """List the predecessors in the true game, which only evaluation may see."""
+        if (empty := cls.empty(game)) is None:
+            return None
+        successors = game.successors.ravel()
+        # The last layer leads nowhere.
+        edges = game.layout.first_edges[game.layout.layer_starts[-2]]
+        return lax.fori_loop(
+            jnp.int32(0),
+            jnp.int32(edges * game.successors.shape[-1]),
+            lambda outcome, known: known.add(outcome, indexing.get(successors, outcome)),
+            empty,
+        )
+
+    def add(self, outcome: Array, successor: Array) -> "Predecessors":
+        links = indexing.put(self.links, outcome, indexing.get(self.heads, successor))
+        heads = indexing.put(self.heads, successor, outcome)
+        return Predecessors(heads, links, self.outcomes_per_edge)
+
+    def add_step(self, step: Step, place: Array, is_new: Array) -> "Predecessors":
+        outcome = step.edge * self.outcomes_per_edge + place
+        return lax.cond(
+            is_new & ~step.done, lambda known: known.add(outcome, step.successor), lambda k: k, self
+        )
+
+    def add_to(self, dirty: Worklist, layout: Layout, node: Array, needed: Array) -> Worklist:
+        def add_one(loop: tuple[Array, Worklist]) -> tuple[Array, Worklist]:
+            outcome, dirty = loop
+            edge = lax.div(outcome, jnp.int32(self.outcomes_per_edge))
+            parent = indexing.get(layout.edge_nodes, edge)
+            return indexing.get(self.links, outcome), dirty.add(layout, parent)
+
+        first = jnp.where(needed, indexing.get(self.heads, node), _NONE)
+        return lax.while_loop(lambda loop: loop[0] != _NONE, add_one, (first, dirty))[1]
 
 
 class LogPosition(NamedTuple):
@@ -149,23 +220,7 @@ class BackupLog(NamedTuple):
         def add(offset: Array, states: Worklist) -> Worklist:
             slot = position.slot + offset
             slot = jnp.where(slot < size, slot, slot - size)
-            return states.add(
-                layout, jnp.where(count == size, slot, indexing.get(self.nodes, slot))
-            )
+            node = jnp.where(count == size, slot, indexing.get(self.nodes, slot))
+            return states.add(layout, node)
 
         return lax.fori_loop(jnp.int32(0), count, add, states)
-
-
-def _head(layout: Layout, bucket: Any) -> Any:
-    return layout.end + 1 + bucket
-
-
-@functools.lru_cache(maxsize=8)
-def _all_lists(layout: Layout) -> np.ndarray:
-    """The links of the worklist that holds every node."""
-    order = np.argsort(layout.buckets[:-1], kind="stable").astype(np.int32)
-    buckets = layout.buckets[order]
-    links = np.full(_head(layout, layout.horizon * len(layout.groups)), _NONE, np.int32)
-    links[order[1:]] = np.where(buckets[1:] == buckets[:-1], order[:-1], _NONE)
-    np.maximum.at(links, _head(layout, buckets), order)
-    return links

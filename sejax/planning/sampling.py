@@ -1,4 +1,4 @@
-"""What given policies return: in expectation, and in one episode."""
+"""Playing one episode of a given policy."""
 
 import functools
 import math
@@ -12,62 +12,10 @@ from sejax._compile import sharding
 from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise
-from sejax.model.policy import Policy, checked_policy, jit_with_checks
-from sejax.planning import gradients
-from sejax.planning.dynamics import Dynamics, at_start, exact
-from sejax.planning.planner import for_game
-from sejax.planning.refusals import refusing
-from sejax.planning.solution import equilibrium
+from sejax.model.policy import Policy, checked_policy
 
 _LEFT_OUT = 1e-9  # the share of a stationary game's episodes that outlast the default room
 _START, _MAX, _MIN, _CHANCE, _CUT = range(5)
-
-
-@refusing()
-@jit_with_checks
-def expected_return(game: Game, policy: Policy, opponent: Policy | None = None) -> Array:
-    """Compute the max player's exact expected return. It is differentiable in all arguments.
-
-    Args:
-        game: one game.
-        policy: the max player follows this.
-        opponent: the min player follows this. By default it follows `policy` too.
-
-    Returns:
-        The return from the start of the game.
-
-    Examples:
-        >>> game = sejax.games.matrix(payoffs=[[3.0, -1.0], [-2.0, 1.0]])
-        >>> equilibrium, uniform = sejax.solve(game).policy, sejax.uniform_policy(game)
-        >>> round(float(sejax.expected_return(game, equilibrium, opponent=uniform)), 3)
-        0.143
-    """
-    if opponent is not None:
-        policy = Policy(policy.max_player, opponent.min_player)
-    return gradients.attach_start(*_evaluate(game, policy), game, policy)
-
-
-@refusing()
-@jit_with_checks
-def state_values(game: Game, policy: Policy | None = None) -> Array:
-    """Compute the max player's expected return from every state.
-
-    Args:
-        game: one game.
-        policy: what both players do. By default, an equilibrium.
-
-    Returns:
-        `[num_states]`, by node.
-
-    Examples:
-        >>> sejax.state_values(sejax.games.deep_sea(size=3)).tolist()
-        [1.0, 0.0, 1.0, 0.0, 0.0, 1.0]
-    """
-    if policy is None:
-        _, values, policy = equilibrium(game)
-    else:
-        _, values = _evaluate(game, policy)
-    return gradients.attach(values, game, policy)[:-1]
 
 
 def sample_episode(
@@ -103,12 +51,6 @@ def sample_episode(
         raise ValueError("max_steps is for stationary games: this one ends at its horizon")
     checks.whole_number("max_steps", max_steps)
     return _compiled_sample(game, policy, key, int(max_steps))
-
-
-@exact
-def _evaluate(game: Game, policy: Policy) -> tuple[Array, Array]:
-    values = for_game(game).policy_values(game, Dynamics.of(game), policy)
-    return at_start(game, values), values
 
 
 @functools.partial(jax.jit, static_argnums=3)
