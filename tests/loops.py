@@ -1,7 +1,9 @@
 """Well-known games with loops and no discount."""
 
 import dataclasses
+import functools
 
+import jax
 import numpy as np
 from scipy import sparse
 
@@ -121,23 +123,51 @@ def oshi_zumo(coins=6, edge=3, **settings):
     return sejax.Game.from_rules((coins, coins, 0), bids, outcomes, **{"discount": 1} | settings)
 
 
-def as_game(plain):
-    """All games with the same movers have room for two outcomes, and share their programs."""
-    template = sejax.Game.from_rules(
-        dict.fromkeys(range(len(plain)), 1 / len(plain)),
-        lambda state: ([], [0, 1]) if plain[state][0] else ([0, 1], []),
+SMALL = 0, 1, 0, 1, 0, 0  # the movers of the layout that small games share
+
+
+@functools.cache
+def _template(movers):
+    return sejax.Game.from_rules(
+        dict.fromkeys(range(len(movers)), 1 / len(movers)),
+        lambda state: ([], [0, 1]) if movers[state] else ([0, 1], []),
         lambda state, *_: [(0.5, state, 0), (0.5, None, 1)],
         discount=1,
     )
+
+
+def as_game(plain, starts=None):
+    """A game of the oracle's, which starts at any of its first `starts` states.
+
+    Games with the same movers share their programs.
+    """
+    template = _template(tuple(int(mover) for mover, _ in plain))
     listed = [action for _, actions in plain for action in actions]
     tables = np.array([[(p, len(plain) if s is None else s, r) for p, s, r in a] for a in listed])
-    changes = {}
+    is_start = np.arange(len(plain)) < (starts or len(plain))
+    changes = {"initial": np.asarray(is_start / is_start.sum(), template.initial.dtype)}
     for name, table in zip(
         ("probabilities", "successors", "rewards"), np.moveaxis(tables, -1, 0), strict=True
     ):
-        old = getattr(template, name)
-        changes[name] = old.at[: len(listed)].set(table.astype(old.dtype))
-    return dataclasses.replace(template, **changes)
+        changes[name] = np.array(getattr(template, name))
+        changes[name][: len(listed)] = table
+    return dataclasses.replace(template, **jax.device_put(changes))
+
+
+def small(table, starts=1):
+    """A game of turns from `{state: actions}`, with one or two actions and outcomes of each.
+
+    `SMALL` says who moves at each state. At those that are left out, play ends and pays nothing.
+    """
+
+    def doubled(outcomes):
+        return outcomes if len(outcomes) == 2 else [(0.5, *outcomes[0][1:])] * 2
+
+    plain = []
+    for state, mover in enumerate(SMALL):
+        actions = table.get(state, [[(1, None, 0)]])
+        plain.append((mover, [doubled(actions[0]), doubled(actions[-1])]))
+    return as_game(plain, starts)
 
 
 def _costing_1(successors, chances, start=0):

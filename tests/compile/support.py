@@ -8,6 +8,11 @@ import numpy as np
 from sejax._compile import lowering
 from sejax._compile.kernel import kernel, kernel_p
 
+# The reference runs once, so XLA should spend no time on making it fast.
+HASTY = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    HASTY |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
 
 def calls(function, *arguments, platform="cpu"):
     """The names of the foreign calls in a lowered function, and of the loops that XLA is left."""
@@ -31,9 +36,14 @@ def translations(function, *arguments):
 
 def assert_like_xla(function, *batches, rtol=0):
     """Compare a function's kernel with XLA, on each example of a batch."""
+    function = jax.jit(function)  # so that it is traced once
+
+    def in_turn(*given):
+        return jax.lax.map(lambda own: function(*own), given)
+
     with jax.enable_x64(True):
         found = jax.jit(jax.vmap(kernel(function)))(*batches)
-        expected = jax.jit(lambda *given: jax.lax.map(lambda own: function(*own), given))(*batches)
+        expected = jax.jit(in_turn, compiler_options=HASTY)(*batches)
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for (path, one), other in zip(
         jax.tree.leaves_with_path(found), jax.tree.leaves(expected), strict=True

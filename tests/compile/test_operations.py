@@ -233,9 +233,8 @@ def test_a_sum_has_the_order_of_stored_runs(length):
 def test_no_product_is_fused_with_a_sum():
     a, b, c = np.random.default_rng(0).normal(size=(3, 1000))
     with jax.enable_x64(True):
-        np.testing.assert_array_equal(
-            jax.jit(kernel(lambda a, b, c: a * b + c))(a, b, c), a * b + c
-        )
+        found = jax.jit(kernel(lambda a, b, c: a * b + c))(a, b, c)
+    np.testing.assert_array_equal(found, a * b + c)
 
 
 def test_these_tests_meet_every_rule(monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 from jax import lax
 
 import sejax
+from sejax._compile import library
 from sejax._compile.kernel import kernel
 from sejax.learners import LEARNERS
 from tests.compile import random_programs
@@ -79,9 +80,12 @@ def full_size(name):
         *(pytest.param("stochastic", name, marks=pytest.mark.slow) for name in TABULAR),
     ],
 )
-def test_a_batch_at_the_papers_size_is_one_call_that_copies_no_table_in_a_loop(game, learner):
+def test_a_batch_at_the_papers_size_is_one_call_that_copies_no_table_in_a_loop(
+    game, learner, monkeypatch
+):
+    monkeypatch.setattr(library, "load", lambda source, platform: "sejax_")  # it is never run
     game, keys = full_size(game), jax.random.split(KEY, 3)
-    train = jax.vmap(lambda key: sejax.train(LEARNERS[learner](), game, key, episodes=500))
+    train = jax.jit(jax.vmap(lambda key: sejax.train(LEARNERS[learner](), game, key, episodes=500)))
     assert calls(train, keys) == ["sejax"]
     (translation,) = translations(train, keys)
     assert max(size for depth, size in translation.copied if depth) < game.num_states

@@ -13,6 +13,7 @@ import pytest
 import sejax
 from sejax._compile import library
 from sejax._compile.kernel import kernel
+from sejax.training.run import train_with
 from tests.compile import random_programs, test_operations
 from tests.compile.support import translations
 from tests.oracle import games
@@ -90,7 +91,7 @@ class Wild(sejax.StrategicNashQ):
 )
 def test_a_run(learner, make, tmp_path):
     def train(learner, game, key, lengths):
-        return sejax.training.run.train_with(learner, game, key, lengths)
+        return train_with(learner, game, key, lengths)
 
     arguments = jax.device_put((learner, make(), np.zeros(2, np.uint32), np.full(4, 100)))
     expected = np.asarray(train(*arguments).nash_conv)

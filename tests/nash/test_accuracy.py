@@ -1,12 +1,8 @@
-"""Every answer is judged by its regret, recomputed in float64.
-
-All games are padded to one shape and batch size, so that each solver compiles once per dtype.
-"""
+"""Every answer is judged by its regret, recomputed in float64."""
 
 import json
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -18,7 +14,6 @@ from experiments.benchmarks.solvers import (
     REGRET_LIMITS,
     SOLVERS,
     Games,
-    batched,
     confidence_games,
     gains,
     random_games,
@@ -26,23 +21,13 @@ from experiments.benchmarks.solvers import (
     value_errors,
 )
 from sejax import nash
+from tests.nash.support import BATCH, padded, solve
 
-SHAPE, BATCH = (19, 10), 64
 HARD = json.loads((Path(__file__).parents[1] / "reference" / "hard_matrices.json").read_text())
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 every_exact_solver = pytest.mark.parametrize("solver", EXACT)
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=20)
-
-
-def padded(games):
-    """NaN in the padding shows that masked payoffs are ignored."""
-    rows, columns = ((0, extra) for extra in np.subtract(SHAPE, games.row_payoffs.shape[1:]))
-    return Games(
-        *(np.pad(array, ((0, 0), rows, columns), constant_values=np.nan) for array in games[:2]),
-        np.pad(games.row_mask, ((0, 0), rows)),
-        np.pad(games.column_mask, ((0, 0), columns)),
-    )
 
 
 def from_pairs(pairs, dtype):
@@ -52,13 +37,6 @@ def from_pairs(pairs, dtype):
         for shape in [np.shape(pair[0])]
     ]
     return Games(*map(np.concatenate, zip(*each, strict=True)))
-
-
-def solve(solver, games):
-    count = len(games.row_mask)
-    batches = np.resize(np.arange(count), (-(-count // BATCH), BATCH))
-    parts = [batched(solver)(*(field[batch] for field in games)) for batch in batches]
-    return jax.tree.map(lambda *fields: np.concatenate(fields)[:count], *parts)
 
 
 def strategies(games, solution):

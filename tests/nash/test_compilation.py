@@ -23,6 +23,7 @@ from sejax._compile import library, lowering
 from sejax._compile.kernel import kernel
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
+ONE_QUICK = [EXACT[0], *(pytest.param(name, marks=pytest.mark.slow) for name in EXACT[1:])]
 
 
 def assert_same_bits(actual, expected):
@@ -30,7 +31,7 @@ def assert_same_bits(actual, expected):
         assert np.asarray(left).tobytes() == np.asarray(right).tobytes()
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", ONE_QUICK)
 def test_alone_batched_and_inside_a_native_loop_agree(solver):
     solve = SOLVERS[solver]
     with jax.numpy_rank_promotion("raise"):
@@ -59,7 +60,7 @@ def test_nested_batches_with_shared_masks_and_x64_agree():
     assert_same_bits(nested, map(np.stack, zip(*alone, strict=True)))
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", ONE_QUICK)
 def test_the_compilers_effort_changes_no_bit(solver, monkeypatch):
     """float32 would hide a product fused with a sum."""
     games = confidence_games(0, 2000, (3, 3), "float64")
@@ -97,7 +98,7 @@ def test_a_gpu_leaves_a_large_game_to_xla():
     assert "custom_call" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
-@pytest.mark.parametrize("solver", EXACT)
+@pytest.mark.parametrize("solver", ONE_QUICK)
 def test_xla_solves_a_batch_in_lockstep(solver):
     games = confidence_games(0, 1000, (2, 5), "float32")
     solve = SOLVERS[solver]

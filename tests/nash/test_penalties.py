@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from experiments.benchmarks.solvers import EXACT, SOLVERS, Games, batched, exact_gaps
 from sejax import nash
+from tests.nash.support import solve
 
 COUNT, CORE, SIZE = 24, 3, 5
 PENALTIES = [1e6, 1e11, 1e30, np.finfo(np.float32).max / 4]
@@ -49,7 +50,7 @@ def test_dominated_actions_leave_the_answer_alone(solver, dtype):
     for kind in KINDS:
         for penalty in PENALTIES:
             games, masked = penalised(kind, penalty, "zero_sum" in solver, dtype)
-            found, expected = (jax.device_get(batched(solver)(*each)) for each in (games, masked))
+            found, expected = solve(solver, games), solve(solver, masked)
             assert found.converged.all(), (kind, penalty)
             assert exact_gaps(games, found).max() < 2 * limit, (kind, penalty)
             if kind == "one cell" and "zero_sum" not in solver:
@@ -80,11 +81,13 @@ def test_a_penalty_that_the_equilibrium_plays(dtype):
 def test_gap_and_converged_are_true_wherever_the_penalties_lie(solver, dtype):
     rng = np.random.default_rng(1)
     size, legal = (2, COUNT, SIZE, SIZE), np.ones((COUNT, SIZE), bool)
-    solve = batched(solver, **{} if solver in EXACT else {"max_steps": 2000})
     for penalty in PENALTIES[:3]:
         payoffs = np.where(rng.random(size) < 0.1, -penalty, rng.normal(size=size))
         games = Games(*payoffs.astype(dtype), legal, legal)
-        solution = jax.device_get(solve(*games))
+        if solver in EXACT:
+            solution = solve(solver, games)
+        else:
+            solution = jax.device_get(batched(solver, max_steps=2000)(*games))
         gaps = exact_gaps(games, solution)
         joint = getattr(solution, "joint", None)
         joint = np.einsum("gm,gn->gmn", *solution[:2], dtype=float) if joint is None else joint
@@ -97,9 +100,9 @@ def test_gap_and_converged_are_true_wherever_the_penalties_lie(solver, dtype):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_an_infinite_penalty_points_to_masks(solver):
-    payoffs = np.array([[3, -1], [-2, 1], [-np.inf, -np.inf]])
+    payoffs = np.array([[3, -1, 4], [-2, 1, 4], [-np.inf] * 3, [-3, -3, 4]])
     with pytest.raises(ValueError, match=r"payoffs\[2, 0\] is -inf. .* row_mask"):
         SOLVERS[solver](payoffs, -payoffs)
     with pytest.raises(ValueError, match=r"-1e\+300, which float32 cannot hold"):
-        SOLVERS[solver](np.maximum(payoffs, -1e300), np.eye(3, 2))
-    assert SOLVERS[solver](payoffs, -payoffs, [True, True, False]).converged
+        SOLVERS[solver](np.maximum(payoffs, -1e300), np.eye(4, 3))
+    assert SOLVERS[solver](payoffs, -payoffs, [True, True, False, True]).converged

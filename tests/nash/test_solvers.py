@@ -37,8 +37,12 @@ def test_the_value_moves_with_the_payoffs_that_are_played(solver):
     direction = np.arange(12.0).reshape(4, 3) ** 2
     expected = ROW @ direction @ COLUMN
     payoffs, direction = np.where(ROW[:, None] > 0, [CYCLE, direction], np.nan)
-    _, slope = jax.jvp(lambda payoffs: solver(payoffs, ROW > 0).value, [payoffs], [direction])
-    assert float(slope) == pytest.approx(expected, rel=1e-3)
+
+    @jax.jit
+    def slope(payoffs, direction):
+        return jax.jvp(lambda payoffs: solver(payoffs, ROW > 0).value, [payoffs], [direction])[1]
+
+    assert float(slope(payoffs, direction)) == pytest.approx(expected, rel=1e-3)
 
 
 def test_batched_gradients_match_finite_differences_of_highs():
@@ -83,6 +87,7 @@ def test_a_solver_stopped_early_says_so_and_reports_its_true_gap(solver, max_ste
     assert solution.gap == pytest.approx(np.vdot(shares, spans), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_first_order_method_solves_a_game_of_1000_by_1000():
     payoffs = np.random.default_rng(0).random((1000, 1000))
     solution = jax.device_get(nash.approximate_zero_sum(payoffs, tolerance=2e-4))

@@ -62,6 +62,7 @@ def test_the_gradient_in_a_batch_matches_finite_differences():
         assert abs(ahead - behind) > 1e-6
 
 
+@pytest.mark.slow
 def test_values_that_do_not_converge_are_refused(monkeypatch):
     monkeypatch.setattr("sejax.planning.chains._FACTORING", 10**6)  # one round only
     game = Game.from_stationary(**games.with_loops(0, 0.95))

@@ -38,7 +38,7 @@ def test_action_values_and_occupancy_in_a_batch(kind):
     np.testing.assert_allclose(jax.jit(jax.vmap(explained))(batch, policies), expected, atol=2e-5)
 
 
-@pytest.mark.parametrize("discount", [None, 0.5])
+@pytest.mark.parametrize("discount", [None, pytest.param(0.5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", [sejax.StrategicULCB, sejax.StrategicNashQ, sejax.NashVI])
 def test_q_bounds_start_wide_and_hold_the_true_q(kind, discount):
     def outcomes(state, action, _):

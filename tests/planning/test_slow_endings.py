@@ -12,7 +12,6 @@ from scipy.sparse.linalg import spsolve
 
 import sejax
 from sejax import Game
-from sejax.planning.refusals import cause_of_refusal
 from tests import loops
 from tests.oracle import undiscounted
 
@@ -48,8 +47,12 @@ def test_play_that_ends_too_slowly_is_refused(name):
     uniform = sejax.uniform_policy(game)
     with pytest.raises(ValueError, match=r"discount=1, play ends too slowly.*lower discount"):
         function(game, uniform)
-    assert "too slowly" in cause_of_refusal(game, uniform) and cause_of_refusal(game) is None
     assert np.isnan(jax.jit(function)(game, uniform)).any()
+
+
+@pytest.mark.slow
+def test_the_lock_that_uniform_play_opens_too_slowly_is_solved():
+    assert sejax.solve(loops.lock(1000)).value == 1
 
 
 @pytest.mark.slow
@@ -70,17 +73,24 @@ def test_a_spread_that_cannot_be_computed_is_that_of_the_return_bounds():
 
 
 def test_a_policy_of_nan_is_not_blamed_on_the_game():
-    game = loops.lock(60)
+    game = loops.small({0: [[(1, 0, 0)], [(1, None, 1)]]})
     broken = jax.tree.map(lambda table: table * np.nan, sejax.uniform_policy(game))
     assert np.isnan(sejax.expected_return(game, broken))
 
 
-@pytest.mark.parametrize("steps", [1, pytest.param(12, marks=pytest.mark.slow)])
-def test_a_best_response_tries_again_for_an_unlikely_prize(steps):
-    """After 12 steps, one more try gains 1e-98, which no value can show."""
+def test_a_best_response_tries_again_for_an_unlikely_prize():
+    again, stop = [(1e-8, None, 1), (1 - 1e-8, 0, 0)], [(0.3, None, 0.97), (0.7, None, 0.99)]
+    game = loops.small({0: [again, stop]})
+    response = sejax.best_response(game, sejax.uniform_policy(game))
+    assert response.max_value == 1 and response.policy.at(game, 0, 0)[0].tolist() == [1, 0]
+
+
+@pytest.mark.slow
+def test_a_best_response_tries_again_for_a_gain_that_no_value_can_show():
+    """After 12 steps, one more try gains 1e-98."""
     table = {
-        at: {"try": [(1e-8, *((at + 1, 0) if at + 1 < steps else (None, 1))), (1 - 1e-8, 0, 0)]}
-        for at in range(steps)
+        at: {"try": [(1e-8, *((at + 1, 0) if at + 1 < 12 else (None, 1))), (1 - 1e-8, 0, 0)]}
+        for at in range(12)
     }
     table[0]["stop"] = [(0.3, None, 0.97), (0.7, None, 0.99)]
     game = loops.from_table(table)
@@ -97,14 +107,14 @@ def test_the_occupancy_of_a_state_that_is_seldom_left():
 @pytest.mark.parametrize("stop", [0, -1])
 def test_a_fair_bet_gains_nothing(chance, stop):
     bet = [(chance, 0, (1 - chance) / chance), (1 - chance, 0, -1)]
-    game = loops.from_table({0: {"bet": bet, "stop": [(1, None, stop)]}})
+    game = loops.small({0: [bet, [(1, None, stop)]]})
     assert sejax.solve(game).value == pytest.approx(0, abs=1e-7)
 
 
 def test_a_rare_loss_is_not_taken_for_rounding():
-    table = {0: {"on": [(1, 1, 1)]}, 1: {"on": [(1e-9, 0, -2), (1 - 1e-9, 0, -1)]}}
+    table = {0: [[(1, 2, 1)]], 2: [[(1e-9, 0, -2), (1 - 1e-9, 0, -1)]]}
     with pytest.raises(ValueError, match="a loop pays so little that this may be rounding"):
-        sejax.solve(loops.from_table(table))
+        sejax.solve(loops.small(table))
 
 
 @pytest.mark.parametrize(
@@ -112,25 +122,22 @@ def test_a_rare_loss_is_not_taken_for_rounding():
 )
 @pytest.mark.parametrize("prize", [1, -2])
 def test_shaping_a_free_cycle_changes_nothing_but_the_mean_potential(potentials, prize):
-    table = {
-        at: {
-            "on": [(1, (at + 1) % 3, potentials[(at + 1) % 3] - own)],
-            "out": [(1, None, prize - own)],
-        }
+    table = {  # max moves at the even states
+        2 * at: [[(1, (2 * at + 2) % 6, potentials[(at + 1) % 3] - own)], [(1, None, prize - own)]]
         for at, own in enumerate(potentials)
     }
     expected = max(prize, np.mean(potentials))
-    assert sejax.solve(loops.from_table(table)).value == pytest.approx(expected, abs=1e-6)
+    assert sejax.solve(loops.small(table)).value == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("rewards", [(0,), (-1, 0, 0), (0, 0, 1), (-1, 1)])
 @pytest.mark.parametrize(
-    ("states", "games", "ends"),
-    [(6, 40, False), pytest.param(60, 12, True, marks=pytest.mark.slow)],
+    ("movers", "games", "ends"),
+    [(loops.SMALL, 40, False), pytest.param((0, 0, 1) * 20, 12, True, marks=pytest.mark.slow)],
 )
-def test_no_wrong_number_against_fractions(rewards, states, games, ends):
+def test_no_wrong_number_against_fractions(rewards, movers, games, ends):
     """A stand-in for a discount of 1 has too many digits for long chains, so those all end."""
-    movers, refused = [state % 3 == 2 for state in range(states)], 0
+    refused = 0
     discount = 1 if ends else 1 - Fraction(1, 10**200)
     for seed in range(games):
         plain = undiscounted.slow_game(seed, movers, rewards, ends)

@@ -20,20 +20,22 @@ def test_a_slope_that_is_known_in_closed_form():
         return sejax.solve(sejax.games.matrix(payoffs=payoffs)).policy.max_player[0]
 
     for first in in_a_game, lambda payoffs: nash.zero_sum(payoffs).row[0]:
-        assert jax.grad(first)(payoffs)[0, 0] == pytest.approx(-3 / 49, rel=1e-5)
+        assert jax.jit(jax.grad(first))(payoffs)[0, 0] == pytest.approx(-3 / 49, rel=1e-5)
 
 
-@pytest.mark.parametrize("large", [1e6, 1e20])
-def test_a_huge_payoff_hides_no_slope(large):
-    # Each action's probability is in proportion to the inverse of its payoff.
-    diagonal = np.array([1, 2, large], np.float32)
-    chances = 1 / diagonal.astype(float) / (1 / diagonal.astype(float)).sum()
-    expected = chances * (chances[0] - [1, 0, 0])
-    for jacobian in jax.jacfwd, jax.jacrev:
-        for found in jacobian(lambda payoffs: nash.zero_sum(payoffs)[:2])(np.diag(diagonal)):
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_huge_payoff_hides_no_slope(jacobian):
+    differentiated = jax.jit(jacobian(lambda payoffs: nash.zero_sum(payoffs)[:2]))
+    for large in 1e6, 1e20:
+        # Each action's probability is in proportion to the inverse of its payoff.
+        diagonal = np.array([1, 2, large], np.float32)
+        chances = 1 / diagonal.astype(float) / (1 / diagonal.astype(float)).sum()
+        expected = chances * (chances[0] - [1, 0, 0])
+        for found in jax.device_get(differentiated(np.diag(diagonal))):
             assert found[:, 0, 0] == pytest.approx(expected, rel=1e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_a_discount_near_one_costs_the_slope_no_digits():
     """Two matrix games take turns whatever is played, so each has its own strategies' slopes."""
     payoffs = np.array([[[3, -1], [-2, 1]], [[7, 3], [2, 5]]], np.float32)
@@ -62,20 +64,18 @@ def test_random_matrices_against_highs(seed, unit):
         assert found == pytest.approx(np.subtract(*ends) / 2e-5, rel=1e-2, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "payoffs",
-    [np.zeros((3, 3)), [[1, 0, 1], [0, 1, 0], [1, 0, 1]], [[1, 1, 0], [1, 1, 2], [0, 0, -1e30]]],
-)
 @pytest.mark.slow
-def test_degenerate_games_have_finite_derivatives(payoffs):
-    payoffs = np.array(payoffs, np.float32)
+def test_degenerate_games_have_finite_derivatives():
+    repeated, penalised = [[1, 0, 1], [0, 1, 0], [1, 0, 1]], [[1, 1, 0], [1, 1, 2], [0, 0, -1e30]]
 
     def in_a_game(payoffs):
         return sejax.solve(sejax.games.matrix(payoffs=payoffs)).policy.min_player[:3]
 
     for strategy in in_a_game, lambda payoffs: nash.zero_sum(payoffs).row:
-        found = jax.jacrev(strategy)(payoffs)
-        assert np.isfinite(found).all() and abs(found.sum(0)).max() < 1e-5
+        differentiated = jax.jit(jax.jacrev(strategy))
+        for payoffs in np.array([np.zeros((3, 3)), repeated, penalised], np.float32):
+            found = np.asarray(differentiated(payoffs))
+            assert np.isfinite(found).all() and abs(found.sum(0)).max() < 1e-5
 
 
 @functools.cache
@@ -105,6 +105,6 @@ def test_games_in_their_rewards_and_chances(make):
 
         expected = np.asarray(policy(1e-4) - policy(-1e-4)) / 2e-4
         assert abs(expected).max() > 0.1
-        assert jax.jacfwd(policy)(0.0) == pytest.approx(expected, rel=1e-3, abs=1e-4)
+        assert jax.jit(jax.jacfwd(policy))(0.0) == pytest.approx(expected, rel=1e-3, abs=1e-4)
         backward = jax.grad(lambda step: (weights * policy(step)).sum())(0.0)
         assert backward == pytest.approx((weights * expected).sum(), rel=1e-3)

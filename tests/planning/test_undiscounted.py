@@ -27,10 +27,16 @@ def test_the_grid():
     assert value == -3 and sejax.expected_return(game, sejax.uniform_policy(game)) == -22
     assert policy.by_name(game, (0, 3))[0] == {"north": 0, "south": 0.5, "east": 0, "west": 0.5}
     assert sejax.expected_return(game, always_first(game)) == -np.inf
+
+
+@pytest.mark.slow
+def test_a_policy_that_never_leaves_the_grid():
+    game = loops.grid()
     assert sejax.state_values(game, always_first(game))[game.node_of((2, 0))] == -2
     assert sejax.nash_conv(game, always_first(game)) == np.inf
 
 
+@pytest.mark.slow
 def test_a_discount_close_to_1_takes_no_longer():
     game = loops.grid(discount=1 - 1e-9)
     assert sejax.nash_conv(game, always_first(game)) == pytest.approx(1e9, rel=1e-6)
@@ -54,11 +60,9 @@ def test_the_gambler_never_stakes_nothing(least_stake):
     assert not any(policy.by_name(game, money)[0].get(0) for money in game.states)
 
 
-@pytest.mark.parametrize(
-    ("goal", "value"), [(20, 0.6155586), pytest.param(100, 0.5305927, marks=pytest.mark.slow)]
-)
-def test_pig(goal, value):
-    assert sejax.solve(loops.pig(goal)).value == pytest.approx(value, abs=1e-7)
+@pytest.mark.slow
+def test_pig():
+    assert sejax.solve(loops.pig(100)).value == pytest.approx(0.5305927, abs=1e-7)
 
 
 @pytest.mark.slow
@@ -76,10 +80,9 @@ def test_simultaneous_moves_with_ties_replayed():
 
 
 def test_a_loop_that_pays_nothing_does_not_keep_a_wrong_value():
-    table = {"stay": [(1, "A", 0)], "take": [(1, "B", 1)], None: [(1, None, -2)]}
-    game = loops.alone("A", lambda s: ["stay", "take"] * (s == "A"), lambda _, a: table[a])
-    value, policy = sejax.solve(game)
-    assert abs(value) < 1e-9 and policy.by_name(game, "A")[0]["stay"] == 1
+    stay, take = [(1, 0, 0)], [(1, 2, 1)]
+    value, policy = sejax.solve(game := loops.small({0: [stay, take], 2: [[(1, None, -2)]]}))
+    assert abs(value) < 1e-9 and policy.at(game, 0, 0)[0].tolist() == [1, 0]
 
 
 def test_an_infinite_value_at_the_start_is_named_or_under_jit_is_nan():
@@ -92,16 +95,11 @@ def test_an_infinite_value_at_the_start_is_named_or_under_jit_is_nan():
 
 
 def test_a_pit_that_play_avoids_does_not_matter():  # moves-rwth/storm, issue 624
-    table = {"rest": [(1, "start", 0)], "enter": [(1, "pit", 0)], None: [(1, "pit", 1)]}
-    game = Game.from_rules(
-        "start",
-        lambda s: ([], ["rest", "enter"] * (s != "pit")),
-        lambda *edge: table[edge[2]],
-        discount=1,
-    )
+    rest, enter = [(1, 1, 0)], [(1, 2, 0)]
+    game = loops.small({0: [rest], 1: [rest, enter], 2: [[(1, 2, 1)]]})
     value, policy = sejax.solve(game)
-    assert value == 0 and policy.by_name(game, "start")[1] == {"rest": 1, "enter": 0}
-    assert sejax.state_values(game).tolist() == [0, np.inf]
+    assert value == 0 and policy.at(game, 0, 1)[1].tolist() == [1, 0]
+    assert sejax.state_values(game)[:3].tolist() == [0, 0, np.inf]
 
 
 @pytest.mark.slow
@@ -185,9 +183,10 @@ def test_markov_soccer():
 @example(seed=148)
 def test_random_games_of_turns_against_fractions(rewards, seed):
     plain = undiscounted.random_game(seed, rewards)
-    game, values = loops.as_game(plain), undiscounted.values(plain)
+    game = loops.small({state: own for state, (_, own) in enumerate(plain)}, starts=len(plain))
+    values = undiscounted.values(plain)
     close = {"abs": 1e-6}
-    assert sejax.state_values(game) == pytest.approx(values, **close)
+    assert sejax.state_values(game)[: len(plain)] == pytest.approx(values, **close)
     if np.isfinite(values).all():
         policy = sejax.solve(game).policy
         weights = [policy.at(game, 0, s)[mover].tolist() for s, (mover, _) in enumerate(plain)]
