@@ -14,6 +14,7 @@ from sejax.learners import LEARNERS
 KEY = jax.random.key(0)
 GAMES = {
     "tree:depth=5,actions=4": functools.partial(sejax.games.tree, depth=5, actions=4),
+    "tree:depth=8,actions=4": functools.partial(sejax.games.tree, depth=8, actions=4),
     "stochastic": sejax.games.stochastic,
     "stochastic:states=20,discount=0.9": functools.partial(
         sejax.games.stochastic, states=20, discount=0.9
