@@ -201,30 +201,6 @@ def mean_interval(values: ArrayLike, *, confidence: float = 0.95) -> Estimate:
     return Estimate(mean[()], (mean - margin)[()], (mean + margin)[()])
 
 
-def bootstrap_mean(
-    values: ArrayLike, *, confidence: float = 0.95, resamples: int = 1000, seed: int = 0
-) -> Estimate:
-    """Call `mean_interval`, for programs that use this name.
-
-    It draws no resamples, as a bootstrap's intervals are too narrow at the usual numbers of
-    instances.
-
-    Args:
-        values: as in `mean_interval`.
-        confidence: as in `mean_interval`.
-        resamples: ignored.
-        seed: ignored.
-
-    Returns:
-        The mean and the ends of its interval.
-
-    Examples:
-        >>> float(sejax.report.bootstrap_mean([[1.0], [3.0]]).value)
-        2.0
-    """
-    return mean_interval(values, confidence=confidence)
-
-
 def time_to_solve(
     runs: Runs, clock: Clock = "episodes", *, stayed: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -339,13 +315,7 @@ def knows_relapses(runs: Runs) -> bool:
 
 
 def compare(
-    first: Runs,
-    second: Runs,
-    clock: Clock = "episodes",
-    *,
-    confidence: float = 0.95,
-    resamples: int = 1000,
-    seed: int = 0,
+    first: Runs, second: Runs, clock: Clock = "episodes", *, confidence: float = 0.95
 ) -> Comparison:
     """Compare two learners' mean times to solve, pairing the runs with the same instance and seed.
 
@@ -359,8 +329,6 @@ def compare(
         second: another's, on the same game.
         clock: count `"episodes"` or `"samples"`.
         confidence: the share of experiments in which the interval should hold the true ratio.
-        resamples: ignored.
-        seed: ignored.
 
     Returns:
         The comparison.

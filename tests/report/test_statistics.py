@@ -22,7 +22,6 @@ def test_the_interval_is_scipys_over_the_means_of_instances(values):
     theirs = scipy.stats.ttest_1samp(values.mean(1), 0).confidence_interval(0.9)
     ours = report.mean_interval(values, confidence=0.9)
     np.testing.assert_allclose(ours, [values.mean(), *theirs], atol=1e-9)
-    assert report.bootstrap_mean(values, confidence=0.9, resamples=10, seed=3) == ours
 
 
 def test_one_instance_has_an_interval_over_its_seeds_and_one_run_none():
