@@ -1,23 +1,17 @@
 """sweep.json: what a results folder holds. docs/reference/formats.md describes its keys."""
 
+import contextlib
 import dataclasses
-import itertools
 import json
-import math
-import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import msgspec
 
 from sejax._files import atomic_write
 from sejax.errors import InputError
-from sejax.results.protocol import (
-    MAX_EPISODES,
-    MAX_EVALUATIONS,
-    MAX_RUNS,
-    TOLERANCE_KINDS,
-    Protocol,
-)
+from sejax.results.protocol import MAX_EVALUATIONS, MAX_RUNS, Protocol
 from sejax.results.store import MANIFEST
 
 FORMAT = 3
@@ -40,53 +34,58 @@ _JAX_DEFAULTS = {
     "random_seed_offset": 0,
     "high_dynamic_range_gumbel": False,
 }
-_TEXT, _NOTHING = str, type(None)
-_DEFINITION = {"name": _TEXT, "settings": dict, "digest": (_TEXT, _NOTHING)}
+_Count = Annotated[int, msgspec.Meta(ge=1, le=MAX_RUNS)]
 
 
-def _count(most: int) -> Callable[[Any], bool]:
-    return lambda value: type(value) is int and 1 <= value <= most
+# The schema of today's format. It only checks: the manifest stays a dictionary, with all its keys.
+class _Definition(msgspec.Struct):
+    name: str
+    settings: dict[str, Any]
+    digest: str | None
 
 
-def _is_schedule(value: Any) -> bool:
-    listed = isinstance(value, list) and all(map(_count(MAX_EPISODES), value))
-    return value is None or (listed and all(a < b for a, b in itertools.pairwise(value)))
+class _GameDefinition(_Definition):
+    x64: bool
+    jax: dict[str, Any] | None
 
 
-# A rule is a type, a test, a table of rules, or a list of one rule for every item.
-_RULES = {
-    "protocol": {
-        "episodes": _count(MAX_EPISODES),
-        "eval_every": lambda value: value is None or _count(MAX_EPISODES)(value),
-        "base_seed": int,
-        "tolerance": lambda value: type(value) in (int, float) and 0 <= value < math.inf,
-        "stop_early": bool,
-        "save_policies": bool,
-        "eval_at": _is_schedule,
-        "metrics": [_TEXT],
-        "data": _TEXT,
-        "tolerance_of": lambda value: value in TOLERANCE_KINDS,
-    },
-    "pairs": [
-        {
-            "id": lambda value: isinstance(value, str) and len(value) == 12,
-            "game": _TEXT,
-            "learner": _TEXT,
-            "game_definition": _DEFINITION | {"x64": bool, "jax": (dict, _NOTHING)},
-            "learner_definition": _DEFINITION,
-            "caveat": (_TEXT, _NOTHING),
-            "instances": _count(MAX_RUNS),
-            "seeds": _count(MAX_RUNS),
-            "device": (_TEXT, _NOTHING),
-            "warnings": [{"category": _TEXT, "text": _TEXT}],
-            "first_format": int,
-        }
-    ],
-    "regret": bool,
-    "metric_digests": dict,
-    "panels": [{"pairs": [[_TEXT]]}],
-    "versions": [dict],
-}
+class _Warning(msgspec.Struct):
+    category: str
+    text: str
+
+
+class _Pair(msgspec.Struct):
+    id: Annotated[str, msgspec.Meta(min_length=12, max_length=12)]
+    game: str
+    learner: str
+    game_definition: _GameDefinition
+    learner_definition: _Definition
+    caveat: str | None
+    instances: _Count
+    seeds: _Count
+    device: str | None
+    warnings: list[_Warning]
+    first_format: int
+    jax_settings: dict[str, Any] = {}
+    typed: dict[str, Any] = {}
+    possible_faults: list[str] = []
+    practical: list[str] = []
+
+
+class _Panel(msgspec.Struct):
+    pairs: list[list[str]]
+
+
+class _Version(msgspec.Struct):
+    format: _Count
+
+
+class _Manifest(_Version):
+    protocol: Protocol
+    pairs: Annotated[list[_Pair], msgspec.Meta(min_length=1)]
+    regret: bool
+    panels: list[_Panel]
+    versions: list[dict[str, Any]]
 
 
 def read_manifest(folder: Path) -> Manifest | None:
@@ -94,8 +93,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     path = folder / MANIFEST
     try:
         manifest = json.loads(path.read_bytes())
-        _check(manifest, {"format": _count(10**6)})
-        if manifest["format"] <= FORMAT:
+        if msgspec.convert(manifest, _Version).format <= FORMAT:
             _complete(manifest)
     except (FileNotFoundError, NotADirectoryError):
         return None
@@ -137,37 +135,28 @@ def jax_settings(record: Mapping[str, Any]) -> dict[str, Any]:
 
 def _complete(manifest: Manifest) -> None:
     """Fill in what earlier formats lack, and check the whole."""
-    _check(manifest, {"protocol": dict})
-    fields = dataclasses.fields(Protocol)
-    defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-    for name, default in json.loads(json.dumps(defaults)).items():
-        manifest["protocol"].setdefault(name, default)
     if manifest["format"] == 1:
-        _check(manifest, {"pairs": [{"game_definition": _DEFINITION}]})
-        manifest["protocol"]["tolerance_of"] = "return_range"
         manifest |= {"regret": False, "metric_digests": {}}
-        for pair in manifest["pairs"]:
-            pair |= {"practical": ["bonus"], "device": None, "warnings": [], "first_format": 1}
-            pair["game_definition"]["jax"] = None  # not recorded
-            pair["game_definition"]["settings"].pop("key", None)  # recorded by mistake
-    _check(manifest, _RULES)
-    for key in ("jax_settings", "typed"):  # which a pair may lack
-        _check([pair.get(key, {}) for pair in manifest["pairs"]], [dict], key)
-    for pair in manifest["pairs"]:
-        faults = pair.setdefault("possible_faults", _possible_faults(pair, manifest["versions"]))
-        _check(faults, [_TEXT], "possible_faults")
-        _check(pair.get("practical", []), [_TEXT], "practical")
-
-    if extra := manifest["protocol"].keys() - {field.name for field in fields}:
+        with contextlib.suppress(KeyError, TypeError, AttributeError):  # the schema says why
+            for pair in manifest["pairs"]:
+                pair |= {"practical": ["bonus"], "device": None, "warnings": [], "first_format": 1}
+                pair["game_definition"]["jax"] = None  # not recorded
+                pair["game_definition"]["settings"].pop("key", None)  # recorded by mistake
+            manifest["protocol"]["tolerance_of"] = "return_range"
+    protocol = msgspec.convert(manifest, _Manifest).protocol
+    settings = json.loads(json.dumps(dataclasses.asdict(protocol)))  # with the defaults
+    if extra := manifest["protocol"].keys() - settings.keys():
         raise ValueError(f"protocol.{min(extra)} is no setting")
-    protocol = Protocol.from_json(manifest["protocol"])
-    listed = (protocol.eval_at or ())[-1:] == (protocol.episodes,)
-    if not (protocol.eval_every or listed) or protocol.evaluations > MAX_EVALUATIONS:
+    manifest["protocol"] = settings
+
+    listed = protocol.eval_at or (0,)
+    is_listed = listed[-1] == protocol.episodes and list(listed) == sorted(set(listed))
+    if not (protocol.eval_every or is_listed) or protocol.evaluations > MAX_EVALUATIONS:
         raise ValueError("protocol.episodes does not fit its evaluations")
-    if not manifest["pairs"]:
-        raise ValueError("it lists no pairs")
-    if any(pair["instances"] * pair["seeds"] > 10 * MAX_RUNS for pair in manifest["pairs"]):
-        raise ValueError("a pair has too many instances and seeds")
+    for pair in manifest["pairs"]:
+        if pair["instances"] * pair["seeds"] > 10 * MAX_RUNS:
+            raise ValueError("a pair has too many instances and seeds")
+        pair.setdefault("possible_faults", _possible_faults(pair, manifest["versions"]))
 
 
 def _possible_faults(record: Mapping[str, Any], versions: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -183,19 +172,3 @@ def _possible_faults(record: Mapping[str, Any], versions: Sequence[Mapping[str, 
     # The built-in games and learners, which have no digest, are free of both.
     possible = {"padding": game["digest"], "bonus_at": learner["digest"] and lacks_bonus}
     return [fault for fault in FAULTS if possible[fault]]
-
-
-def _check(value: Any, rule: Any, where: str = "") -> None:
-    if isinstance(rule, dict) and isinstance(value, dict):
-        for key, inner in rule.items():
-            place = f"{where}.{key}".lstrip(".")
-            if key not in value:
-                raise ValueError(f"{place} is missing")
-            _check(value[key], inner, place)
-    elif isinstance(rule, list) and isinstance(value, list):
-        for index, item in enumerate(value):
-            _check(item, rule[0], f"{where}[{index}]")
-    elif isinstance(rule, dict | list) or not (
-        isinstance(value, rule) if isinstance(rule, type | tuple) else rule(value)
-    ):
-        raise ValueError(f"{where or 'its content'} cannot be {reprlib.repr(value)}")

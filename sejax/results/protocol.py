@@ -3,10 +3,12 @@
 import dataclasses
 import hashlib
 import reprlib
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Literal
 
+import msgspec
 import numpy as np
 
 from sejax.errors import InputError
@@ -15,8 +17,10 @@ MAX_RUNS = 10_000_000
 MAX_EPISODES = 2**31 - 1
 MAX_EVALUATIONS = 10**8
 DEFAULT_TOLERANCE = 1e-6
-# What a tolerance is a share of. The default is the first, and format 1 had the last.
-TOLERANCE_KINDS = "spread_up_to_1", "absolute", "spread", "return_range"
+
+_Episodes = Annotated[int, msgspec.Meta(ge=1, le=MAX_EPISODES)]
+# What a tolerance is a share of. A sweep's default is the first, and format 1 had the last.
+ToleranceKind = Literal["spread_up_to_1", "absolute", "spread", "return_range"]
 
 NEVER, UNKNOWN = -1, -2  # in place of an episode or a number of samples
 
@@ -52,21 +56,20 @@ class Protocol:
     A folder that lacks a key has that field's default.
     """
 
-    episodes: int
-    eval_every: int | None  # None if `eval_at` lists the evaluations
+    episodes: _Episodes
+    eval_every: _Episodes | None  # None if `eval_at` lists the evaluations
     base_seed: int
-    tolerance: float
+    tolerance: Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
     stop_early: bool
     save_policies: bool
-    eval_at: tuple[int, ...] | None = None  # increasing, and ending with `episodes`
+    eval_at: tuple[_Episodes, ...] | None = None  # increasing, and ending with `episodes`
     metrics: tuple[str, ...] = ()  # the names of the user's own, sorted
-    tolerance_of: str = "spread"  # one of TOLERANCE_KINDS
+    tolerance_of: ToleranceKind = "spread"
     data: str = "self_play"  # as `train` names it, or the label of the user's function
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Protocol":
-        values: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
-        return cls(**values)
+        return msgspec.convert(stored, cls)
 
     @property
     def evaluations(self) -> int:
@@ -80,8 +83,8 @@ class Protocol:
 
     def asked(self, spread: np.ndarray, return_range: Any = np.nan) -> np.ndarray:  # [runs] each
         """The tolerance in the units of each run's game."""
-        wholes = np.fmin(spread, 1), 1, spread, return_range
-        whole = wholes[TOLERANCE_KINDS.index(self.tolerance_of)]
+        wholes = {"spread_up_to_1": np.fmin(spread, 1), "absolute": 1, "spread": spread}
+        whole = wholes.get(self.tolerance_of, return_range)
         return np.broadcast_to(self.tolerance * whole, spread.shape).astype(float)
 
     def difference(self, other: "Protocol") -> str | None:
@@ -93,7 +96,7 @@ class Protocol:
         return None
 
 
-def checked_tolerance(absolute: Any, relative: Any) -> tuple[float, str]:
+def checked_tolerance(absolute: Any, relative: Any) -> tuple[float, ToleranceKind]:
     """A protocol's `tolerance` and `tolerance_of`, from at most one of the two kinds."""
     if absolute is None and relative is None:
         return DEFAULT_TOLERANCE, "spread_up_to_1"

@@ -1,7 +1,10 @@
 """Reading a results folder."""
 
+import functools
 import hashlib
+import itertools
 import json
+import operator
 import shutil
 
 import jax
@@ -9,8 +12,9 @@ import numpy as np
 import pytest
 
 import sejax
+from sejax.errors import InputError
 from sejax.results.results import write_runs_csv
-from tests.sweep.support import FORMAT_1, GAMES, LEARNERS
+from tests.sweep.support import FORMAT_1, FORMAT_3, GAMES, LEARNERS
 
 
 def test_arrays_and_frames_agree_with_the_csv_files(reference):
@@ -92,3 +96,48 @@ def test_instances_and_seeds_may_be_whole_floats_and_must_exist():
     for wrong in -1, 0.5, np.nan, "1", 2:
         with pytest.raises(ValueError, match="instance"):
             results.instance(runs.game, wrong)
+
+
+def places_in(value, path=()):
+    """The path to each part of a JSON value, leaving out the later items of lists."""
+    inner = value.items() if isinstance(value, dict) else ()
+    for key, item in enumerate(value[:1]) if isinstance(value, list) else inner:
+        yield (*path, key)
+        yield from places_in(item, (*path, key))
+
+
+@pytest.mark.parametrize("source", [FORMAT_1, FORMAT_3], ids=lambda folder: folder.name)
+def test_an_edited_manifest_is_read_or_refused(source, tmp_path):
+    text = (source / "sweep.json").read_text()
+    wrong = None, -1, float("nan"), "\ud800", [[]], {}, "deleted"
+    for (*path, key), value in itertools.product(places_in(json.loads(text)), wrong):
+        manifest = json.loads(text)
+        holder = functools.reduce(operator.getitem, path, manifest)
+        holder[key] = value
+        if value == "deleted":
+            del holder[key]
+        (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+        try:
+            assert repr(sejax.load_results(tmp_path))
+        except InputError as error:
+            assert "sweep.json is damaged" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"tolerance": float("inf")}, "protocol.tolerance"),
+        ({"tolerance": float("nan")}, "protocol.tolerance"),
+        ({"tolerance_of": "range"}, "protocol.tolerance_of"),
+        ({"episodes": 2**31}, "protocol.episodes"),
+        ({"episodes": 2**30, "eval_every": 1}, "does not fit its evaluations"),
+        ({"episodes": 9, "eval_every": None, "eval_at": [5, 3, 9]}, "does not fit its evaluations"),
+        ({"seeds": 2}, "protocol.seeds is no setting"),
+    ],
+)
+def test_an_impossible_protocol_is_named(tmp_path, settings, words):
+    manifest = json.loads((FORMAT_3 / "sweep.json").read_text())
+    manifest["protocol"] |= settings
+    (tmp_path / "sweep.json").write_text(json.dumps(manifest))
+    with pytest.raises(ValueError, match=words):
+        sejax.load_results(tmp_path)
