@@ -26,7 +26,6 @@ from .model.features import features as features
 from .model.game import Game as Game
 from .model.policy import Policy as Policy
 from .model.policy import uniform_policy as uniform_policy
-from .parallel import parallel_map as parallel_map
 from .planning import action_values as action_values
 from .planning import best_response as best_response
 from .planning import expected_return as expected_return
@@ -35,9 +34,10 @@ from .planning import occupancy as occupancy
 from .planning import sample_episode as sample_episode
 from .planning import solve as solve
 from .planning import state_values as state_values
-from .results import load_results as load_results
 from .sweep import run_sweep as run_sweep
+from .sweep.results import load_results as load_results
 from .training import Run as Run
 from .training import train as train
+from .training.parallel import parallel_map as parallel_map
 
 __version__: str

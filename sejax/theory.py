@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks
+from sejax._support import checks
 from sejax.model.game import Game
 
 __all__ = ["bonus", "regret_bound"]

@@ -9,7 +9,7 @@ import numpy as np
 
 import sejax
 from experiments.benchmarks.measure import print_table
-from sejax import machine
+from sejax._support import machine
 
 KEYS, ROUNDS = 512, 7
 CASES = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from experiments.benchmarks.measure import ROOT, cold_sweep, print_table, release
-from sejax import machine
+from sejax._support import machine
 
 SMALL = "--game=tree:depth=3,actions=3 --learner=strategic_ulcb --episodes=200 --eval-every=10"
 SWEEPS = {

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from experiments.benchmarks.measure import cold_sweep, print_table, release
-from sejax import machine
+from sejax._support import machine
 
 ROUNDS = 3
 SAMPLE = 8  # the yardstick plays one run in so many, as its time is in proportion to its runs

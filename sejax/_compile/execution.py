@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
-from sejax._compat import float64_allowed
 from sejax._compile.kernel import CPU_ONLY, EVERYWHERE, kernel
+from sejax._support import indexing
+from sejax._support.compat import float64_allowed
 
 T = TypeVar("T")
 

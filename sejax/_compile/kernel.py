@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from sejax import _compat
 from sejax._compile import lowering, sharding
+from sejax._support import compat
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ def kernel(function: Callable[..., T], platforms: Sequence[str] = EVERYWHERE) ->
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        with _compat.float64_allowed():
+        with compat.float64_allowed():
             results = _bind(jaxpr, jax.tree.leaves(arguments), tuple(platforms), depth=0)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -78,7 +78,7 @@ def _types(*operands: Any, jaxpr: Any, kept: Sequence[int], depth: int, **_: Any
 
 
 def _batched(operands: Sequence[Any], axes: Sequence[Any], *, depth: int, **rest: Any) -> Any:
-    with _compat.float64_allowed():
+    with compat.float64_allowed():
         leading = [
             jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
             for operand, axis in zip(operands, axes, strict=True)
@@ -103,7 +103,7 @@ def _with_tangents(
 
         return jax.jvp(of_moving, [arguments[place] for place in moving], changes)[1]
 
-    with _compat.float64_allowed():
+    with compat.float64_allowed():
         results = kernel_p.bind(*operands, jaxpr=jaxpr, kept=kept, **rest)
         derivative = jax.make_jaxpr(differentiated)(types, [types[place] for place in moving])
         given = *operands, *(tangents[place] for place in moving)
@@ -132,7 +132,7 @@ def _transposed(
         return jax.vjp(of_linear, *zeros)[1](cotangents)
 
     types = {at: jaxpr.in_avals[at] for at in given}, {at: jaxpr.out_avals[at] for at in pulled}
-    with _compat.float64_allowed():
+    with compat.float64_allowed():
         backward = jax.make_jaxpr(pull_back)(*types)
         found = _bind(backward, jax.tree.leaves((given, pulled)), depth=depth, **rest)
         totals: list[Any] = [None] * len(operands)
@@ -160,5 +160,5 @@ batching.primitive_batchers[kernel_p] = _batched
 ad.primitive_jvps[kernel_p] = _with_tangents
 ad.primitive_transposes[kernel_p] = _transposed
 mlir.register_lowering(kernel_p, lowering.lower)
-_compat.never_expanded(kernel_p)
-_compat.on_unused_results(kernel_p, _keeping)
+compat.never_expanded(kernel_p)
+compat.on_unused_results(kernel_p, _keeping)

@@ -18,8 +18,8 @@ from typing import Any
 import jax
 import jaxlib
 
-from sejax import cache
-from sejax._files import atomic_write
+from sejax._support import cache
+from sejax._support.files import atomic_write
 
 _HEADER = Path(__file__).with_name("runtime.h")
 # Exact ties decide what a learner explores, so no multiplication may be fused with an addition.

@@ -16,11 +16,11 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
-from sejax import environment
-from sejax._compat import float64_allowed
 from sejax._compile import library, sharding
 from sejax._compile.stablehlo import Untranslatable
 from sejax._compile.translate import Translation, translate
+from sejax._support import environment
+from sejax._support.compat import float64_allowed
 
 # JAX has no special rules for this platform, so it expresses all that it can in plain StableHLO.
 _C = "c"

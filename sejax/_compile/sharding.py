@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from sejax import _compat
+from sejax._support import compat
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ def _split(
     @jax.custom_batching.custom_vmap
     def on_shards(*leaves: Any) -> T:
         # A `vmap` keeps its axis of the mesh to itself, but the rule below hands it over.
-        with _compat.mesh_axes_released(mesh):
+        with compat.mesh_axes_released(mesh):
             return jax.shard_map(
                 function,
                 mesh=mesh,

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import sejax
-from sejax import _exit
+from sejax._support import exiting
 from sejax.cli import commands, report
 from sejax.cli.arguments import BAD_INPUT, FAILED, Parser, stop
 from sejax.errors import InputError, SweepError
@@ -28,8 +28,8 @@ def run_and_exit(arguments: Sequence[str] | None = None) -> NoReturn:
     _watch_signals()
     signal.signal(signal.SIGTERM, _terminate)
     status = main(arguments)
-    if status - 128 in _SIGNALS or (status and _exit.busy_threads):
-        _exit.at_once(status)
+    if status - 128 in _SIGNALS or (status and exiting.busy_threads):
+        exiting.at_once(status)
     sys.exit(status)
 
 
@@ -84,7 +84,7 @@ def _watch_signals() -> None:
         while (number := reader.recv(1)[0]) not in _SIGNALS:
             pass
         time.sleep(_TIDYING_SECONDS)
-        _exit.at_once(_stop_for(number))
+        exiting.at_once(_stop_for(number))
 
     threading.Thread(target=watch, daemon=True).start()
 

@@ -4,7 +4,7 @@ import argparse
 import sys
 from typing import Any, NoReturn
 
-from sejax._text import did_you_mean
+from sejax._support.messages import did_you_mean
 
 FAILED, BAD_INPUT = 1, 2
 

@@ -10,8 +10,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sejax._files import as_path
-from sejax._text import counted
+from sejax._support.files import as_path
+from sejax._support.messages import counted
 from sejax.cli.report import present
 from sejax.errors import InputError, SweepError
 
@@ -123,7 +123,7 @@ def add_remove(commands: Any) -> None:
 
 
 def run_remove(folder: str, games: list[str] | None, learners: list[str] | None) -> int:
-    from sejax.results.results import remove_runs
+    from sejax.sweep.results import remove_runs
 
     for runs in remove_runs(as_path(folder), games, learners):
         print(f"Removed {counted(runs.finished.sum(), 'run')} of {runs.learner} on {runs.game}.")
@@ -143,12 +143,12 @@ def add_solve(commands: Any) -> None:
 
 
 def run_solve(game: str, instance: str, base_seed: str, states: str, memory: str | None) -> int:
-    from sejax import checks, machine
-    from sejax.parsing.entries import parse_entries
-    from sejax.parsing.values import convert, parse_bytes
+    from sejax._support import checks, machine
     from sejax.planning import solve
     from sejax.report.drawing import describe_solution
     from sejax.sweep import families, user_code
+    from sejax.sweep.entries import parse_entries
+    from sejax.sweep.values import convert, parse_bytes
 
     entries = parse_entries(game)
     seed, number = convert(base_seed, "--base-seed", int), convert(instance, "--instance", int)
@@ -190,7 +190,7 @@ def run_list() -> int:
 
 def _entries(named: Mapping[str, Any]) -> Iterator[str]:
     """Format each game or learner as it could be typed, with its docstring's first sentence."""
-    from sejax.parsing.entries import format_label
+    from sejax.sweep.entries import format_label
 
     for name, code in named.items():
         listed = inspect.signature(code).parameters.values()

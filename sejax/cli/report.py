@@ -11,14 +11,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sejax._text import normalise
+from sejax._support.messages import normalise
 from sejax.cli.arguments import FAILED, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from sejax.report.tables import Style
-    from sejax.results import Results
+    from sejax.sweep.results import Results
 
 _EXAMPLES = """\
 examples:
@@ -76,8 +76,8 @@ def run(
     best: str | None,
     **options: Any,
 ) -> int:
-    from sejax.results.caveats import caveats, has_unproven_certificates
-    from sejax.results.results import read_results
+    from sejax.sweep.caveats import caveats, has_unproven_certificates
+    from sejax.sweep.results import read_results
 
     results = read_results(folder).select(games, learners)
     if (tolerance, relative_tolerance) != (None, None):
@@ -177,9 +177,9 @@ def _warnings_as_lines(known: Sequence[str]) -> Iterator[None]:
 
 def _fresh_command(results: Results) -> str:
     """Write the command that repeats these pairs with another base seed, in a folder of its own."""
-    from sejax.results.protocol import Protocol
-    from sejax.results.runs import largest_shape
-    from sejax.results.selection import as_typed
+    from sejax.sweep.protocol import Protocol
+    from sejax.sweep.runs import largest_shape
+    from sejax.sweep.selection import as_typed
 
     protocol, (instances, seeds) = Protocol.from_json(results.protocol), largest_shape(results)
     words = ["sejax", "sweep"]

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sejax import checks
-from sejax.checks import is_traced
+from sejax._support import checks
+from sejax._support.checks import is_traced
 from sejax.formats import validate
 from sejax.formats.edge_list import END, SMALLER, EdgeList, Parts
 from sejax.formats.validate import namespace, refuse

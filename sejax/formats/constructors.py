@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks
-from sejax._optional import import_pandas
+from sejax._support import checks
+from sejax.errors import import_pandas
 from sejax.formats import arrays, explorer, validate
 from sejax.model.game import Game, assemble
 

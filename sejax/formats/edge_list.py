@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sejax import checks
-from sejax._text import brief, not_one
+from sejax._support import checks
+from sejax._support.messages import brief, not_one
 from sejax.formats import validate
 from sejax.formats.validate import Clock, namespace
 from sejax.model.layout import Layout, ranks

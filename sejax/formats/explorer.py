@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 from jax.core import Tracer
 
-from sejax import checks
-from sejax._text import brief, format_bytes, not_one
+from sejax._support import checks
+from sejax._support.messages import brief, format_bytes, not_one
 from sejax.formats import validate
 from sejax.formats.edge_list import END, Builder, EdgeList
 from sejax.formats.validate import ALMOST_ZERO

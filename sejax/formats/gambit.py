@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sejax import checks
-from sejax._text import brief, not_one
+from sejax._support import checks
+from sejax._support.messages import brief, not_one
 from sejax.formats import text, validate
 from sejax.formats.edge_list import END, Builder, EdgeList, Outcome
 

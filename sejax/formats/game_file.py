@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from sejax import checks
-from sejax._text import did_you_mean
+from sejax._support import checks
+from sejax._support.messages import did_you_mean
 from sejax.formats import validate
 from sejax.formats.validate import refuse
 from sejax.model.game import Game, assemble

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sejax._text import brief
+from sejax._support.messages import brief
 from sejax.formats import text
 from sejax.formats.edge_list import EdgeList
 

@@ -4,9 +4,8 @@ import os
 import re
 from pathlib import Path
 
-from sejax._files import as_path, atomic_write
+from sejax._support.files import as_path, atomic_write
 from sejax.formats import gambit, game_file, spreadsheet, text
-from sejax.formats.game_file import write as write_game
 from sejax.model.game import Game, assemble
 
 # A file's first words, after any byte-order mark and without the zeros of wide characters.
@@ -32,7 +31,7 @@ def save_game(path: str | os.PathLike[str], game: Game) -> None:
     if not isinstance(game, Game):
         raise ValueError(f"call save_game(path, game) with a Game, not a {type(game).__name__}")
     with atomic_write(as_path(path).resolve()) as file:
-        write_game(file, game)
+        game_file.write(file, game)
 
 
 def load_game(path: str | os.PathLike[str]) -> Game:

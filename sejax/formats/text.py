@@ -11,8 +11,8 @@ from typing import BinaryIO
 import charset_normalizer
 import numpy as np
 
-from sejax import checks
-from sejax._text import format_bytes
+from sejax._support import checks
+from sejax._support.messages import format_bytes
 from sejax.formats.edge_list import END, EdgeList
 from sejax.model.names import Names
 

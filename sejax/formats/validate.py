@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sejax import checks
-from sejax._text import brief, not_one
-from sejax.checks import is_traced
+from sejax._support import checks
+from sejax._support.checks import is_traced
+from sejax._support.messages import brief, not_one
 from sejax.model import returns
 
 # Probabilities and returns that were computed in float32 pass, and so does 0.33333 for a third.

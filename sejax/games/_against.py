@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks
+from sejax._support import checks
 from sejax.model.game import Game
 from sejax.model.layout import Layout, ranks
 from sejax.model.policy import Policy, checked_policy

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks
+from sejax._support import checks
 from sejax.model.features import one_hot_table
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import checks
 from sejax._compile import sharding
+from sejax._support import checks
 from sejax.formats import validate
 from sejax.model.game import Game, assemble
 from sejax.model.layout import Layout

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sejax import checks
+from sejax._support import checks
 from sejax.formats import validate
 from sejax.model.features import one_hot_table
 from sejax.model.game import Game

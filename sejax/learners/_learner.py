@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, indexing
 from sejax._compile import execution
+from sejax._support import checks, indexing
 from sejax.learners import _local
 from sejax.learners._local import jit_by_class
 from sejax.learners._settings import check_settings

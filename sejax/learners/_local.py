@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import _compat, indexing
 from sejax._compile import execution
+from sejax._support import compat, indexing
 from sejax.model.episode import Step, idle_step
 from sejax.model.game import Game
 from sejax.model.stage import Stage, Strategies, at_own_size, group_of, stage_or_end
@@ -37,7 +37,7 @@ def jit_by_class(function: F, **options: Any) -> F:
 
     @functools.wraps(function)
     def call(learner: Any, *arguments: Any, **named: Any) -> Any:
-        return jitted(_compat.node_types(learner))(learner, *arguments, **named)
+        return jitted(compat.node_types(learner))(learner, *arguments, **named)
 
     return cast(F, call)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from sejax import checks
+from sejax._support import checks
 
 _CHECK = "sejax_check"
 

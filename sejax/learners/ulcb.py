@@ -147,10 +147,6 @@ class ULCB(BoundsLearner):
     def _has_own_bonus(self) -> bool:
         return bool(self._overrides.bonus)
 
-    @property
-    def _has_own_q(self) -> bool:
-        return bool(self._overrides.bonus - {"bonus_at"})
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import indexing
-from sejax._compat import float64_allowed
+from sejax._support import indexing
+from sejax._support.compat import float64_allowed
 from sejax.model.game import Game
 from sejax.model.noise import Noise, inverse_distribution
 from sejax.model.stage import Stage

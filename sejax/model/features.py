@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sejax import checks
-from sejax._text import brief
+from sejax._support import checks
+from sejax._support.messages import brief
 from sejax.model.game import Game
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks, indexing
-from sejax._text import brief
+from sejax._support import checks, indexing
+from sejax._support.messages import brief
 from sejax.model import precision
 from sejax.model.layout import Layout, Slots, ranks
 from sejax.model.names import FeatureSource, Names

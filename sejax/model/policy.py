@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks
-from sejax._text import not_one
+from sejax._support import checks
+from sejax._support.messages import not_one
 from sejax.model.game import Game
 from sejax.model.layout import Slots
 
@@ -238,19 +238,7 @@ def jit_with_checks(function: F) -> F:
         game, *policies = signature.bind(*arguments, **named).args
         return compiled(game, *(x if x is None else checked_policy(game, x) for x in policies))
 
-    return as_if_jitted(cast(F, call), compiled)
-
-
-def as_if_jitted(function: F, inner: Any) -> F:
-    """Give the methods of a jitted function to one that is plain Python to raise errors."""
-    whole = jax.jit(function)
-    vars(function).update(
-        lower=whole.lower,
-        trace=whole.trace,
-        eval_shape=whole.eval_shape,
-        clear_cache=inner.clear_cache,
-    )
-    return function
+    return cast(F, call)
 
 
 def _check_shapes(game: Game, policy: Policy) -> None:

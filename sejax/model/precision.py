@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sejax.checks import is_traced
+from sejax._support.checks import is_traced
 from sejax.model import returns
 from sejax.model.layout import Layout
 

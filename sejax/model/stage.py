@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import indexing
 from sejax._compile import execution
+from sejax._support import indexing
 from sejax.model.layout import Layout, Shape
 from sejax.model.noise import Noise
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks, indexing
 from sejax._compile import sharding
+from sejax._support import checks, indexing
 from sejax.nash._derivatives import with_value_gradient
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_step_limit

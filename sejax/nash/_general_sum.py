@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from sejax import indexing
+from sejax._support import indexing
 from sejax.nash._dominance import not_penalised, until_settled
 from sejax.nash._inputs import Input, as_game, as_integer, as_step_limit
 from sejax.nash._zero_sum import (

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import checks
+from sejax._support import checks
 
 Input: TypeAlias = ArrayLike | Sequence[Any]
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from sejax import indexing
 from sejax._compile.kernel import CPU_ONLY, EVERYWHERE, kernel
+from sejax._support import indexing
 from sejax.nash._derivatives import with_all_gradients, with_value_gradient
 from sejax.nash._inputs import Input, as_game, as_played, as_step_limit
 

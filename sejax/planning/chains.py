@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.indexing import gather, get, put
+from sejax._support.indexing import gather, get, put
 
 T = TypeVar("T")
 

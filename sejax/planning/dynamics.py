@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
 from sejax._compile import execution
 from sejax._compile.kernel import CPU_ONLY, ON_HOST
+from sejax._support import indexing
 from sejax.model.game import Game
 from sejax.model.stage import Stage
 

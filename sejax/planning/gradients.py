@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax._compat import float64_allowed
+from sejax._support.compat import float64_allowed
 from sejax.model.episode import discounted
 from sejax.model.game import Game
 from sejax.model.layout import NEARLY_ONE, ranks

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
+from sejax._support import indexing
 from sejax.model.game import Game
 from sejax.model.layout import Layout
 from sejax.model.policy import Policy

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.indexing import gather, get, put
+from sejax._support.indexing import gather, get, put
 from sejax.model.game import Game
 from sejax.model.policy import Policy
 from sejax.planning.chains import Chain, loop, span

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
 from sejax._compile import execution
+from sejax._support import indexing
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.planning import layered, stationary

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.indexing import gather, get, put
+from sejax._support.indexing import gather, get, put
 from sejax.model.game import Game
 from sejax.planning import chains
 from sejax.planning.chains import SMALLEST, Chain, Effort, Factors, Order, loop, span

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import checks, indexing
 from sejax._compile import sharding
+from sejax._support import checks, indexing
 from sejax.model.episode import Episode, action_numbers, first_node, is_cut, outcome_of
 from sejax.model.game import Game
 from sejax.model.noise import Noise

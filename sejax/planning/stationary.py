@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax.indexing import gather, get, select
+from sejax._support.indexing import gather, get, select
 from sejax.model.game import Game
 from sejax.model.layout import NEARLY_ONE, Shape
 from sejax.model.policy import Policy

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import indexing
 from sejax._compile import execution
+from sejax._support import indexing
 from sejax.model.episode import Step
 from sejax.model.game import Game
 from sejax.model.layout import Layout, Shape

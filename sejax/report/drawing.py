@@ -13,7 +13,7 @@ from matplotlib.bezier import BezierSegment
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from sejax._text import counted
+from sejax._support.messages import counted
 from sejax.report.axes import extent, inches, own_axes, set_text
 
 if TYPE_CHECKING:

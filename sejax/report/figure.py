@@ -13,13 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from sejax._files import atomic_write
-from sejax._text import match_name
+from sejax._support.files import atomic_write
+from sejax._support.messages import match_name
 from sejax.errors import InputError
 from sejax.report.axes import extent, inches, missing_glyphs_reported, set_text, share_legend
 from sejax.report.plots import find_setting, plot_against, plot_curves
 from sejax.report.statistics import known_curves
-from sejax.results import Results
+from sejax.sweep.results import Results
 
 Panels = list[dict[str, Any]]
 

@@ -13,8 +13,8 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
-from sejax._text import match_name
-from sejax.errors import InputError, unknown
+from sejax._support.messages import match_name, unknown
+from sejax.errors import InputError
 from sejax.report import axes, wording
 from sejax.report.statistics import (
     drawn_curve,
@@ -23,8 +23,9 @@ from sejax.report.statistics import (
     median_interval,
     median_time_to_solve,
 )
-from sejax.results import Results, Runs
-from sejax.results.panel import Band, Clock
+from sejax.sweep.panel import Band, Clock
+from sejax.sweep.results import Results
+from sejax.sweep.runs import Runs
 
 Pairs = Sequence[Sequence[str]]  # the labels of games and learners
 

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from sejax.errors import InputError, unknown
-from sejax.results import Results, Runs
-from sejax.results.panel import BUILT_IN_CURVES, Band, Clock
-from sejax.results.runs import shared_runs
-from sejax.results.store import number_cells, text_cell, write_csv
+from sejax._support.messages import unknown
+from sejax.errors import InputError
+from sejax.sweep.panel import BUILT_IN_CURVES, Band, Clock
+from sejax.sweep.results import Results
+from sejax.sweep.runs import Runs, shared_runs
+from sejax.sweep.store import number_cells, text_cell, write_csv
 
 _MOST_VALUES = 2**24  # that a median holds in memory at once
 

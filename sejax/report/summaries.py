@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sejax._text import counted, match_name
-from sejax.errors import InputError, unknown
+from sejax._support.messages import counted, match_name, unknown
+from sejax.errors import InputError
 from sejax.report import statistics, wording
 from sejax.report.statistics import Estimate, Median, compare, knows_relapses, median_ratio
 from sejax.report.tables import Cell, Number, Section, Style, render
-from sejax.results import Results, Runs
-from sejax.results.caveats import has_unproven_certificates
-from sejax.results.panel import Clock
-from sejax.results.runs import curve_names, largest_shape
-from sejax.results.selection import matching
+from sejax.sweep.caveats import has_unproven_certificates
+from sejax.sweep.panel import Clock
+from sejax.sweep.results import Results
+from sejax.sweep.runs import Runs, curve_names, largest_shape
+from sejax.sweep.selection import matching
 
 _MAX_ROUND_ROBIN = 7  # with more learners than this, each is compared with the first only
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-from sejax.errors import unknown
+from sejax._support.messages import unknown
 from sejax.report.statistics import Estimate
 from sejax.report.wording import one_line
 

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from sejax.report.statistics import independent_values
-from sejax.results import Results, Runs
+from sejax.sweep.results import Results
+from sejax.sweep.runs import Runs
 
 FEWEST_VALUES = 6  # whose range holds their median 95% of the time
 _LEARNERS = {

@@ -1,6 +1,8 @@
-"""Sweeps over games, learners, instances and seeds: what to run, and where."""
+"""Sweeps over games, learners, instances and seeds: what to run, running it, and its folder.
 
-from sejax.results import Results, Runs, load_results
-from sejax.sweep.runner import run_sweep
+The names load on first use, so that reading a folder does not wait for JAX.
+"""
 
-__all__ = ["Results", "Runs", "load_results", "run_sweep"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -29,15 +29,16 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 import jax
 
-from sejax import environment, parallel
-from sejax._text import format_bytes
-from sejax._threads import Threads, as_finished
+from sejax._support import environment
+from sejax._support.messages import format_bytes
+from sejax._support.threads import Threads, as_finished
 from sejax.errors import InputError, SweepError
-from sejax.results import store
+from sejax.sweep import store
 from sejax.sweep.compute import Batch, Finished, Trainer
 from sejax.sweep.families import Family
 from sejax.sweep.spec import Spec
 from sejax.sweep.workers import Capacity, accelerator_memory, choose_platform, compilation_cache
+from sejax.training import parallel
 
 T = TypeVar("T")
 

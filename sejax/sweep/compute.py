@@ -20,17 +20,17 @@ import jax
 import numpy as np
 from jax import lax
 
-from sejax import environment, planning, training
+from sejax import planning, training
+from sejax._support import environment
 from sejax.formats import game_file
 from sejax.model.game import Game
 from sejax.model.policy import Policy, uniform_policy
-from sejax.results import store
-from sejax.results.protocol import Protocol, as_key, instance_key_data, judge, run_key_data
-from sejax.results.rounding import rounding, rounding_bound
-from sejax.results.runs import CURVES
-from sejax.sweep import fingerprint, user_code
+from sejax.sweep import fingerprint, store, user_code
 from sejax.sweep.families import Family, shape_of
 from sejax.sweep.pairs import Pair, behaviour, signature, too_large
+from sejax.sweep.protocol import Protocol, as_key, instance_key_data, judge, run_key_data
+from sejax.sweep.rounding import rounding, rounding_bound
+from sejax.sweep.runs import CURVES
 
 _PROGRAMS_KEPT = 32  # enough for one game's learners, as batches come game by game
 

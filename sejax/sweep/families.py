@@ -16,14 +16,14 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from sejax import environment, games
+from sejax import games
+from sejax._support import environment
 from sejax.errors import InputError
 from sejax.formats import storage, validate
 from sejax.model.game import Game
-from sejax.parsing import values
-from sejax.parsing.entries import OPENSPIEL, Entry, format_label
-from sejax.results.protocol import as_key, instance_key_data
-from sejax.sweep import fingerprint, openspiel_process, user_code
+from sejax.sweep import fingerprint, openspiel_process, user_code, values
+from sejax.sweep.entries import OPENSPIEL, Entry, format_label
+from sejax.sweep.protocol import as_key, instance_key_data
 
 
 @dataclass(frozen=True)

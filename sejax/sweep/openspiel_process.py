@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import psutil
 
-from sejax import checks, environment
-from sejax._text import format_bytes
+from sejax._support import checks, environment
+from sejax._support.messages import format_bytes
 from sejax.formats.openspiel import from_openspiel
 from sejax.model.game import Game
 from sejax.sweep.user_code import recorded_warnings

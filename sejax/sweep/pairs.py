@@ -12,18 +12,17 @@ from typing import Any, TypeVar
 
 import jax
 
-from sejax import checks, training
-from sejax._text import format_bytes
+from sejax import training
+from sejax._support import checks
+from sejax._support.messages import format_bytes
 from sejax.errors import InputError
 from sejax.learners import LEARNERS, Learner, Versus
 from sejax.model.game import Game, check_learnable
 from sejax.model.policy import Policy, checked_policy
-from sejax.parsing import values
-from sejax.parsing.entries import SIDES, Entry, format_label
-from sejax.results import manifest
-from sejax.results.protocol import MAX_EPISODES
-from sejax.sweep import fingerprint, user_code
+from sejax.sweep import fingerprint, manifest, user_code, values
+from sejax.sweep.entries import SIDES, Entry, format_label
 from sejax.sweep.families import Family, Source, find_source
+from sejax.sweep.protocol import MAX_EPISODES
 from sejax.sweep.spec import Spec
 from sejax.training.data import GENERATIVE, as_data
 from sejax.training.metrics import Metric, as_static

@@ -14,21 +14,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from sejax import environment
-from sejax._compat import float64_allowed
+from sejax._support import environment
+from sejax._support.compat import float64_allowed, node_types
 from sejax.errors import InputError
-from sejax.learners import Learner
+from sejax.learners import Learner, NashDQN
 from sejax.learners.ulcb import ULCB
 from sejax.model.game import Game
-from sejax.results import manifest, store
-from sejax.results.manifest import FAULTS, Manifest
-from sejax.results.protocol import Protocol
-from sejax.results.selection import stored_spelling
-from sejax.results.store import StoredBatch
-from sejax.sweep import fingerprint, user_code
+from sejax.sweep import fingerprint, manifest, store, user_code
 from sejax.sweep.compute import Batch
+from sejax.sweep.manifest import FAULTS, Manifest
 from sejax.sweep.pairs import Pair, default_settings, sides_of
+from sejax.sweep.protocol import Protocol
+from sejax.sweep.selection import stored_spelling
 from sejax.sweep.spec import Spec
+from sejax.sweep.store import StoredBatch
 from sejax.sweep.workers import Workers, batch_size, by_shape
 
 Record = dict[str, Any]  # a pair's entry in sweep.json
@@ -201,7 +200,8 @@ def _is_padded(game: Game) -> bool:
 def _skipped_visits(learner: Learner, game: Game) -> bool:
     if not isinstance(learner, ULCB) or game.is_stochastic or game.horizon is None:
         return False
-    if learner._has_own_q or learner.early_bonus is not None or np.any(learner.bonus):
+    has_own_q = learner._overrides.bonus - {"bonus_at"}
+    if has_own_q or learner.early_bonus is not None or np.any(learner.bonus):
         return False
     with float64_allowed():
         return bool(np.any(learner.bonus_at(game, jnp.arange(1, 100))))
@@ -236,7 +236,10 @@ class Replay:
         for pair in {pair.labels[0]: pair for pair in pairs}.values():
             self._compare_instances(pair)
         for pair in pairs:
-            if pair.own_learner and pair.labels in by_labels:
+            if pair.labels not in by_labels:
+                continue
+            self._refuse_earlier_network(pair, by_labels[pair.labels])
+            if pair.own_learner:
                 self._repeat_runs(pair, by_labels[pair.labels])
 
         repeated = {pair.labels[1] for pair in pairs if pair.labels in by_labels}
@@ -246,6 +249,12 @@ class Replay:
             unrepeated.update(self.protocol.metrics)
         for label in sorted(unrepeated):
             self._warn_unchecked(label, "this sweep includes none of its stored runs")
+
+    def _refuse_earlier_network(self, pair: Pair, before: Record) -> None:
+        is_earlier = any(batch.format < 3 for batch in self.batches[before["id"]])
+        if is_earlier and any(issubclass(kind, NashDQN) for kind in node_types(pair.learner)):
+            how = "the Nash-DQN of sejax 0.2.0 did not back up its bounds"
+            raise _changed(self.spec, "learner", pair.labels[1], how)
 
     def _compare_instances(self, pair: Pair) -> None:
         """Compare the game with the digests of its instances that the folder holds."""

@@ -16,20 +16,19 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from sejax import environment
-from sejax._text import counted, format_bytes, name_some
+from sejax._support import environment
+from sejax._support.messages import counted, format_bytes, name_some
 from sejax.errors import InputError
 from sejax.formats.storage import save_game
 from sejax.model.precision import RoundingWarning
-from sejax.results import Results, store
-from sejax.results.caveats import caveats
-from sejax.results.manifest import FORMAT, Manifest, write_manifest
-from sejax.results.results import read_results, write_runs_csv
-from sejax.sweep import resume, user_code
+from sejax.sweep import resume, store, user_code
+from sejax.sweep.caveats import caveats
 from sejax.sweep.cluster import DaskWorkers
 from sejax.sweep.compute import Batch, Finished
 from sejax.sweep.families import host_device
+from sejax.sweep.manifest import FORMAT, Manifest, write_manifest
 from sejax.sweep.pairs import Pair, make_pairs
+from sejax.sweep.results import Results, read_results, write_runs_csv
 from sejax.sweep.spec import Spec, make_spec
 from sejax.sweep.workers import (
     LocalWorkers,

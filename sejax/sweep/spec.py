@@ -8,19 +8,20 @@ import math
 import os
 import re
 import tomllib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from sejax._files import as_path
-from sejax._text import normalise
-from sejax.errors import InputError, unknown
+from sejax._support.files import as_path
+from sejax._support.messages import match_name, normalise, unknown
+from sejax.errors import InputError
 from sejax.formats import SUFFIXES
 from sejax.learners import LEARNERS
-from sejax.parsing import values
-from sejax.parsing.entries import MAX_PAIRS, Entry, parse_entries
-from sejax.parsing.values import check_fields, convert, parameters
-from sejax.results.protocol import (
+from sejax.sweep import values
+from sejax.sweep.entries import MAX_PAIRS, Entry, parse_entries
+from sejax.sweep.panel import BUILT_IN_CURVES, Panel
+from sejax.sweep.protocol import (
     DEFAULT_TOLERANCE,
     MAX_EPISODES,
     MAX_EVALUATIONS,
@@ -29,9 +30,9 @@ from sejax.results.protocol import (
     Protocol,
     checked_tolerance,
 )
-from sejax.results.runs import CURVES, DERIVED_CURVES
-from sejax.sweep.panels import parse_panel
+from sejax.sweep.runs import CURVES, DERIVED_CURVES
 from sejax.sweep.user_code import is_dotted
+from sejax.sweep.values import check_fields, convert, parameters
 from sejax.training import data as data_sources
 from sejax.training.metrics import EXPLOITABILITIES, OF_PLAY
 
@@ -42,7 +43,6 @@ PAPER_LEARNERS = (
     "optimistic_nash_q",
     "iql",
 )
-
 _DEMONSTRATION = {"games": "decoy:decoys=50,size=20", "instances": 64}
 _DEMONSTRATION_LENGTH = {"episodes": 30_000, "eval_every": 20}
 _DEFAULT_EVALUATIONS = 200  # at least
@@ -333,3 +333,72 @@ def _parse_toml(text: str) -> dict[str, Any]:
         number = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1 if number else -1][:100]
         raise InputError(f"This is not valid TOML: {error}. The line reads {line!a}.") from None
+
+
+def parse_panel(
+    table: Any, games: Sequence[Entry], learners: Sequence[Entry], metrics: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The keyword arguments of `plot_curves` or `plot_against` that draw this table."""
+    if not isinstance(table, dict):
+        raise InputError("Write each panel as a [[panels]] table.")
+    options = check_fields(table, parameters(Panel).values(), "panel key")
+    if options.get("x_max", 1) <= 0:
+        raise InputError(f"A panel's x_max must be positive, not {options['x_max']}.")
+    if "against" in options:
+        _check_against(options, games, learners)
+    if "y" in options:
+        known = [*BUILT_IN_CURVES, *metrics, *["episodes"] * ("against" in options)]
+        if not (y := match_name(options["y"], known)):
+            raise unknown("y", options["y"], dict.fromkeys(known))
+        options["y"] = y
+    also = options.pop("also", [])
+    if not isinstance(also, list) or any(type(pair) is not list or len(pair) != 2 for pair in also):
+        raise InputError('Write a panel\'s further curves as also = [["GAME", "LEARNER"]].')
+    pairs: list[tuple[str, str]] = []
+    for game, learner in [(options.pop("games", None), options.pop("learners", None)), *also]:
+        labels = _select(game, games, "game")
+        pairs += [(g, name) for name in _select(learner, learners, "learner") for g in labels]
+    return {"pairs": pairs, **options}
+
+
+def _check_against(
+    options: dict[str, Any], games: Sequence[Entry], learners: Sequence[Entry]
+) -> None:
+    if unused := sorted(options.keys() & {"x", "x_max", "band"}):
+        raise InputError(f"A panel with against takes no {unused[0]}. Drop one of the two.")
+    sides = {"game": games, "learner": learners}
+    given = [(side, name) for side in sides for entry in sides[side] for name in entry.settings]
+    names = [name for _, name in given]
+    if not match_name(options["against"], [*names, *map(".".join, given)]):
+        raise unknown("setting in a panel's against:", options["against"], dict.fromkeys(names))
+
+
+def _select(given: Any, entries: Sequence[Entry], kind: str) -> list[str]:
+    """The labels of the entries that have a given name and all the settings given with it."""
+    if given is None:
+        return [entry.label for entry in entries]
+    labels = []
+    known = [entry.label for entry in entries]
+    items = given if isinstance(given, list) else [given]
+    for wanted in (x for item in items for x in _as_entries(item, known)):
+        matches = [entry.label for entry in entries if _matches(entry, wanted)]
+        if not matches:
+            raise unknown(f"{kind} in a panel:", wanted.label, (entry.label for entry in entries))
+        labels += matches
+    return labels
+
+
+def _as_entries(item: Any, labels: Sequence[str]) -> Sequence[Entry]:
+    """Parse an item of a panel as names with settings, or else take it as a user's label."""
+    try:
+        return parse_entries(item)
+    except InputError:
+        if item not in labels:
+            raise
+        return [Entry(item, item)]
+
+
+def _matches(entry: Entry, wanted: Entry) -> bool:
+    same_name = normalise(str(entry.source)) == normalise(str(wanted.source))
+    same_settings = all(entry.settings.get(key) == value for key, value in wanted.settings.items())
+    return entry.label == wanted.label or (same_name and same_settings)

@@ -14,8 +14,8 @@ from typing import Any
 
 import jax
 
-from sejax._text import normalise
-from sejax.errors import InputError, unknown
+from sejax._support.messages import normalise, unknown
+from sejax.errors import InputError
 from sejax.formats import SUFFIXES
 
 LIBRARIES = {"chex", "jax", "jaxlib", "numpy", "optax", "pandas", "scipy", "sejax"}

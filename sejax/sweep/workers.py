@@ -13,14 +13,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sejax import _compat, cache, machine, parallel
-from sejax._text import format_bytes
-from sejax._threads import Threads, as_finished
+from sejax._support import cache, compat, machine
+from sejax._support.messages import format_bytes
+from sejax._support.threads import Threads, as_finished
 from sejax.errors import InputError
-from sejax.results.protocol import Protocol
 from sejax.sweep.compute import Batch, Finished, Trainer
 from sejax.sweep.pairs import Pair
+from sejax.sweep.protocol import Protocol
 from sejax.sweep.spec import Spec
+from sejax.training import parallel
 
 # A CPU gains nothing from large batches, so its batches are sized for balance and progress.
 _BATCHES_PER_WORKER = 32
@@ -206,7 +207,7 @@ def compilation_cache(notify: Callable[[str], None]) -> Iterator[None]:
         before = _configure_cache({"jax_compilation_cache_dir": str(folder)} | seconds)
     try:
         # A kill or a full disk can cut an entry short, and JAX never writes over one.
-        with _compat.unreadable_cache_entries(lambda name: (folder / name).unlink(missing_ok=True)):
+        with compat.unreadable_cache_entries(lambda name: (folder / name).unlink(missing_ok=True)):
             yield
     finally:
         _configure_cache(before)
@@ -216,5 +217,5 @@ def _configure_cache(settings: dict[str, Any]) -> dict[str, Any]:
     before = {name: jax.config.values[name] for name in settings}
     for name, value in settings.items():
         jax.config.update(name, value)
-    _compat.reopen_compilation_cache()
+    compat.reopen_compilation_cache()
     return before

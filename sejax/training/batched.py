@@ -10,10 +10,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
-from sejax._compat import float64_allowed
 from sejax._compile import execution
 from sejax._compile.kernel import CPU_ONLY, EVERYWHERE, kernel
+from sejax._support import indexing
+from sejax._support.compat import float64_allowed
 from sejax.learners import Learner
 from sejax.model.episode import Step
 from sejax.model.game import Game

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from sejax import _compat
+from sejax._support import compat
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ Flag = Array | bool  # a plain bool where that is known while tracing
 
 def leaves_read(function: Callable[[Any], Any], state: Any) -> list[bool]:
     """For each leaf of `state`, whether the result can depend on it."""
-    return _compat.inputs_used(jax.make_jaxpr(function)(state).jaxpr)
+    return compat.inputs_used(jax.make_jaxpr(function)(state).jaxpr)
 
 
 def watching(update: Callable[[T], T], state: T, watched: Sequence[bool]) -> tuple[T, Flag]:
@@ -51,7 +51,7 @@ def _evaluate(closed: Any, places: dict[int, int], arguments: Any) -> tuple[list
             outputs, flag = write(equation, compared[number], read(equation.invars))
             flags.append(flag)
         else:
-            outputs = _compat.bind(equation, read(equation.invars))
+            outputs = compat.bind(equation, read(equation.invars))
         arrays.update(zip(equation.outvars, outputs, strict=True))
     flags = [flag for flag in flags if flag is not False]
     changed = any(flag is True for flag in flags) or functools.reduce(lax.max, flags or [False])
@@ -87,7 +87,7 @@ def _overwritten(equation: Any, place: int) -> int | None:
 def _slice(equation: Any, _: dict[int, int], arrays: list[Any]) -> tuple[Sequence[Any], Flag]:
     table, new, *starts = arrays
     old = lax.dynamic_slice(table, starts, jnp.shape(new), allow_negative_indices=False)
-    return _compat.bind(equation, arrays), jnp.any(old != new)
+    return compat.bind(equation, arrays), jnp.any(old != new)
 
 
 def _scatter(equation: Any, _: dict[int, int], arrays: list[Any]) -> tuple[Sequence[Any], Flag]:
@@ -95,7 +95,7 @@ def _scatter(equation: Any, _: dict[int, int], arrays: list[Any]) -> tuple[Seque
     window = iter(jnp.shape(updates)[axis] for axis in axes.update_window_dims)
     collapsed = *axes.inserted_window_dims, *axes.operand_batching_dims
     sizes = [1 if axis in collapsed else next(window) for axis in range(table.ndim)]
-    results, gathered = _compat.bind(equation, arrays), lax.GatherDimensionNumbers(*axes)
+    results, gathered = compat.bind(equation, arrays), lax.GatherDimensionNumbers(*axes)
     old, new = (lax.gather(one, indices, gathered, sizes, mode="clip") for one in (table, *results))
     return results, jnp.any(old != new)
 

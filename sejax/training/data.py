@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import checks
+from sejax._support import checks
 from sejax.learners import Learner
 from sejax.model.game import Game
 from sejax.model.noise import Noise

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sejax._compat import float64_allowed
+from sejax._support.compat import float64_allowed
 from sejax.learners import Learner
 from sejax.learners._local import narrowed
 from sejax.model.game import Game

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import checks
+from sejax._support import checks
 from sejax.learners import Learner
 from sejax.model.game import Game
 from sejax.model.layout import Layout

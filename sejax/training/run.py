@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import checks
-from sejax._compat import float64_allowed
 from sejax._compile import execution
 from sejax._compile.kernel import kernel
+from sejax._support import checks
+from sejax._support.compat import float64_allowed
 from sejax.learners import LEARNERS, Learner
 from sejax.learners._local import jit_by_class, runs_batched
 from sejax.learners._settings import settings_of
 from sejax.model.game import Game, check_learnable
 from sejax.model.policy import Policy
 from sejax.planning.backups import blank_policy
-from sejax.planning.responses import gain_from
+from sejax.planning.solution import gain_from
 from sejax.training import batched, sequential
 from sejax.training.data import SELF_PLAY, Data, Generative, as_data
 from sejax.training.metrics import (

@@ -20,8 +20,7 @@ from sejax.model.stage import Stage, Strategies, group_of, stage_of
 from sejax.planning import layered, stationary
 from sejax.planning.backups import back_up_listed
 from sejax.planning.dynamics import Bounds, Dynamics, zero_values
-from sejax.planning.predecessors import Predecessors
-from sejax.planning.worklist import LogPosition, Worklist
+from sejax.planning.worklist import LogPosition, Predecessors, Worklist
 from sejax.training import changes
 from sejax.training.data import Data, Generative, actor
 from sejax.training.step import Progress, Streams, Walk, draw_every_edge, play_step

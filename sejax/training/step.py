@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sejax import indexing
+from sejax._support import indexing
 from sejax.learners import Learner
 from sejax.model.episode import Step, first_node, is_cut, outcome_of
 from sejax.model.game import Game

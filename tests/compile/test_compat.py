@@ -1,4 +1,4 @@
-"""Each private name of JAX still has its effect, and only `_compat` uses one."""
+"""Each private name of JAX still has its effect, and only `compat` uses one."""
 
 import re
 from pathlib import Path
@@ -10,8 +10,8 @@ import pytest
 from jax.interpreters import mlir
 
 import sejax
-from sejax import _compat, environment
 from sejax._compile.kernel import kernel
+from sejax._support import compat, environment
 
 
 def test_never_expanded():
@@ -27,13 +27,13 @@ def test_on_unused_results():
     pair.def_abstract_eval(lambda x, kept: [x] * len(kept))
     lowered = []
     mlir.register_lowering(pair, lambda context, x, kept: lowered.append(kept) or [x] * len(kept))
-    _compat.on_unused_results(pair, lambda used, _: {"kept": tuple(np.flatnonzero(used))})
+    compat.on_unused_results(pair, lambda used, _: {"kept": tuple(np.flatnonzero(used))})
     jax.jit(lambda x: pair.bind(x, kept=(0, 1))[1]).lower(1.0)
     assert lowered == [(1,)]
 
 
 def test_float64_allowed():
-    with _compat.float64_allowed():
+    with compat.float64_allowed():
         assert jnp.ones((), jnp.float64).dtype == np.float64
         assert jnp.ones(()).dtype == np.float32
 
@@ -43,7 +43,7 @@ def test_setting_on_this_thread(name):
     before = jax.config.values[name]
     others = {"jax_default_prng_impl": "rbg", "jax_random_seed_offset": 1}
     value = others.get(name, not before if isinstance(before, bool) else "highest")
-    with _compat.setting_on_this_thread(name, value):
+    with compat.setting_on_this_thread(name, value):
         assert jax.config.values[name] == value != before
     assert jax.config.values[name] == before
 
@@ -52,7 +52,7 @@ def test_reopen_compilation_cache(tmp_path):
     def use(folder, seconds):
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", seconds)
-        _compat.reopen_compilation_cache()
+        compat.reopen_compilation_cache()
 
     names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
     before = [jax.config.values[name] for name in names]
@@ -69,7 +69,7 @@ def test_is_inside_transformation():
     seen = []
 
     def note(x):
-        seen.append(_compat.is_inside_transformation())
+        seen.append(compat.is_inside_transformation())
         return x
 
     for function in note, jax.jit(note), jax.grad(note):
@@ -80,8 +80,8 @@ def test_is_inside_transformation():
 
 def test_inputs_used_and_bind():
     jaxpr = jax.make_jaxpr(lambda x, y: jax.lax.integer_pow(y, 2))(1.0, 1.0).jaxpr
-    assert _compat.inputs_used(jaxpr) == [False, True]
-    assert _compat.bind(jaxpr.eqns[0], [jnp.float32(3)]) == [9]
+    assert compat.inputs_used(jaxpr) == [False, True]
+    assert compat.bind(jaxpr.eqns[0], [jnp.float32(3)]) == [9]
 
 
 def test_unreadable_cache_entries(tmp_path):
@@ -92,13 +92,13 @@ def test_unreadable_cache_entries(tmp_path):
     cache = {"jax_compilation_cache_dir": str(tmp_path)}
     try:
         with environment.applied(cache | {"jax_persistent_cache_min_compile_time_secs": 0.0}):
-            _compat.reopen_compilation_cache()
+            compat.reopen_compilation_cache()
             (path,) = entries()
             path.write_bytes(path.read_bytes()[:10])
-            with _compat.unreadable_cache_entries(lambda name: (tmp_path / name).unlink()):
+            with compat.unreadable_cache_entries(lambda name: (tmp_path / name).unlink()):
                 assert entries()[path] > 10
     finally:
-        _compat.reopen_compilation_cache()
+        compat.reopen_compilation_cache()
 
 
 def test_mesh_axes_released():
@@ -108,7 +108,7 @@ def test_mesh_axes_released():
         return jax.shard_map(jnp.sin, in_specs=jax.P(), out_specs=jax.P("runs"), check_vma=False)(x)
 
     def released(x):
-        with _compat.mesh_axes_released(mesh.abstract_mesh):
+        with compat.mesh_axes_released(mesh.abstract_mesh):
             jax.eval_shape(inner, np.ones(1, np.float32))
         return x
 
@@ -122,4 +122,4 @@ def test_mesh_axes_released():
 def test_no_other_file_uses_a_private_name():
     private = re.compile(r"jax\._src|jax\.experimental|partial_eval")
     files = Path(sejax.__file__).parent.rglob("*.py")
-    assert [path.name for path in files if private.search(path.read_text())] == ["_compat.py"]
+    assert [path.name for path in files if private.search(path.read_text())] == ["compat.py"]

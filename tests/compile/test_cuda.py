@@ -54,7 +54,7 @@ def test_xla_keeps_the_planning_of_a_whole_game():
 def test_without_nvcc_xla_runs_the_batch(monkeypatch):
     monkeypatch.setattr(library.shutil, "which", lambda *given, **named: None)
     monkeypatch.setattr(lowering, "_reported", set())
-    monkeypatch.setattr(sejax.environment, "_lacks_kernels", False)
+    monkeypatch.setattr(sejax._support.environment, "_lacks_kernels", False)
     train = runs(sejax.IndependentQ(), sejax.games.deep_sea(size=4))
     with pytest.warns(sejax.KernelWarning, match="nvcc"):
         assert set(calls(train, KEYS, platform="cuda")) == {"while"}

@@ -24,7 +24,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setattr(lowering, "_reported", set())
-    monkeypatch.setattr(sejax.environment, "_lacks_kernels", False)
+    monkeypatch.setattr(sejax._support.environment, "_lacks_kernels", False)
     return tmp_path / "sejax" / "kernels"
 
 

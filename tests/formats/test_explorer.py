@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sejax
-from sejax import Game, checks
+from sejax import Game
+from sejax._support import checks
 from sejax.formats import explorer
 from tests.oracle import planning
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import sejax
-from sejax import checks
+from sejax._support import checks
 from sejax.formats import gambit, text
 from tests.formats.support import SAVED, assert_read_or_refused, assert_same, load, mutations
 from tests.oracle import planning

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sejax
-from sejax import checks
+from sejax._support import checks
 from sejax.model.names import Names
 from tests.formats import by_tables
 from tests.formats.support import assert_same

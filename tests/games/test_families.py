@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import sejax
-from sejax import Game, checks, games
+from sejax import Game, games
+from sejax._support import checks
 from sejax.model.precision import RoundingWarning
 from tests.oracle import planning
 

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import sejax
-from sejax import checks
+from sejax._support import checks
 
 
 @pytest.mark.parametrize("when", [{"eval_every": 1}, {"eval_at": range(1, 100_001)}])

@@ -18,9 +18,10 @@ from experiments.benchmarks.solvers import (
     random_games,
     regret,
 )
-from sejax import indexing, nash
+from sejax import nash
 from sejax._compile import library, lowering
 from sejax._compile.kernel import kernel
+from sejax._support import indexing
 
 GAMES = confidence_games(2, 4000, (4, 3), "float32")
 ONE_QUICK = [EXACT[0], *(pytest.param(name, marks=pytest.mark.slow) for name in EXACT[1:])]

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 import sejax
-from sejax.parsing.entries import parse_entries
-from sejax.results import store
-from sejax.results.manifest import write_manifest
-from sejax.results.protocol import Protocol, judge
+from sejax.sweep import store
+from sejax.sweep.entries import parse_entries
+from sejax.sweep.manifest import write_manifest
+from sejax.sweep.protocol import Protocol, judge
 
 NEVER = 10**6
 EPISODES = np.arange(10, 101, 10)

@@ -10,7 +10,7 @@ from matplotlib.font_manager import fontManager
 
 from sejax import load_results, report
 from sejax.cli import main
-from sejax.results.results import write_runs_csv
+from sejax.sweep.results import write_runs_csv
 from sejax.sweep.spec import make_spec
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1

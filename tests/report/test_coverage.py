@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sejax import report
-from sejax.results.protocol import NEVER, RUN_DTYPE, Protocol
-from sejax.results.store import StoredBatch
 from sejax.sweep import Runs
+from sejax.sweep.protocol import NEVER, RUN_DTYPE, Protocol
+from sejax.sweep.store import StoredBatch
 from tests.report.made_up import record
 
 SIZES = 6, 7, 9, 10, 17, 30  # at 9 and 17 the exact coverage is nearest to 95%

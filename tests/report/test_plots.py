@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from sejax import report
 from sejax.errors import InputError
-from sejax.parsing.entries import parse_entries
-from sejax.sweep.panels import parse_panel
+from sejax.sweep.entries import parse_entries
+from sejax.sweep.spec import parse_panel
 from tests.report.made_up import EPISODES, NEVER, legend_of, made_up
 
 SOLVED = {"iql": [10, 50], "iql:epsilon=0.5": [30, NEVER], "strategic_ulcb": [20, 20]}

@@ -10,7 +10,7 @@ import pytest
 
 import sejax
 from sejax.cli import main
-from sejax.results.protocol import OUTCOMES
+from sejax.sweep.protocol import OUTCOMES
 from sejax.sweep.spec import make_spec
 from tests.report.made_up import NEVER, made_up
 from tests.sweep.support import FORMAT_1, FORMAT_2, HERE, snapshot

@@ -134,7 +134,7 @@ def test_pairing_removes_the_variation_between_instances(tmp_path):
 
 def test_mean_curve_in_blocks_is_the_plain_mean_and_deviation(tmp_path, monkeypatch):
     runs = made_up(tmp_path, {"a": [10, 20, 50, 50, 90, NEVER, 30]})["g", "a"]
-    monkeypatch.setattr("sejax.results.runs._BLOCK_VALUES", 30)
+    monkeypatch.setattr("sejax.sweep.runs._BLOCK_VALUES", 30)
     _, mean, _, high = report.mean_curve(runs)
     values = runs.curve("nash_conv")[:, 0]
     np.testing.assert_allclose(mean, values.mean(0))
@@ -144,7 +144,7 @@ def test_mean_curve_in_blocks_is_the_plain_mean_and_deviation(tmp_path, monkeypa
 def test_median_curve_in_parts_is_the_plain_median(tmp_path, monkeypatch):
     metrics = {"m": lambda solved, episodes: (solved * episodes) % 37}
     (runs,) = made_up(tmp_path, {"a": [10, 20, 50, 60, 90, 70, 30, 40, 80]}, metrics=metrics)
-    monkeypatch.setattr("sejax.results.runs._BLOCK_VALUES", 30)
+    monkeypatch.setattr("sejax.sweep.runs._BLOCK_VALUES", 30)
     monkeypatch.setattr("sejax.report.statistics._MOST_VALUES", 30)
     x, *found = report.median_curve(runs, "m")
     np.testing.assert_array_equal(x, runs.episodes)

@@ -12,9 +12,9 @@ import hypothesis.configuration
 import numpy as np
 import psutil
 
-from sejax.results import load_results
-from sejax.results.runs import CURVES
 from sejax.sweep import pairs, user_code
+from sejax.sweep.results import load_results
+from sejax.sweep.runs import CURVES
 from sejax.sweep.spec import make_spec
 
 HERE = Path(__file__).parent

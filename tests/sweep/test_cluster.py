@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import sejax
-import sejax.environment
+import sejax._support.environment
 from tests.sweep.support import (
     ROOT,
     SWEEP,
@@ -113,12 +113,12 @@ def test_losing_the_only_worker(cluster, reference, gate, command):
     ],
 )
 def test_an_unfit_worker_is_refused(cluster, command, gate, monkeypatch, memory, theirs, message):
-    ours, here = sejax.environment.versions(), threading.current_thread()
+    ours, here = sejax._support.environment.versions(), threading.current_thread()
 
     def versions():
         return ours if threading.current_thread() is here else ours | theirs
 
-    monkeypatch.setattr(sejax.environment, "versions", versions)
+    monkeypatch.setattr(sejax._support.environment, "versions", versions)
     cluster.add_worker_here(memory)
     assert re.search(message, command(*SMALL, cluster.flag, "--out", gate.out, status=2))
     assert not gate.out.exists()
@@ -140,10 +140,10 @@ def test_the_commands_settings_hold_on_the_workers_and_are_recorded(cluster, tmp
 
 
 WITH_A_GPU = """
-import jax, sejax.parallel
-cpu = sejax.parallel.devices("cpu")
+import jax, sejax.training.parallel
+cpu = sejax.training.parallel.devices("cpu")
 jax.default_backend = lambda: "gpu"
-sejax.parallel.devices = lambda platform: cpu
+sejax.training.parallel.devices = lambda platform: cpu
 """
 
 

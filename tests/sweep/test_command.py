@@ -10,7 +10,7 @@ import pytest
 
 import sejax
 from sejax.errors import InputError
-from sejax.parsing.entries import parse_entries
+from sejax.sweep.entries import parse_entries
 from tests.sweep.support import (
     FORMAT_1,
     HERE,
@@ -149,11 +149,11 @@ def test_conflicts_overwrite_nothing(reference, command, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"tolerance"', '"tolerances"', "protocol.tolerance is missing"),
+        ('"tolerance"', '"tolerances"', "missing required field `tolerance`"),
         ('"episodes": ', '"episodes": 1', "was made with episodes = "),
-        ('"episodes": ', '"episodes": -', "protocol.episodes cannot be -"),
+        ('"episodes": ', '"episodes": -', ">= 1 - at `$.protocol.episodes`"),
         ('"eval_every": ', '"eval_every": 1', "was made with"),
-        ('"seeds": 2', '"seeds": "2"', "pairs[0].seeds cannot be '2'"),
+        ('"seeds": 2', '"seeds": "2"', "got `str` - at `$.pairs[0].seeds`"),
         ('"panels": [', '"panels": [' + "[" * 20_000, "nest too deeply"),
     ],
 )

@@ -8,7 +8,7 @@ import pytest
 
 import sejax
 from examples import guard
-from sejax.results.protocol import instance_key_data
+from sejax.sweep.protocol import instance_key_data
 from tests.oracle import games, planning
 from tests.sweep.own import Methodical
 from tests.sweep.support import make_pairs

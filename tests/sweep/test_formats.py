@@ -10,7 +10,7 @@ import pytest
 
 import sejax
 from examples.bernstein import BernsteinULCB
-from sejax.results.protocol import OUTCOMES
+from sejax.sweep.protocol import OUTCOMES
 from sejax.sweep.spec import make_spec
 from tests.sweep.support import FORMAT_1, FORMAT_2, FORMAT_3, HERE, snapshot
 

@@ -3,7 +3,7 @@
 import pytest
 
 import sejax
-from sejax.parsing.entries import parse_entries
+from sejax.sweep.entries import parse_entries
 from tests.sweep.support import HERE, make_pairs
 
 FILES = {

@@ -15,8 +15,8 @@ import scipy.sparse
 
 import sejax
 from examples.bernstein import BernsteinULCB
-from sejax.results.protocol import instance_key_data
-from sejax.results.results import write_runs_csv
+from sejax.sweep.protocol import instance_key_data
+from sejax.sweep.results import write_runs_csv
 from tests.sweep.own import Methodical
 from tests.sweep.support import FORMAT_1, HERE, make_pairs, snapshot
 

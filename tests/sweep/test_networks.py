@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -59,9 +60,9 @@ def test_a_network_goes_on_with_another_jax(folder):
 
 
 def test_a_network_need_not_repeat_its_bits_on_a_gpu(folder, monkeypatch):
-    cpu = sejax.parallel.devices("cpu")
+    cpu = sejax.training.parallel.devices("cpu")
     monkeypatch.setattr(runner, "choose_platform", lambda *_: "gpu")
-    monkeypatch.setattr(sejax.parallel, "devices", lambda _: cpu)
+    monkeypatch.setattr(sejax.training.parallel, "devices", lambda _: cpu)
     rewrite(folder, '"device": "cpu"', '"device": "gpu"')
     with pytest.warns(UserWarning, match="other versions or a GPU may explain that"):
         assert sweep(folder, 0.1, instances=2).array("finished").sum() == 2
@@ -87,3 +88,11 @@ def test_the_batch_size_changes_no_network_on_a_cpu(tmp_path):
     together = sejax.run_sweep(**settings, seeds=64, batch_size=8, out=tmp_path / "together")
     curves = alone.array("nash_conv"), together.array("nash_conv")[:, :, :, :8]
     np.testing.assert_array_equal(*curves)
+
+
+def test_the_releases_network_opens_and_is_not_mixed_with_todays(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("format2_network"), tmp_path / "copy")
+    settings = {"games": "deep_sea:size=2", "learners": "nash_dqn", "episodes": 10, "out": folder}
+    with pytest.raises(ValueError, match="did not back up its bounds"):
+        sejax.run_sweep(**settings, instances=1, seeds=2)
+    assert sejax.load_results(folder).array("finished").sum() == 1

@@ -13,7 +13,7 @@ import pytest
 
 import sejax
 from sejax.errors import InputError
-from sejax.results.results import write_runs_csv
+from sejax.sweep.results import write_runs_csv
 from tests.sweep.support import FORMAT_1, FORMAT_3, GAMES, LEARNERS
 
 

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sejax.errors import InputError
-from sejax.parsing.entries import parse_entries
-from sejax.parsing.values import check_fields, parameters
+from sejax.sweep.entries import parse_entries
 from sejax.sweep.spec import make_spec
+from sejax.sweep.values import check_fields, parameters
 from tests.sweep.support import QUICK, ROOT
 
 FILE = """\

@@ -201,7 +201,7 @@ def test_other_random_numbers_are_refused(command, tmp_path, name, is_recorded):
 
 def test_the_default_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr("sejax.cache._MOST_BYTES", 25)
+    monkeypatch.setattr("sejax._support.cache._MOST_BYTES", 25)
     (folder := tmp_path / "sejax/compiled").mkdir(parents=True)
     for age, name in enumerate(["new-cache", "old-cache", "oldest-cache", "notes"]):
         (folder / name).write_text("ten bytes.")

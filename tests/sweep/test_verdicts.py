@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sejax
-from sejax.results.caveats import caveats
-from sejax.results.protocol import judge
+from sejax.sweep.caveats import caveats
+from sejax.sweep.protocol import judge
 from sejax.sweep.spec import make_spec
 from tests import chance
 from tests.sweep import textbook

@@ -5,7 +5,7 @@ import pytest
 
 import sejax
 from sejax.errors import InputError
-from sejax.parsing.entries import parse_entries
+from sejax.sweep.entries import parse_entries
 
 GAME = "stochastic:states=2,depth=2,actions=2,successors=2,moves=turn_based"
 

@@ -14,12 +14,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sejax import parallel
-from sejax._threads import Threads
+from sejax._support.threads import Threads
 from sejax.errors import InputError
 from sejax.sweep.compute import Batch, Trainer
 from sejax.sweep.spec import make_spec
 from sejax.sweep.workers import Capacity, accelerator_memory, choose_platform, make_batches
+from sejax.training import parallel
 from tests.sweep.support import (
     QUICK,
     SWEEP,
@@ -164,7 +164,8 @@ def test_a_batch_that_outgrows_its_estimate_is_split_into_calls_that_fit():
 
 def test_several_devices(reference, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
-        "import jax, sejax.parallel\nsejax.parallel.devices = lambda _: jax.local_devices()"
+        "import jax\nfrom sejax.training import parallel\n"
+        "parallel.devices = lambda _: jax.local_devices()"
     )
     variables = {
         "XLA_FLAGS": "--xla_force_host_platform_device_count=2",

@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from sejax import checks
-from sejax._text import brief
+from sejax._support import checks
+from sejax._support.messages import brief
 from sejax.formats import validate
 from sejax.formats.openspiel import locating, simulator, walk
 from sejax.model.game import Game, assemble

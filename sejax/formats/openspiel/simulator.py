@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from sejax._text import did_you_mean
+from sejax._support.messages import did_you_mean
 
 State = Any  # a pyspiel.State
 

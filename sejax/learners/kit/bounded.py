@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import indexing
-from sejax._compat import float64_allowed
 from sejax._compile import execution
+from sejax._support import indexing
+from sejax._support.compat import float64_allowed
 from sejax.learners._learner import Learner
 from sejax.learners._settings import setting
 from sejax.learners.kit import ties

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from sejax import indexing
-from sejax._compat import float64_allowed
 from sejax._compile import execution
+from sejax._support import indexing
+from sejax._support.compat import float64_allowed
 from sejax.learners.kit.outcomes import Outcomes
 from sejax.model.episode import Step
 from sejax.model.game import Game

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from sejax import indexing
+from sejax._support import indexing
 from sejax.learners.kit.rates import move_toward
 from sejax.model.episode import discounted
 from sejax.model.game import Game

@@ -12,7 +12,7 @@ from jax import Array
 
 from sejax import nash
 from sejax.model.stage import Stage, Strategies
-from sejax.nash._warm_start import each_on_same_support
+from sejax.nash._zero_sum import each_on_same_support
 from sejax.planning.dynamics import Bounds, mean
 from sejax.planning.minimax import best, greedy, marginals, minimax
 

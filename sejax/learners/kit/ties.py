@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax import indexing
+from sejax._support import indexing
 from sejax.learners.kit.rules import Decision
 from sejax.model import bits
 from sejax.model.noise import Noise

@@ -1,6 +1,5 @@
-"""Users' paths, the encodings of their text files, and writing a file atomically."""
+"""Users' paths, and writing a file atomically."""
 
-import codecs
 import contextlib
 import os
 import re
@@ -15,15 +14,6 @@ from sejax.errors import InputError
 PARTIAL_NAME = re.compile(r"\.(.+)\.\d+\.partial")
 _NAME_BYTES = 200  # which leaves room for the rest within a file system's 255
 
-# UTF-32's first, as one of them starts with one of UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-
 
 def as_path(given: str | os.PathLike[str]) -> Path:
     """A path that a user typed, with `~` expanded."""
@@ -34,18 +24,6 @@ def as_path(given: str | os.PathLike[str]) -> Path:
     except RuntimeError:
         home = Path(given).parts[0]
         raise InputError(f"There is no home folder {home} for {given}. Give a full path.") from None
-
-
-def encoding_of(content: bytes | bytearray) -> str | None:
-    """The encoding that a file's first bytes show, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte of each digit and Latin letter.
-    even, odd = (content[start:400:2].count(0) for start in (0, 1))
-    if max(even, odd) > len(content[:400]) / 8:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
 
 
 @contextlib.contextmanager

@@ -14,9 +14,9 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from sejax._files import PARTIAL_NAME, atomic_write
+from sejax._support.files import PARTIAL_NAME, atomic_write
 from sejax.errors import InputError
-from sejax.results.protocol import NEVER, RUN_DTYPES, Protocol, from_format_1, upgraded
+from sejax.sweep.protocol import NEVER, RUN_DTYPES, Protocol, from_format_1, upgraded
 
 MANIFEST = "sweep.json"
 BATCHES = "batches"

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sejax._text import match_name, name_some, normalise
-from sejax.errors import InputError, unknown
-from sejax.parsing import values
-from sejax.parsing.entries import Entry, parse_entries
-from sejax.results.protocol import OUTCOMES
-from sejax.results.runs import Runs, curve_names, shared_runs
+from sejax._support.messages import match_name, name_some, normalise, unknown
+from sejax.errors import InputError
+from sejax.sweep import values
+from sejax.sweep.entries import Entry, parse_entries
+from sejax.sweep.protocol import OUTCOMES
+from sejax.sweep.runs import Runs, curve_names, shared_runs
 
 Part = Literal["game", "learner"]
 Record = Mapping[str, Any]  # a pair's entry in sweep.json

@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sejax._files import as_path
-from sejax._optional import import_pandas
-from sejax.errors import InputError, unknown
-from sejax.results import store
-from sejax.results.caveats import from_faults, list_warnings
-from sejax.results.manifest import Manifest, read_manifest, write_manifest
-from sejax.results.protocol import OUTCOMES, Protocol, checked_tolerance
-from sejax.results.runs import Runs, as_index, curve_names, largest_shape, rejudged
-from sejax.results.selection import best_learners, matching, stored_spelling
+from sejax._support.files import as_path
+from sejax._support.messages import unknown
+from sejax.errors import InputError, import_pandas
+from sejax.sweep import store
+from sejax.sweep.caveats import from_faults, list_warnings
+from sejax.sweep.manifest import Manifest, read_manifest, write_manifest
+from sejax.sweep.protocol import OUTCOMES, Protocol, checked_tolerance
+from sejax.sweep.runs import Runs, as_index, curve_names, largest_shape, rejudged
+from sejax.sweep.selection import best_learners, matching, stored_spelling
 
 if TYPE_CHECKING:
     import pandas
@@ -125,7 +125,7 @@ class Results:
 
         @functools.cache
         def measure(game: str, instance: int) -> tuple[float, float]:
-            from sejax.results.stored_games import measure
+            from sejax.sweep.stored_games import measure
 
             return measure(self.folder, self._holding(game, instance), instance)
 
@@ -232,7 +232,7 @@ class Results:
             >>> sejax.load_results("results/example").instance("deep_sea:size=3", 0).num_states
             6
         """
-        from sejax.results.stored_games import rebuild
+        from sejax.sweep.stored_games import rebuild
 
         instance = as_index("instance", instance)
         if instance >= (count := max(len(runs.finished) for runs in self._playing(game))):
@@ -257,7 +257,7 @@ class Results:
             >>> sejax.load_results("results/example").cross_play("deep_sea:size=3").shape
             (3, 3, 10, 1)
         """
-        from sejax.results.stored_games import cross_play
+        from sejax.sweep.stored_games import cross_play
 
         if not self._protocol.save_policies:
             raise InputError("This sweep kept no policies. Use --save-policies.")

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sejax.errors import InputError, unknown
-from sejax.results.protocol import (
+from sejax._support.messages import unknown
+from sejax.errors import InputError
+from sejax.sweep.protocol import (
     OUTCOMES,
     RUN_DTYPE,
     UNKNOWN,
@@ -22,7 +23,7 @@ from sejax.results.protocol import (
     judge,
     run_key_data,
 )
-from sejax.results.store import StoredBatch
+from sejax.sweep.store import StoredBatch
 
 if TYPE_CHECKING:
     import jax

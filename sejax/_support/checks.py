@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sejax import machine
-from sejax._text import did_you_mean, format_bytes, match_name
+from sejax._support import machine
+from sejax._support.messages import did_you_mean, format_bytes, match_name
 
 MOST_INDICES = 2**31 - 1  # tables are indexed, and visits counted, in int32
 

@@ -59,10 +59,10 @@ def applied(wanted: Mapping[str, Any]) -> Iterator[None]:
     """Give these of JAX's settings their values on this thread. Any that it lacks are ignored."""
     import jax
 
-    from sejax import _compat
+    from sejax._support import compat
 
     with contextlib.ExitStack() as stack:
         for name, value in jax.config.values.items():
             if wanted.get(name, value) != value:
-                stack.enter_context(_compat.setting_on_this_thread(name, wanted[name]))
+                stack.enter_context(compat.setting_on_this_thread(name, wanted[name]))
         yield

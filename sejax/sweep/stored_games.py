@@ -10,15 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from sejax import environment
+from sejax._support import environment
 from sejax.errors import InputError
 from sejax.formats.storage import load_game
 from sejax.games import FAMILIES
 from sejax.model.game import Game
 from sejax.planning import expected_return, scale
-from sejax.results import manifest, store
-from sejax.results.rounding import rounding, rounding_bound
-from sejax.results.runs import Runs, largest_shape
+from sejax.sweep import manifest, store
+from sejax.sweep.rounding import rounding, rounding_bound
+from sejax.sweep.runs import Runs, largest_shape
 
 
 def cross_play(folder: Path, pairs: Sequence[Runs], source: Any) -> np.ndarray:

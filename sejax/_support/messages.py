@@ -6,6 +6,8 @@ import reprlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from sejax.errors import InputError
+
 _MOST_NAMED = 3  # items in one sentence
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
@@ -31,6 +33,13 @@ def did_you_mean(given: str, names: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(given.lower(), by_lower_case, n=1)
     return f"Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest known one."""
+    choices = list(known)
+    problem = f"Unknown {kind} {name!r}. {did_you_mean(name, choices)}".rstrip()
+    return InputError(f"{problem} Choices: {', '.join(choices[:25]) or 'none'}.")
 
 
 def brief(value: Any) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from sejax import _exit, environment, machine
+from sejax._support import environment, exiting, machine
 from sejax.errors import InputError
 
 T = TypeVar("T")
@@ -21,7 +21,7 @@ class Threads(concurrent.futures.Executor):
     """A `ThreadPoolExecutor` whose threads never hold up Ctrl-C or an error.
 
     XLA cannot be interrupted, and one call may take minutes. The standard executor would wait for
-    it. `_exit` deals with a call that outlasts the program.
+    it. `exiting` deals with a call that outlasts the program.
     """
 
     def __init__(self, count: int) -> None:
@@ -62,10 +62,10 @@ class Threads(concurrent.futures.Executor):
 
     def _work(self) -> None:
         while task := self._tasks.get():
-            _exit.busy_threads.add(threading.get_ident())
+            exiting.busy_threads.add(threading.get_ident())
             task()
             del task  # or an idle thread would keep its arrays alive
-            _exit.busy_threads.discard(threading.get_ident())
+            exiting.busy_threads.discard(threading.get_ident())
 
 
 def as_finished(

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import msgspec
 
-from sejax._files import atomic_write
+from sejax._support.files import atomic_write
 from sejax.errors import InputError
-from sejax.results.protocol import MAX_EVALUATIONS, MAX_RUNS, Protocol
-from sejax.results.store import MANIFEST
+from sejax.sweep.protocol import MAX_EVALUATIONS, MAX_RUNS, Protocol
+from sejax.sweep.store import MANIFEST
 
 FORMAT = 3
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sejax._text import name_some
-from sejax.results.manifest import FAULTS
-from sejax.results.protocol import Protocol
-from sejax.results.runs import Runs
+from sejax._support.messages import name_some
+from sejax.sweep.manifest import FAULTS
+from sejax.sweep.protocol import Protocol
+from sejax.sweep.runs import Runs
 
 _NUMBER = re.compile(r"\d[\d.,e+-]*")
 

@@ -10,8 +10,8 @@ import typing
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from sejax._text import normalise
-from sejax.errors import InputError, unknown
+from sejax._support.messages import normalise, unknown
+from sejax.errors import InputError
 
 MAX_NESTING = 32
 

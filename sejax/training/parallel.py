@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from tqdm import tqdm
 
-from sejax import _compat, checks, environment, machine
-from sejax._threads import Threads, as_finished
+from sejax._support import checks, compat, environment, machine
+from sejax._support.threads import Threads, as_finished
 
 T = TypeVar("T")
 
@@ -63,7 +63,7 @@ def parallel_map(
     for name, value in ("workers", workers), ("batch_size", batch_size):
         checks.whole_number(name, 1 if value is None else value)
     count = _length(inputs)
-    if not count or _compat.is_inside_transformation():
+    if not count or compat.is_inside_transformation():
         return jax.vmap(function)(inputs)
 
     default = jax.config.values["jax_default_device"]
@@ -78,7 +78,7 @@ def parallel_map(
     # The user's function runs only here, in the caller's thread, while it is traced.
     programs = []
     for device in targets[: min(workers, len(starts))]:
-        with _compat.float64_allowed():  # a learner's state may hold float64 while x64 is off
+        with compat.float64_allowed():  # a learner's state may hold float64 while x64 is off
             own = jax.device_put(inputs, device)
         # A new function object, as JAX would reuse the trace of one that it has seen.
         traced = jax.jit(functools.partial(_map_batch, function, size)).trace(own, np.int32(0))
@@ -114,7 +114,7 @@ def _length(inputs: Any) -> int:
 
 
 def _map_batch(function: Callable[[Any], T], size: int, inputs: Any, start: Array) -> T:
-    with _compat.float64_allowed():
+    with compat.float64_allowed():
         batch = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), inputs)
     return jax.vmap(function)(batch)
 
@@ -122,7 +122,7 @@ def _map_batch(function: Callable[[Any], T], size: int, inputs: Any, start: Arra
 def _compile(traced: Any, device: Any) -> Any:
     """Compile a traced function, unless a recent one was the same program."""
     ends = traced.args_info, traced.out_info
-    trees = jax.tree.structure(ends), _compat.node_types(ends)
+    trees = jax.tree.structure(ends), compat.node_types(ends)
     key = device, environment.settings(), trees, _outline(traced.jaxpr)
     for known, program in tuple(_recent):
         if known == key:

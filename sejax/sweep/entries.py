@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from sejax._files import as_path
-from sejax._text import normalise
+from sejax._support.files import as_path
+from sejax._support.messages import normalise
 from sejax.errors import InputError
 from sejax.formats import SUFFIXES
-from sejax.parsing import values
+from sejax.sweep import values
 
 MAX_PAIRS = 10_000
 OPENSPIEL = "openspiel:"
