@@ -19,9 +19,8 @@ test-slow: $(VENV)/with-test
 
 # What depends most on JAX's version: compilation, caches, sweeps and the last bits of runs.
 test-jax: $(VENV)/with-test
-	$(PYTEST) tests/compile tests/sweep tests/test_parallel.py tests/test_sharding.py \
+	$(PYTEST) tests/compile tests/support tests/sweep tests/training \
 		tests/*/test_compilation.py tests/learners/test_invariance.py tests/learners/test_kit.py \
-		tests/learners/test_changes.py tests/learners/test_derivatives.py \
 		tests/planning/test_gradients.py tests/planning/test_precision.py $(ARGS)
 
 lint: $(VENV)/with-test

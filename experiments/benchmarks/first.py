@@ -5,13 +5,19 @@ Another checkout, which SEJAX_RELEASE names, is timed in turn with this one.
 
 import subprocess
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.measure import ROOT, print_table, python_of, release, with_caches_in
+from experiments.benchmarks.measure import (
+    ROOT,
+    print_table,
+    python_of,
+    release,
+    timed,
+    with_caches_in,
+)
 
 SWEEP = "sweep --game stochastic --instances 4 --episodes 1000 --quiet"
 TRAIN = "sejax.train(sejax.StrategicULCB(), game, key, episodes=1000)"
@@ -49,9 +55,7 @@ def seconds(checkout: Path) -> list[float]:
             times.append(float(python(cache, "-c", PROGRAM.format(game=game, call=call))))
     with tempfile.TemporaryDirectory() as cache:
         for out in ("cold", "warm"):
-            start = time.perf_counter()
-            python(cache, "-m", "sejax", *SWEEP.split(), "--out", out)
-            times.append(time.perf_counter() - start)
+            times.append(timed(python, cache, "-m", "sejax", *SWEEP.split(), "--out", out)[1])
     return times
 
 

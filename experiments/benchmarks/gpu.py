@@ -2,7 +2,6 @@
 
 import functools
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 import sejax
 from experiments.benchmarks.kernels import SOCCER, STOCHASTIC
-from experiments.benchmarks.measure import compiled, print_table
+from experiments.benchmarks.measure import compiled, print_table, timed
 from experiments.benchmarks.workloads import WORKLOADS, Workload
 from sejax.learners import LEARNERS
 
@@ -28,9 +27,8 @@ def on(platform: str, function: Callable[..., Any], *arguments: Any) -> tuple[An
     program, compiling = compiled(function, *arguments)
     if platform == "gpu":  # the first call loads the kernel
         jax.block_until_ready(program(*arguments))
-    start = time.perf_counter()
-    result = np.asarray(program(*arguments))
-    return result, compiling, time.perf_counter() - start
+    result, seconds = timed(lambda: np.asarray(program(*arguments)))
+    return result, compiling, seconds
 
 
 def curve(work: Workload, learner: sejax.Learner, game: sejax.Game, key: jax.Array) -> jax.Array:

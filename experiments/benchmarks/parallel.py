@@ -1,14 +1,12 @@
 """`sejax.parallel_map` beside `jit(vmap(...))`, in wall time and without compilation."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 
 import sejax
-from experiments.benchmarks.measure import print_table
+from experiments.benchmarks.measure import print_table, timed
 from sejax._support import machine
 
 KEYS, ROUNDS = 512, 7
@@ -16,12 +14,6 @@ CASES = {
     "`decoy:decoys=10,size=10`": (lambda key: sejax.games.decoy(key, 10, 10), 20_000),
     "`tree:depth=4,actions=4`": (lambda key: sejax.games.tree(key, 4, 4), 20_000),
 }
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
 
 
 def row(name: str) -> Sequence[str]:
@@ -34,7 +26,7 @@ def row(name: str) -> Sequence[str]:
     batched = jax.jit(jax.vmap(run))
     calls = lambda: sejax.parallel_map(run, keys), lambda: batched(keys)
     jax.tree.map(np.testing.assert_array_equal, *(call() for call in calls))
-    times = np.array([[*map(seconds, calls)] for _ in range(ROUNDS)])
+    times = np.array([[timed(call)[1] for call in calls] for _ in range(ROUNDS)])
     ours, theirs = np.median(times, axis=0)
     ratio = np.median(times[:, 0] / times[:, 1])
     return name, f"{episodes:,}", f"{ours:.2f} s", f"{theirs:.2f} s", f"{ratio:.2f}"

@@ -1,6 +1,6 @@
 """Every use of a name that JAX does not promise to keep.
 
-When an upgrade breaks sejax, look here first. tests/compile/test_compat.py has a test for each
+When an upgrade breaks sejax, look here first. tests/support/test_compat.py has a test for each
 function, which fails if it stops having its effect.
 """
 

@@ -15,8 +15,8 @@ import pytest
 )
 def test_sharded_results_equal_unsharded_ones(names):
     done = subprocess.run(
-        [sys.executable, "-m", "tests.sharded_checks", *names.split()],
-        cwd=Path(__file__).parents[1],
+        [sys.executable, "-m", "tests.training.sharded_checks", *names.split()],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"},
         capture_output=True,
         text=True,
