@@ -71,7 +71,9 @@ def seconds(call: Callable[[], Any], again: bool = True) -> float:
     """The wall time of a call, after the first unless that is what counts."""
     times = []
     while len(times) < 1 + again or (again and len(times) < 6 and times[-1] < 1):
-        times.append(timed(call)[1])
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
     return min(times)
 
 

@@ -81,6 +81,7 @@ def wait_until_it_says(process, text):
     assert said
 
 
+@pytest.mark.slow
 def test_losing_the_only_worker(cluster, reference, gate, command):
     sweep = cluster.start("sweep", *SWEEP[:-1], "--out", gate.out)
     for sent in signal.SIGKILL, signal.SIGTERM:
