@@ -10,6 +10,7 @@ from hypothesis import given, settings, strategies
 import sejax
 from sejax import Game, Policy
 from sejax._compile import lowering
+from tests.learners.support import assert_same_record
 from tests.oracle import games, stationary
 
 
@@ -117,7 +118,7 @@ def test_episodes_are_cut_by_the_discount_and_both_planners_agree(kind):
         sejax.train(kind(planner=planner), game, jax.random.key(0), episodes=5_000)
         for planner in ("incremental", "full")
     )
-    jax.tree.map(np.testing.assert_array_equal, incremental[:-1], full[:-1])
+    assert_same_record(incremental, full)
     assert full.samples[-1] / 5_000 == pytest.approx(4, rel=0.05)
     value = stationary.value(plain)
     assert (full.lower <= value + 1e-6).all() and (value - 1e-6 <= full.upper).all()
