@@ -124,7 +124,7 @@ class NashDQN(Learner):
         key, *keys = jax.random.split(jax.random.key(0) if key is None else key, len(sizes))
         variances = [2.0] * self.depth + [_OUTPUT_VARIANCE]
         network = [
-            _first_layer(own, (self.ensemble, *shape), variance)
+            _random_layer(own, (self.ensemble, *shape), variance)
             for own, shape, variance in zip(keys, itertools.pairwise(sizes), variances, strict=True)
         ]
         numbers, zero = jnp.zeros(self.capacity, jnp.int32), jnp.int32(0)
@@ -232,7 +232,7 @@ class NashDQN(Learner):
         )
 
 
-def _first_layer(key: Array, shape: tuple[int, ...], variance: float) -> tuple[Array, Array]:
+def _random_layer(key: Array, shape: tuple[int, ...], variance: float) -> tuple[Array, Array]:
     draw = jax.nn.initializers.variance_scaling(
         variance, "fan_in", "truncated_normal", batch_axis=0
     )

@@ -43,6 +43,7 @@ from sejax.training.step import Progress, Streams
 
 _ROUNDING = 2.0**-44  # float64 bounds that differ by this share of their size have met
 _BYTES_PER_EVALUATION = 64  # of the schedule and one run's record
+_BATCH_BYTES_PER_EVALUATION = 144  # of a run's record in a batch, with a copy
 
 
 def train(
@@ -123,7 +124,7 @@ def run_bytes(learner: Learner, game: Game, evaluations: int) -> int:
     """A generous estimate of one run's memory in a batch. `game` may hold only shapes."""
     state = jax.eval_shape(lambda learner, game: learner.init(game), learner, game)
     tables = sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves((game, state)))
-    return 3 * tables + 2 * _BYTES_PER_EVALUATION * evaluations
+    return 3 * tables + _BATCH_BYTES_PER_EVALUATION * evaluations
 
 
 @functools.partial(jit_by_class, static_argnums=(6, 7))
